@@ -1,0 +1,66 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxtoss import noise
+
+KEY = jax.random.key(0)
+GREY = np.full((60, 40, 20), 0.5, np.float32)
+
+
+@pytest.mark.parametrize(
+    ("case", "variance", "density"), [(1, 0.1, 0), (2, 0.2, 0), (3, 0.01, 0.1), (4, 0.1, 0.1)]
+)
+def test_cases_have_the_papers_variance_and_density(case, variance, density):
+    noisy = np.asarray(noise.corrupt(KEY, GREY, case, order="gaussian-first", clip=False))
+    assert np.mean(noisy == 0) == pytest.approx(density / 2, abs=0.004)
+    assert np.mean(noisy == 1) == pytest.approx(density / 2, abs=0.004)
+    assert noisy[(noisy != 0) & (noisy != 1)].var() == pytest.approx(variance, rel=0.03)
+
+
+def test_by_default_impulses_get_noise_too_and_all_is_clipped():
+    noisy = np.asarray(noise.corrupt(KEY, GREY, 3))
+    assert (noisy.min(), noisy.max()) == (0, 1)
+    assert np.mean(noisy == 1) == pytest.approx(0.025, abs=0.003)
+
+
+def test_the_level_may_be_traced():
+    levels = np.array([0.01, 0.04])
+    noisy = jax.vmap(lambda level: noise.corrupt(KEY, GREY, noise.Case(level), clip=False))(levels)
+    np.testing.assert_allclose(np.var(np.asarray(noisy), axis=(1, 2, 3)), levels, rtol=0.03)
+
+
+def test_bandwise_levels_spread_over_their_range():
+    levels = np.std(np.asarray(noise.bandwise_gaussian(KEY, GREY)), axis=(0, 1))
+    assert 0.018 < levels.min() < 0.06
+    assert 0.16 < levels.max() < 0.21
+
+
+def test_stripes_shift_a_fifth_of_the_columns_in_three_bands_of_ten():
+    offsets = np.asarray(noise.stripes(KEY, GREY)) - GREY
+    assert (offsets == offsets[0]).all()
+    assert sorted(np.count_nonzero(offsets[0], axis=0)) == [0] * 14 + [8] * 6
+    assert 0.2 < np.abs(offsets).max() <= 0.25
+
+
+def test_dead_lines_are_whole_columns_of_zeros():
+    dead = np.asarray(noise.dead_lines(KEY, GREY)) == 0
+    assert (dead == dead[0]).all()
+    assert sorted(dead[0].sum(axis=0)) == [0] * 16 + [2] * 4
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: noise.corrupt(KEY, GREY, 5), "noise case"),
+        (lambda: noise.corrupt(KEY, GREY, 1, order="last"), "order"),
+        (lambda: noise.corrupt(KEY, GREY, noise.Case(-1.0)), "variance"),
+        (lambda: noise.corrupt(KEY, GREY[0], 1), "bands"),
+        (lambda: noise.gaussian(KEY, GREY, np.ones(3)), "sigma"),
+        (lambda: noise.impulses(KEY, GREY, 10), "density"),
+        (lambda: noise.stripes(KEY, GREY, band_share=30), "band_share"),
+    ],
+)
+def test_refuses_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
