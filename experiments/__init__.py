@@ -1,0 +1,1 @@
+"""Scripts that measure jaxtoss: benchmarks, sweeps, and the paper's tables and figures."""

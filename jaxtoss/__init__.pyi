@@ -1,0 +1,30 @@
+from . import admm as admm
+from . import baselines as baselines
+from . import differences as differences
+from . import hsi as hsi
+from . import io as io
+from . import metrics as metrics
+from . import noise as noise
+from . import plot as plot
+from . import prox as prox
+from . import singular as singular
+from . import tiling as tiling
+from . import toss as toss
+from . import tsvd as tsvd
+from . import video as video
+from .admm import Options as Options
+from .admm import Solution as Solution
+from .admm import Status as Status
+from .hsi.auto import restore as restore
+from .results import Background as Background
+from .results import Restoration as Restoration
+from .sweeping import sweep as sweep
+from .toss import Parts as Parts
+from .toss import principal_subspace as principal_subspace
+from .toss import reflect as reflect
+from .toss import split as split
+from .toss import uniform_subspace as uniform_subspace
+from .tuning import tune as tune
+from .video.auto import background as background
+
+__version__: str
