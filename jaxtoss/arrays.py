@@ -1,0 +1,112 @@
+"""What every function does to its arrays: check them, pick a float type, multiply them exactly."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is abstract (under `jit`, `vmap` or `grad`) and so cannot be checked."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_real(x: ArrayLike, name: str = "the array") -> Any:
+    """`x` as a NumPy or JAX array of real numbers, with no copy and no device work."""
+    if isinstance(x, np.ma.MaskedArray):
+        raise ValueError(f"{name} is a masked array; pass its data, and any mask as mask=")
+    array = x if isinstance(x, Array) else np.asarray(x)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    # Without 64-bit mode JAX would wrap large integers round.
+    if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and isinstance(array, np.ndarray):
+        array = array.astype(np.float32)
+    return array
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """float64 if an array has it and JAX's 64-bit mode is on, and otherwise float32."""
+    wide = any(array.dtype == np.float64 for array in arrays)
+    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+
+
+def as_float(x: ArrayLike, name: str = "the array") -> Array:
+    """`x` as a JAX array of its `float_type`."""
+    array = as_real(x, name)
+    return jnp.asarray(array, float_type(array))
+
+
+def check_axis(axis: int, ndim: int) -> int:
+    """`axis` counted from the front."""
+    if not -ndim <= axis < ndim:
+        raise ValueError(f"axis {axis} does not exist in an array of {ndim} dimensions")
+    return axis % ndim
+
+
+def check_cube(cube: ArrayLike, mask: ArrayLike | None = None, *, nan_ok: bool = False) -> tuple:
+    """The cube (height, width, bands) and its boolean mask of the same shape, or None.
+
+    A mask may also be (height, width), or broadcast to the cube. A NumPy masked array brings its
+    own. Unless `nan_ok`, observed entries must be finite.
+    """
+    if mask is not None:
+        mask = as_real(mask, "the mask")
+        if mask.dtype != bool and not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+            raise ValueError("the mask must be True (or 1) where observed and False (or 0) if not")
+        mask = mask.astype(bool)
+    hidden = np.ma.getmask(cube) if isinstance(cube, np.ma.MaskedArray) else np.ma.nomask
+    data = as_real(cube.data if isinstance(cube, np.ma.MaskedArray) else cube, "the cube")
+    if data.ndim != 3 or data.size == 0:
+        raise ValueError(f"expected a cube of (height, width, bands), got shape {data.shape}")
+    if mask is not None:
+        mask = _broadcast_mask(mask, data.shape)
+    if hidden is not np.ma.nomask:
+        mask = ~hidden if mask is None else mask & ~hidden
+    if not nan_ok and not is_traced(data, mask):
+        bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) & np.asarray(mask)
+        if bad.any():
+            raise ValueError(
+                f"the cube has {bad.sum()} NaN or infinite entries outside the mask; "
+                "mark them as not observed"
+            )
+    return data, mask
+
+
+def _broadcast_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    given = mask.shape
+    if given == shape[:2]:
+        mask = mask[..., None]
+    if mask.ndim != 3 or any(m not in (1, n) for m, n in zip(mask.shape, shape, strict=True)):
+        raise ValueError(f"expected a mask of shape {shape} or {shape[:2]}, got {given}")
+    return (jnp if isinstance(mask, Array) else np).broadcast_to(mask, shape)
+
+
+def check_video(video: ArrayLike) -> Any:
+    """The video (frames, height, width[, channels]) in its own type, with finite entries."""
+    data = as_real(video, "the video")
+    if data.ndim not in (3, 4) or data.size == 0:
+        raise ValueError(
+            "expected a video of (frames, height, width, channels) or (frames, height, width), "
+            f"got shape {data.shape}"
+        )
+    if data.dtype.kind == "f" and not is_traced(data):
+        # The extremes show any NaN or infinity without a boolean copy of the clip.
+        host = np.asarray(data)
+        if not np.isfinite([host.min(), host.max()]).all():
+            raise ValueError("the video has NaN or infinite entries")
+    return data
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """`a @ b` at full precision, which GPUs and TPUs do not use by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+    """`jnp.einsum` at full precision."""
+    return jnp.einsum(subscripts, *operands, precision="highest")
