@@ -1,0 +1,201 @@
+"""Forward differences, total variation, and the linear systems that they lead to.
+
+(D x)[i] = x[i + 1] − x[i] has the shape of x. Its last entry wraps round if `periodic`, and is
+zero if not. Axes and `periodic` are static.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+import jax.scipy.fft
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtoss.arrays import as_float, check_axis
+from jaxtoss.toss import mode_product
+
+# Up to this length a transform is a matrix product, which outruns XLA's FFT on a CPU, stays real,
+# and suits accelerators. Beyond it the n × n matrix costs too much.
+_LONGEST_MATRIX = 1024
+
+
+def _shift(x: Array, by: int, axis: int) -> Array:
+    """x[i − by], with zeros from outside."""
+    padding = [(0, 0, 0)] * x.ndim
+    padding[axis] = (by, -by, 0)
+    return lax.pad(x, jnp.zeros((), x.dtype), padding)
+
+
+def _before_last(x: Array, axis: int) -> Array:
+    return lax.broadcasted_iota(jnp.int32, x.shape, axis) < x.shape[axis] - 1
+
+
+def forward(x: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
+    """D x along `axis`.
+
+    >>> forward(jnp.array([1.0, 2.0, 4.0]), 0).tolist()
+    [1.0, 2.0, -3.0]
+    """
+    x = as_float(x)
+    axis = check_axis(axis, x.ndim)
+    if periodic:
+        return jnp.roll(x, -1, axis) - x
+    return jnp.where(_before_last(x, axis), _shift(x, -1, axis) - x, 0)
+
+
+def adjoint(y: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
+    """Dᵀy along `axis`, so that ⟨D x, y⟩ = ⟨x, Dᵀy⟩.
+
+    >>> adjoint(jnp.array([1.0, 2.0, 4.0]), 0, periodic=False).tolist()
+    [-1.0, -1.0, 2.0]
+    """
+    y = as_float(y)
+    axis = check_axis(axis, y.ndim)
+    if periodic:
+        return jnp.roll(y, 1, axis) - y
+    return _shift(y, 1, axis) - jnp.where(_before_last(y, axis), y, 0)
+
+
+def gradient(x: ArrayLike, axes: Iterable[int], *, periodic: bool = True) -> tuple[Array, ...]:
+    """∇x: the tuple of Dₖx for k in `axes`.
+
+    >>> [d.tolist() for d in gradient(jnp.array([[1.0, 3.0]]), (0, 1))]
+    [[[0.0, 0.0]], [[2.0, -2.0]]]
+    """
+    return tuple(forward(x, axis, periodic=periodic) for axis in axes)
+
+
+def gradient_adjoint(
+    ys: Iterable[ArrayLike], axes: Iterable[int], *, periodic: bool = True
+) -> Array:
+    """∇ᵀy = Σₖ Dₖᵀyₖ, for one array an axis.
+
+    >>> gradient_adjoint([jnp.array([1.0, 0.0])], [0]).tolist()
+    [-1.0, 1.0]
+    """
+    terms = (adjoint(y, axis, periodic=periodic) for y, axis in zip(ys, axes, strict=True))
+    return functools.reduce(jnp.add, terms)
+
+
+def eigenvalues(shape: Sequence[int], axes: Iterable[int], *, periodic: bool = True) -> list:
+    """For each axis, the eigenvalues of DᵀD in the basis of `transform`, ready to broadcast.
+
+    They are 4 sin²(πm/n) if periodic and 4 sin²(πm/2n) if not, for m = 0 … n − 1.
+
+    >>> eigenvalues((2, 5), [0])[0].tolist()
+    [[0.0], [4.0]]
+    """
+    spectra = []
+    for axis in axes:
+        n = shape[axis]
+        values = 4 * np.sin(np.pi * np.arange(n) / (n if periodic else 2 * n)) ** 2
+        spectra.append(values.reshape(n, *[1] * (len(shape) - 1 - check_axis(axis, len(shape)))))
+    return spectra
+
+
+def laplacian_spectrum(x: Array, axes: Iterable[int], *, periodic: bool = True) -> Array:
+    """The eigenvalues of ∇ᵀ∇, of the type of `x`; they broadcast against `transform(x)`.
+
+    >>> laplacian_spectrum(jnp.ones((2, 2)), (0, 1)).tolist()
+    [[0.0, 4.0], [4.0, 8.0]]
+    """
+    spectra = eigenvalues(x.shape, axes, periodic=periodic)
+    return functools.reduce(jnp.add, (jnp.asarray(values, x.dtype) for values in spectra))
+
+
+def transform(
+    x: ArrayLike, axes: Iterable[int], *, periodic: bool = True, inverse: bool = False
+) -> Array:
+    """The real orthogonal transform that makes DᵀD diagonal: Hartley if periodic, else DCT-II.
+
+    >>> transform(jnp.ones(4), [0]).round(5).tolist()[0]
+    2.0
+    """
+    x = as_float(x)
+    for axis in axes:
+        n = x.shape[check_axis(axis, x.ndim)]
+        if n <= _LONGEST_MATRIX:
+            matrix = _hartley_matrix(n) if periodic else _cosine_matrix(n)
+            x = mode_product(x, (matrix.T if inverse else matrix).astype(x.dtype), axis)
+        elif periodic:
+            spectrum = jnp.fft.fft(x, axis=axis, norm="ortho")
+            x = spectrum.real - spectrum.imag
+        else:
+            cosine = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
+            x = cosine(x, axis=check_axis(axis, x.ndim), norm="ortho")
+    return x
+
+
+def _hartley_matrix(n: int) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(np.arange(n), np.arange(n)) / n
+    return (np.cos(angles) + np.sin(angles)) / np.sqrt(n)
+
+
+def _cosine_matrix(n: int) -> np.ndarray:
+    matrix = np.cos(np.pi * np.outer(np.arange(n), np.arange(n) + 0.5) / n) * np.sqrt(2 / n)
+    matrix[0] /= np.sqrt(2)
+    return matrix
+
+
+def solve(
+    rhs: ArrayLike,
+    axes: Sequence[int],
+    *,
+    shift: ArrayLike = 1.0,
+    scale: ArrayLike = 1.0,
+    periodic: bool = True,
+) -> Array:
+    """x with (shift · I + scale · ∇ᵀ∇) x = rhs, for traced scalars shift > 0 and scale ≥ 0.
+
+    >>> solve(jnp.array([5.0, 0.0]), [0]).round(4).tolist()
+    [3.0, 2.0]
+    """
+    spectrum = transform(rhs, axes, periodic=periodic)
+    spectrum = spectrum / (shift + scale * laplacian_spectrum(spectrum, axes, periodic=periodic))
+    return transform(spectrum, axes, periodic=periodic, inverse=True)
+
+
+def total_variation(x: ArrayLike, axes: Iterable[int], *, periodic: bool = True) -> Array:
+    """TV(x) = Σₖ ‖Dₖx‖₁ over `axes`: a scalar.
+
+    >>> total_variation(jnp.array([0.0, 1.0, 3.0]), [0], periodic=False).item()
+    3.0
+    """
+    return functools.reduce(
+        jnp.add, (jnp.abs(d).sum() for d in gradient(x, axes, periodic=periodic))
+    )
+
+
+def _named_tv(x: ArrayLike, orders: Sequence[int], layout: str, axes: int, periodic: bool) -> Array:
+    if np.ndim(x) not in orders:
+        raise ValueError(f"expected {layout}, got shape {np.shape(x)}")
+    return total_variation(x, range(axes), periodic=periodic)
+
+
+def spatial_tv(image: ArrayLike, *, periodic: bool = True) -> Array:
+    """The paper's two forms of TVₛ: of a matrix (height, width), and of a colour image.
+
+    >>> spatial_tv(jnp.eye(2)).item()
+    8.0
+    """
+    return _named_tv(image, (2, 3), "an image of (height, width[, channels])", 2, periodic)
+
+
+def spatial_spectral_tv(cube: ArrayLike, *, periodic: bool = True) -> Array:
+    """TVₛ,ₛ of a cube: along height, width and bands.
+
+    >>> spatial_spectral_tv(jnp.array([[[0.0, 1.0]]])).item()
+    2.0
+    """
+    return _named_tv(cube, (3,), "a cube of (height, width, bands)", 3, periodic)
+
+
+def spatial_temporal_tv(video: ArrayLike, *, periodic: bool = True) -> Array:
+    """TVₛ,ₜ of a video: along frames, height and width, and not along colour.
+
+    >>> spatial_temporal_tv(jnp.array([[[[0.0, 1.0]]]])).item()
+    0.0
+    """
+    return _named_tv(video, (3, 4), "a video of (frames, height, width[, channels])", 3, periodic)
