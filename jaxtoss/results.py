@@ -1,0 +1,65 @@
+"""The one result type of each task. Parts that a method does not have are None."""
+
+from typing import Any
+
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxtoss.admm import Solution
+from jaxtoss.arrays import einsum
+
+
+class Restoration(Solution):
+    """A restored cube, in the input's units: cube = clean + removed wherever it was observed.
+
+    For the TOSS methods also clean = dominant + residual.
+    """
+
+    clean: Float[Array, "height width bands"]
+    removed: Float[Array, "height width bands"]
+    """All that was taken out; zero at entries that were not observed."""
+    sparse: Float[Array, "height width bands"] | None = None
+    """The share of `removed` put down to impulses and other outliers."""
+    basis: Float[Array, "bands rank"] | None = None
+    coefficients: Float[Array, "height width rank"] | None = None
+    noise: Any = None
+    """The noise model that `jaxtoss.restore` estimated."""
+    rank: Array | None = None
+    """How many directions `jaxtoss.restore` found above the noise."""
+
+    @property
+    def dominant(self) -> Float[Array, "height width bands"]:
+        """The part of `clean` inside the subspace: coefficients ×₃ basis."""
+        if self.basis is None or self.coefficients is None:
+            raise ValueError("this method has no subspace, and so no dominant part")
+        return einsum("...hwr,...br->...hwb", self.coefficients, self.basis)
+
+    @property
+    def residual(self) -> Float[Array, "height width bands"]:
+        """The rest of `clean`."""
+        return self.clean - self.dominant
+
+
+class Background(Solution):
+    """A video's background, in the input's units. Grey videos may have no channel axis."""
+
+    background: Float[Array, "height width *channels"]
+    foreground: Float[Array, "frames height width *channels"] | None = None
+    """The signed difference that the model adds to each frame's background."""
+    basis: Float[Array, "frames rank"] | None = None
+    coefficients: Float[Array, "rank height width *channels"] | None = None
+    masks: Bool[Array, "frames height width"] | None = None
+    """True on the foreground."""
+    camera_motion: Array | None = None
+    """How far the view drifts during the clip."""
+    camera_moved: Array | None = None
+    """Whether it drifts too far for one background to exist."""
+
+    def frames(self, index: int | slice = slice(None)) -> Array:
+        """The background of the frames at `index`: basis[index] · coefficients."""
+        if self.basis is None or self.coefficients is None:
+            raise ValueError("this method gives one background for the whole clip")
+        flat = einsum(
+            "...r,rp->...p", self.basis[index], self.coefficients.reshape(self.basis.shape[1], -1)
+        )
+        return flat.reshape(*flat.shape[:-1], *self.background.shape)
