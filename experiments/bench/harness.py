@@ -1,0 +1,92 @@
+"""What the benchmarks share: clocks, a memory gauge, the common peer and the row of the table."""
+
+import dataclasses
+import importlib
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """One measured figure, and its target if it has one."""
+
+    what: str
+    value: float
+    unit: str = "×"
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+    """The raw measurements behind a ratio, and the compile time."""
+
+    @property
+    def target(self) -> str:
+        if self.at_least is not None:
+            return f"≥ {self.at_least:g}"
+        return "" if self.at_most is None else f"≤ {self.at_most:g}"
+
+    @property
+    def verdict(self) -> str:
+        if not self.target:
+            return ""
+        low = -np.inf if self.at_least is None else self.at_least
+        high = np.inf if self.at_most is None else self.at_most
+        return "met" if low <= self.value <= high else "MISSED"
+
+
+def measure(name: str, data: Path) -> list[Row]:
+    """The rows of the benchmark experiments/bench/NAME.py."""
+    return list(importlib.import_module(f"experiments.bench.{name}").run(data))
+
+
+class Timing(NamedTuple):
+    warm: float
+    compile: float
+    """What the first call took beyond a warm one."""
+
+    def __str__(self) -> str:
+        return f"{self.warm:.3g} s (compile {self.compile:.2g} s)"
+
+
+def seconds(call: Callable[[], object], repeats: int = 1) -> float:
+    """The shortest wall time of `repeats` calls, waiting for JAX to finish each."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def timed(call: Callable[[], object], repeats: int = 3) -> Timing:
+    """Time a JAX call that has not been compiled yet."""
+    first = seconds(call)
+    warm = seconds(call, repeats)
+    return Timing(warm, max(first - warm, 0.0))
+
+
+def svd_seconds(cube: np.ndarray) -> float:
+    """One `numpy.linalg.svd` of the cube's independent complex128 Fourier slices."""
+    slices = np.moveaxis(np.fft.rfft(np.asarray(cube, np.float64), axis=2), 2, 0).copy()
+    return seconds(lambda: np.linalg.svd(slices), repeats=3)
+
+
+# A child's ru_maxrss starts from its parent's, so the child reads its own high-water mark.
+_PRINT_PEAK = """
+import re, pathlib
+print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+"""
+
+
+def peak_gb(program: str) -> float:
+    """The peak resident memory, in GB, of a new Python process that runs `program`. Linux only."""
+    done = subprocess.run(
+        [sys.executable, "-c", program + _PRINT_PEAK], stdout=subprocess.PIPE, text=True, check=True
+    )
+    return int(done.stdout.split()[-1]) * 1024 / 1e9
