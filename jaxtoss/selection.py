@@ -1,67 +1,136 @@
-"""An exact median that never sorts, since XLA sorts slowly on CPUs."""
+"""Exact order statistics that never sort, since XLA sorts slowly on CPUs.
+
+A value is built bit by bit, each bit by counting the entries below a trial value: 8 passes for
+uint8 and 32 for float32, over blocks small enough to stay in the cache.
+"""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxtoss.arrays import float_type
+
+_BLOCK = 2048
+# With fewer columns than this, a loop over the rows has too little to do in each turn.
+_FEWEST_COLUMNS_TO_LOOP = 256
+
 
 @functools.partial(jax.jit, static_argnames="axis")
-def median(values: ArrayLike, axis: int = 0) -> Array:
-    """The median along `axis`, as `numpy.median` gives it, in floating point.
+def median(values: ArrayLike, axis: int = 0, where: ArrayLike | None = None) -> Array:
+    """The median along `axis` in floating point, as `numpy.median` gives it, NaN included.
 
-    The middle value is built bit by bit, each bit by counting the entries below a trial
-    value: 8 passes for uint8, 32 for float32. It is differentiable, and NaN spreads.
+    With `where`, only of the entries that it marks. It is differentiable.
 
     >>> float(median(jnp.array([9, 1, 4, 2], jnp.uint8)))
     3.0
     """
-    values = jnp.moveaxis(jnp.asarray(values), axis, 0)
-    if values.shape[0] == 0:
-        raise ValueError("the median needs at least one value along its axis")
-    return _median(values)
+    shape = jnp.shape(values)
+    if where is not None:
+        where = _columns(jnp.broadcast_to(jnp.asarray(where, bool), shape), axis)
+    return _median(_columns(_comparable(values), axis), where).reshape(_without(shape, axis))
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def order_statistic(values: ArrayLike, position: ArrayLike, axis: int = 0) -> Array:
+    """`sort(values, axis)` at the traced `position`, counted from 0. It has no derivative.
+
+    >>> float(order_statistic(jnp.array([9.0, -1.0, 4.0]), 1))
+    4.0
+    """
+    columns = lax.stop_gradient(_columns(_comparable(values), axis))
+    found = _in_blocks(lambda block: _search(_to_keys(block), jnp.asarray(position)), columns)
+    return _from_keys(found, columns.dtype).reshape(_without(jnp.shape(values), axis))
 
 
 @jax.custom_jvp
-def _median(values: Array) -> Array:
-    lower, upper = _middle_pair(values)
-    dtype = jnp.promote_types(values.dtype, jnp.float32)
-    middle = lower.astype(dtype) / 2 + upper.astype(dtype) / 2
-    return jnp.where(jnp.isnan(values).any(axis=0), jnp.nan, middle)
+def _median(values: Array, where: Array | None) -> Array:
+    lower, upper = _in_blocks(_middle_pair, values, where).astype(float_type(values))
+    return lower / 2 + upper / 2
 
 
 @_median.defjvp
-def _median_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (values,), (tangent,) = primals, tangents
-    middle = _median(values)
-    ties = [values == end for end in _middle_pair(lax.stop_gradient(values))]
-    share = sum(tie / tie.sum(axis=0, dtype=middle.dtype) for tie in ties) / 2
-    return middle, jnp.sum(share * tangent, axis=0)
+def _median_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, where = primals
+    middle = _median(values, where)
+    ties = values == _in_blocks(_middle_pair, lax.stop_gradient(values), where)[:, None]
+    if where is not None:
+        ties &= where
+    share = jnp.mean(ties / ties.sum(axis=1, keepdims=True, dtype=middle.dtype), axis=0)
+    return middle, jnp.sum(share * tangents[0], axis=0)
 
 
-def _middle_pair(values: Array) -> tuple[Array, Array]:
-    """The two middle entries along axis 0; for an odd count they are the same."""
-    if not jnp.issubdtype(values.dtype, jnp.unsignedinteger):
-        values = values.astype(jnp.promote_types(values.dtype, jnp.float32))
-    keys = _to_keys(values)
-    size, bits = keys.shape[0], 8 * keys.dtype.itemsize
+def _middle_pair(values: Array, where: Array | None) -> Array:
+    """The two middle entries of each column; for an odd count they are the same."""
+    keys, size, invalid = _to_keys(values), jnp.int32(len(values)), jnp.isnan(values)
+    if where is not None:
+        keys = jnp.where(where, keys, ~jnp.zeros_like(keys))
+        size, invalid = where.sum(axis=0), invalid & where
+    upper = _search(keys, size // 2)
+    next_below = jnp.max(jnp.where(keys < upper, keys, 0), axis=0)
+    lower = jnp.where(2 * _count_below(keys, upper) == size, next_below, upper)
+    pair = _from_keys(jnp.stack([lower, upper]), values.dtype)
+    if where is None and not jnp.issubdtype(values.dtype, jnp.floating):
+        return pair
+    return jnp.where(invalid.any(axis=0) | (size == 0), jnp.nan, pair.astype(float_type(values)))
+
+
+def _search(keys: Array, position: Array) -> Array:
+    """The largest key that has at most `position` entries below it."""
 
     def settle_bit(index: Array, found: Array) -> Array:
-        trial = found | (jnp.ones((), keys.dtype) << (bits - 1 - index).astype(keys.dtype))
-        return jnp.where(_count(keys, trial) <= size // 2, trial, found)
+        trial = found | (_top_bit(keys) >> index.astype(keys.dtype))
+        return jnp.where(_count_below(keys, trial) <= position, trial, found)
 
-    upper = lax.fori_loop(0, bits, settle_bit, jnp.zeros(keys.shape[1:], keys.dtype))
-    lower = upper
-    if size % 2 == 0:
-        next_below = jnp.max(jnp.where(keys < upper, keys, 0), axis=0)
-        lower = jnp.where(_count(keys, upper) == size // 2, next_below, upper)
-    return _from_keys(lower, values.dtype), _from_keys(upper, values.dtype)
+    return lax.fori_loop(0, 8 * keys.dtype.itemsize, settle_bit, jnp.zeros_like(keys[0]))
 
 
-def _count(keys: Array, bound: Array) -> Array:
-    return jnp.sum(keys < bound, axis=0, dtype=jnp.int32)
+def _count_below(keys: Array, bound: Array) -> Array:
+    if keys.shape[1] < _FEWEST_COLUMNS_TO_LOOP:
+        return jnp.sum(keys < bound, axis=0, dtype=jnp.int32)
+    zero = jnp.zeros(keys.shape[1], jnp.int32)
+    return lax.fori_loop(0, len(keys), lambda row, n: n + (keys[row] < bound), zero, unroll=8)
+
+
+def _in_blocks(reduce: Callable[..., Array], values: Array, *others: Array | None) -> Array:
+    """`reduce`, which maps (rows, columns) to (..., columns), one block of columns at a time."""
+    total = values.shape[1]
+    if total <= _BLOCK:
+        return reduce(values, *others)
+
+    def block(start: ArrayLike) -> Array:
+        cut = functools.partial(
+            lax.dynamic_slice_in_dim, start_index=start, slice_size=_BLOCK, axis=1
+        )
+        return reduce(*jax.tree.map(cut, (values, *others)))
+
+    def fill(index: Array, result: Array) -> Array:
+        # Both slices clamp their start, so the last block overlaps the one before it.
+        return lax.dynamic_update_slice_in_dim(result, block(index * _BLOCK), index * _BLOCK, -1)
+
+    like = jax.eval_shape(block, 0)
+    blank = jnp.zeros((*like.shape[:-1], total), like.dtype)
+    return lax.fori_loop(0, -(-total // _BLOCK), fill, blank)
+
+
+def _columns(values: Array, axis: int) -> Array:
+    values = jnp.moveaxis(values, axis, 0)
+    if len(values) == 0:
+        raise ValueError("expected at least one value along the axis")
+    return values.reshape(len(values), -1)
+
+
+def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return tuple(size for index, size in enumerate(shape) if index != axis % len(shape))
+
+
+def _comparable(values: ArrayLike) -> Array:
+    values = jnp.asarray(values)
+    unsigned = jnp.issubdtype(values.dtype, jnp.unsignedinteger)
+    return values if unsigned else values.astype(float_type(values))
 
 
 def _to_keys(values: Array) -> Array:

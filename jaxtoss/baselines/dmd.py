@@ -1,0 +1,70 @@
+"""DMD (Grosek, Kutz 2014): the dynamic mode of least |log λ|, at the first frame.
+
+This is exact DMD, on each channel apart. It needs a general eigendecomposition.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtoss import admm, singular
+from jaxtoss.arrays import as_float, matmul
+from jaxtoss.baselines.one_step import OneStep
+from jaxtoss.baselines.robust import checked_weights
+from jaxtoss.results import Background
+
+
+class Weights(admm.NonNegative):
+    """The rank of the fitted dynamics; 0 keeps all that the frames have."""
+
+    rank: admm.Scalar = 0.0
+
+
+def compress(columns: Array) -> Array:
+    """R of the QR factors: the same inner products between columns, in few rows."""
+    return jnp.linalg.qr(columns, mode="r")
+
+
+def still_mixture(before: Array, after: Array, rank: Array, *, paired: bool = False) -> Array:
+    """The c for which `after` @ c is the slowest mode's share of the first snapshot.
+
+    Snapshots are columns. With `paired`, singular values and eigenvalues come in twos, which
+    stay together, and `rank` counts the pairs.
+    """
+    u, sigma, vh = jnp.linalg.svd(before, full_matrices=False)
+    group = np.arange(len(sigma)) // (2 if paired else 1)
+    noise_level = max(1e-10, 30 * float(jnp.finfo(sigma.dtype).eps)) * sigma[0]
+    leader = sigma[2 * group] if paired else sigma
+    kept = (leader > noise_level) & ((rank == 0) | (group + 1 <= rank))
+    whiten = singular.hermitian(vh) * jnp.where(kept, 1 / jnp.where(kept, sigma, 1), 0)
+    advanced = matmul(after, whiten)
+    rates, vectors = jnp.linalg.eig(matmul(singular.hermitian(u * kept), advanced))
+
+    # Fitting all modes to the first snapshot is a fit of `advanced`, then a change of basis.
+    amplitudes = jnp.linalg.lstsq(vectors, jnp.linalg.lstsq(advanced, before[:, 0])[0])[0]
+    slowest, index = jnp.argmin(jnp.abs(jnp.log(rates))), jnp.arange(len(rates))
+    distance = jnp.where(index == slowest, jnp.inf, jnp.abs(rates - jnp.conj(rates[slowest])))
+    partner = (index == jnp.argmin(distance)) & (paired | (rates[slowest].imag != 0))
+    return matmul(whiten, matmul(vectors, jnp.where((index == slowest) | partner, amplitudes, 0)))
+
+
+def _estimate(video: Array, weights: Weights) -> Array:
+    def channel(index: Array) -> Array:
+        frames = as_float(video[..., index]).reshape(len(video), -1)
+        small = compress(frames.T)
+        return matmul(still_mixture(small[:, :-1], small[:, 1:], weights.rank).real, frames[1:])
+
+    return lax.map(channel, jnp.arange(video.shape[3])).T.reshape(video.shape[1:])
+
+
+def solve(
+    video: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.solve,
+) -> Background:
+    """The background of a (frames, height, width[, channels]) video, in its own units."""
+    weights = checked_weights(weights, Weights)
+    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))

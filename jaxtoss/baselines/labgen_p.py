@@ -1,0 +1,76 @@
+"""LaBGen-P (Laugraud, Piérard, Van Droogenbroeck 2016): the median of the stillest frames.
+
+A reconstruction. Motion is the absolute grey difference from the frame before, summed over a square
+window. Each pixel keeps the S frames with the least motion.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtoss import admm
+from jaxtoss.arrays import float_type, matmul
+from jaxtoss.baselines.one_step import OneStep
+from jaxtoss.baselines.robust import checked_weights
+from jaxtoss.results import Background
+from jaxtoss.selection import median, order_statistic
+
+_LUMA = (0.299, 0.587, 0.114)
+
+
+class Weights(admm.NonNegative):
+    """S = frames. The window's side is min(H, W) / divisions, made odd."""
+
+    frames: admm.Scalar = 19.0
+    divisions: admm.Scalar = 3.0
+
+
+def _estimate(video: Array, weights: Weights) -> Array:
+    motion = _motion(video, weights.divisions)
+    keep = jnp.clip(jnp.floor(weights.frames), 1, len(motion)).astype(jnp.int32)
+    return median(video[1:], axis=0, where=_least(motion, keep)[..., None])
+
+
+def _motion(video: Array, divisions: Array) -> Array:
+    """(frames − 1, height, width): how much changes in the window round each pixel."""
+    _, height, width, channels = video.shape
+    dtype = float_type(video)
+    reach = jnp.floor(min(height, width) / divisions / 2)
+    rows, columns = (
+        (jnp.abs(jnp.arange(size)[:, None] - jnp.arange(size)) <= reach).astype(dtype)
+        for size in (height, width)
+    )
+    luma = _LUMA if channels == len(_LUMA) else (1 / channels,) * channels
+
+    def after(index: Array) -> Array:
+        change = video[index + 1].astype(dtype) - video[index].astype(dtype)
+        grey = jnp.abs(sum(share * change[..., k] for k, share in enumerate(luma)))
+        return matmul(matmul(rows, grey), columns)
+
+    return lax.map(after, jnp.arange(len(video) - 1))
+
+
+def _least(motion: Array, keep: Array) -> Array:
+    """True at the `keep` smallest entries along time. The earliest wins a tie."""
+    limit = order_statistic(motion, keep - 1)
+
+    def admit(room: Array, frame: Array) -> tuple[Array, Array]:
+        tie = (frame == limit) & (room > 0)
+        return room - tie, (frame < limit) | tie
+
+    below = lax.scan(
+        lambda n, frame: (n + (frame < limit), None), jnp.zeros(limit.shape, jnp.int32), motion
+    )[0]
+    return lax.scan(admit, keep - below, motion)[1]
+
+
+def solve(
+    video: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.solve,
+) -> Background:
+    """The background of a (frames, height, width[, channels]) video, in its own units."""
+    weights = checked_weights(weights, Weights)
+    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))

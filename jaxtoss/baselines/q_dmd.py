@@ -1,0 +1,58 @@
+"""Q-DMD (Han, Kou, Miao 2022): DMD with each pixel as the quaternion R·i + G·j + B·k.
+
+A reconstruction from the abstract. It works on the complex form of the quaternion matrices.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtoss import admm
+from jaxtoss.arrays import as_float, einsum
+from jaxtoss.baselines.dmd import compress, still_mixture
+from jaxtoss.baselines.one_step import OneStep
+from jaxtoss.baselines.robust import checked_weights
+from jaxtoss.results import Background
+
+
+class Weights(admm.NonNegative):
+    """The quaternion rank of the fitted dynamics; 0 keeps all that the frames have."""
+
+    rank: admm.Scalar = 0.0
+
+
+def _complex_form(red: Array, green: Array, blue: Array) -> Array:
+    """[[A, C], [−C̄, Ā]] for the quaternion matrix A + C·j."""
+    a, c = 1j * red, green + 1j * blue
+    return jnp.block([[a, c], [-jnp.conj(c), jnp.conj(a)]])
+
+
+def _estimate(video: Array, weights: Weights) -> Array:
+    frames = len(video)
+    planes = as_float(jnp.moveaxis(video, 3, 0)).reshape(3, frames, -1)
+    # A real change of the pixel basis leaves the quaternion structure as it is.
+    small = jnp.moveaxis(compress(planes.reshape(3 * frames, -1).T).reshape(-1, 3, frames), 1, 0)
+    before, after = _complex_form(*small[..., :-1]), _complex_form(*small[..., 1:])
+    mixture = still_mixture(before, after, weights.rank, paired=True).reshape(2, -1)
+
+    # The complex form of the later frames times the mixture, without building it at full size.
+    parts = einsum("mt,ctp->cmp", jnp.concatenate([mixture.real, mixture.imag]), planes[:, 1:])
+    red, green, blue = lax.complex(parts[:, :2], parts[:, 2:])
+    top = 1j * red[0] + green[1] + 1j * blue[1]
+    bottom = -green[0] + 1j * blue[0] - 1j * red[1]
+    return jnp.stack([top.imag, -bottom.real, bottom.imag], axis=-1).reshape(video.shape[1:])
+
+
+def solve(
+    video: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.solve,
+) -> Background:
+    """The background of a (frames, height, width, 3) colour video, in its own units."""
+    if np.shape(video)[3:] != (3,):
+        raise ValueError(f"Q-DMD needs colour, (frames, height, width, 3), got {np.shape(video)}")
+    weights = checked_weights(weights, Weights)
+    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))

@@ -1,0 +1,129 @@
+"""What the robust-PCA methods share: each splits a cube Y into low-rank L and sparse S."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtoss import admm, prox, singular, tsvd
+from jaxtoss.arrays import check_cube, float_type
+from jaxtoss.results import Restoration
+
+W = TypeVar("W")
+
+STANDARD_SCHEDULE = admm.Options(
+    max_steps=500, tolerance=1e-8, penalty=1e-4, growth=1.1, max_penalty=1e10
+)
+# Rounding keeps float32 from the published tolerances. This is 1/40 of an 8-bit grey level.
+_FLOAT32_TOLERANCE = 1e-4
+
+
+class State(NamedTuple):
+    """Multipliers are not rescaled as the penalty grows, as in the authors' codes."""
+
+    low_rank: Array
+    sparse: Array
+    multiplier: Any
+    splits: Any = ()
+    """The method's further variables."""
+
+
+class RobustPCA(admm.Problem[State, Restoration]):
+    """A subclass gives its published `schedule`, its `step`, and any further start values."""
+
+    data: Array
+    weights: Any
+    schedule: ClassVar[admm.Options] = STANDARD_SCHEDULE
+
+    @classmethod
+    def options_for(
+        cls, data: Any, options: admm.Options | None, scale: float = 1.0
+    ) -> admm.Options:
+        """The caller's options over the published ones, for values of about `scale`."""
+        defaults = cls.schedule
+        if float_type(data) == np.float32 and defaults.tolerance > 0:
+            defaults = dataclasses.replace(defaults, tolerance=_FLOAT32_TOLERANCE * scale)
+        return admm.with_defaults(options, defaults)
+
+    @classmethod
+    def of(cls, cube: ArrayLike, weights: Any, options: admm.Options | None, **fields: Any) -> Self:
+        """The problem for a cube, which is checked."""
+        data, mask = check_cube(cube)
+        if mask is not None and not np.all(mask):
+            raise ValueError("the comparison methods need every entry, but this cube is masked")
+        data = data.astype(float_type(data))
+        return cls(cls.options_for(data, options), data, weights, **fields)
+
+    def init(self) -> State:
+        zero = jnp.zeros_like(self.data)
+        return State(zero, zero, zero)
+
+    def finish(self, state: State, end: admm.Solution) -> Restoration:
+        clean, removed = state.low_rank, self.data - state.low_rank
+        return Restoration(clean=clean, removed=removed, sparse=state.sparse, **end.diagnostics)
+
+    @property
+    def matrix_scale(self) -> float:
+        """1/√(HW), the unit of λ beside a matrix nuclear norm."""
+        height, width, _ = self.data.shape
+        return (height * width) ** -0.5
+
+    @property
+    def tensor_scale(self) -> float:
+        """1/√(max(H, W)·B), the unit of λ beside the tensor nuclear norm."""
+        height, width, bands = self.data.shape
+        return (max(height, width) * bands) ** -0.5
+
+
+def checked_weights(weights: W | None, kind: type[W]) -> W:
+    """The caller's weights, or the defaults; those of another method are refused."""
+    if weights is not None and not isinstance(weights, kind):
+        given = type(weights)
+        raise ValueError(
+            f"expected {kind.__module__}.{kind.__name__}, got {given.__module__}.{given.__name__}"
+        )
+    return kind() if weights is None else weights
+
+
+def largest(*arrays: Array) -> Array:
+    """The largest absolute entry of them all."""
+    return jnp.max(jnp.stack([jnp.abs(array).max() for array in arrays]))
+
+
+def relative_norm(error: Array, data: Array) -> Array:
+    """‖error‖ / ‖data‖, which is 0 rather than 0/0 for a black cube."""
+    return jnp.sqrt(jnp.sum(error**2) / (jnp.sum(data**2) + jnp.finfo(data.dtype).tiny))
+
+
+def soft(tau: ArrayLike) -> singular.Shrink:
+    """σ ↦ max(σ − τ, 0)."""
+    return lambda values: prox.prox_l1(values, tau)
+
+
+def shrink_matrices(matrices: Array, shrink: singular.Shrink) -> Array:
+    """U shrink(σ) Vᴴ of each matrix, through its Gram matrix.
+
+    A σ too small for the Gram matrix to resolve is taken to be at that limit, not zero. The map
+    then tends to the identity as the threshold falls, which these solvers need to settle.
+    """
+    if matrices.shape[-2] > matrices.shape[-1]:
+        return shrink_matrices(matrices.mT, shrink).mT
+    vectors, values = singular.left_singular(matrices, gram=True)
+    limit = jnp.finfo(values.dtype).eps ** 0.5 * values[..., :1] / 4
+    return singular.rescale(matrices, vectors, jnp.maximum(values, limit), shrink)
+
+
+def shrink_unfolding(cube: Array, axis: int, shrink: singular.Shrink) -> Array:
+    """`shrink_matrices` on the matrix that has one row for each index of `axis`."""
+    moved = jnp.moveaxis(cube, axis, 0)
+    shrunk = shrink_matrices(moved.reshape(len(moved), -1), shrink)
+    return jnp.moveaxis(shrunk.reshape(moved.shape), 0, axis)
+
+
+def shrink_slices(cube: Array, shrink: singular.Shrink) -> Array:
+    """`shrink_matrices` on each slice of the DFT along the last axis."""
+    slices = shrink_matrices(tsvd.combine(tsvd.to_planes(cube)), shrink)
+    return tsvd.from_planes(tsvd.separate(slices), cube.shape[2])
