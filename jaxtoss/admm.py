@@ -28,6 +28,7 @@ from jaxtoss.arrays import float_type, is_traced
 
 State = TypeVar("State")
 Result = TypeVar("Result")
+Weights = TypeVar("Weights")
 Scalar = Any
 """A Python number or a 0-d array. It is traced, so a new value never recompiles."""
 
@@ -115,6 +116,22 @@ def with_defaults(options: Options | None, defaults: Options) -> Options:
     if options is not None and not isinstance(options, Options):
         raise ValueError(f"expected jaxtoss.Options, got {type(options).__name__}")
     return defaults if options is None else options.over(defaults)
+
+
+def weights_or_default(weights: Weights | None, kind: type[Weights]) -> Weights:
+    """A caller's `weights` argument, or the method's defaults for None."""
+    if weights is not None and not isinstance(weights, kind):
+        given = type(weights)
+        raise ValueError(
+            f"expected {kind.__module__}.{kind.__name__}, got {given.__module__}.{given.__name__}"
+        )
+    return kind() if weights is None else weights
+
+
+def relative(squared_error: Array, squared_size: Array) -> Array:
+    """√(squared_error / squared_size) as a residual: zero for 0 / 0, and NaN if either is."""
+    ratio = squared_error / jnp.maximum(squared_size, jnp.finfo(squared_size.dtype).tiny)
+    return jnp.sqrt(lax.stop_gradient(ratio))
 
 
 class Problem(eqx.Module, Generic[State, Result]):

@@ -68,7 +68,7 @@ def _dependence(dtype: DTypeLike) -> float:
     return 16 * float(jnp.finfo(dtype).eps)
 
 
-def orthonormalize(basis: ArrayLike) -> Array:
+def orthonormalize(basis: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     """U (n, r) with UᵀU = I and the span of `basis`; orthonormal columns stay as they are.
 
     A degenerate basis raises a ValueError. A traced one cannot raise, and gives NaN.
@@ -76,7 +76,8 @@ def orthonormalize(basis: ArrayLike) -> Array:
     >>> orthonormalize(jnp.array([0.0, 2.0])).tolist()
     [[0.0], [1.0]]
     """
-    return _gram_schmidt(as_float(check_basis(basis)))
+    columns = check_basis(basis)
+    return _gram_schmidt(jnp.asarray(columns, float_type(columns) if dtype is None else dtype))
 
 
 @jax.jit
@@ -162,7 +163,7 @@ def expand(coefficients: ArrayLike, basis: ArrayLike, axis: int = -1) -> Array:
     [[1.0, 1.0, 1.0, 1.0]]
     """
     a = as_float(coefficients, "the coefficients")
-    return mode_product(a, _gram_schmidt(jnp.asarray(check_basis(basis), a.dtype)), axis)
+    return mode_product(a, orthonormalize(basis, a.dtype), axis)
 
 
 def split(x: ArrayLike, basis: ArrayLike, axis: int = -1) -> Parts:
