@@ -1,0 +1,191 @@
+"""`Metadata` to and from the named values that lie beside a cube in a file of arrays."""
+
+import contextlib
+import json
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxtoss.io import georeference
+from jaxtoss.io.cube import Metadata
+from jaxtoss.io.text import decode
+from jaxtoss.io.variables import WAVELENGTH_NAMES, Contents, Variable, simplified
+
+VERSION = 1
+# The names under which each field is found. The first is the one written.
+NAMES = {
+    "wavelengths": WAVELENGTH_NAMES,
+    "wavelength_units": ("wavelength_units", "wavelength_unit"),
+    "fwhm": ("fwhm",),
+    "band_names": ("band_names", "band_name"),
+    "good_bands": ("bbl", "good_bands", "good_wavelengths", "bad_band_list"),
+    "nodata": ("nodata", "data_ignore_value", "_FillValue", "missing_value", "nodata_value"),
+    "scales": ("data_gain_values", "scale_factor"),
+    "offsets": ("data_offset_values", "add_offset"),
+    "reflectance_scale": ("reflectance_scale_factor",),
+    "units": ("units",),
+    "crs": ("crs_wkt", "spatial_ref", "coordinate_system_string", "crs", "epsg_code", "epsg"),
+    "transform": ("geotransform",),
+}
+_JSON_FIELDS = ("tags", "band_tags", "control_points", "rpcs")
+_STRUCTURAL = ("dimension_list", "_netcdf4coordinates", "_netcdf4dimid", "_ncproperties",
+    "grid_mapping", "coordinates", "jaxtoss_version", "jaxtoss_extra", "matlab_class",
+    "dimension_labels", "conventions")  # fmt: skip
+
+
+def from_metadata(metadata: Metadata) -> dict[str, Any]:
+    """Named strings and arrays. The geotransform is in GDAL's order."""
+    values: dict[str, Any] = {"jaxtoss_version": np.int32(VERSION)}
+    for field, names in NAMES.items():
+        value = getattr(metadata, field)
+        if field == "transform" and value is not None:
+            value = [value[index] for index in (2, 0, 1, 5, 3, 4)]
+        if value is not None:
+            kind = {"band_names": str, "good_bands": np.uint8}.get(field, np.float64)
+            values[names[0]] = value if isinstance(value, str) else np.asarray(value, kind)
+    if extra := {name: getattr(metadata, name) for name in _JSON_FIELDS if getattr(metadata, name)}:
+        values["jaxtoss_extra"] = json.dumps(extra)
+    return values
+
+
+def cube_name(metadata: Metadata) -> str:
+    """The name to store a cube under: the one it had, if MATLAB accepts it and it is free."""
+    name = (metadata.variable or "").rpartition("/")[2]
+    taken = name in ("x", "y", "band", "crs", *from_metadata(metadata))
+    return name if re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII) and not taken else "cube"
+
+
+def texts(value: Any) -> list[str]:
+    """The entries of a value as strings."""
+    items = np.asarray(value).ravel().tolist()
+    return [(decode(item) if isinstance(item, bytes) else str(item)).strip() for item in items]
+
+
+def _numbers(value: Any) -> tuple[float, ...]:
+    array = np.asarray(value)
+    if array.dtype.kind in "biuf":
+        return tuple(array.astype(float).ravel().tolist())
+    with contextlib.suppress(ValueError):
+        return tuple(map(float, " ".join(texts(value)).strip("{}[]").replace(",", " ").split()))
+    return ()
+
+
+class _Surroundings:
+    """The values by name: the cube's attributes, then small variables, then the file's."""
+
+    def __init__(self, cube: Variable, contents: Contents) -> None:
+        self.cube, self.contents = cube, contents
+        mapping = texts(cube.attributes.get("grid_mapping", "spatial_ref"))
+        grid = contents.find(*mapping, "crs", near=cube.name)
+        self.own = (grid.attributes if grid else {}) | cube.attributes
+
+    def all(self, *names: str) -> list[Any]:
+        found = []
+        for name in map(simplified, names):
+            found += [value for key, value in self.own.items() if simplified(key) == name]
+            variable = self.contents.find(name, near=self.cube.name)
+            if variable and variable is not self.cube and math.prod(variable.shape) < 10**6:
+                with contextlib.suppress(ValueError):  # Pickled objects are never read.
+                    found.append(variable.read())
+            found += [v for key, v in self.contents.attributes.items() if simplified(key) == name]
+        return found
+
+    def numbers(self, names: tuple[str, ...], *counts: int) -> tuple[float, ...] | None:
+        return next((n for n in map(_numbers, self.all(*names)) if len(n) in counts), None)
+
+    def text(self, *names: str) -> str | None:
+        return next(filter(None, ("".join(texts(value)) for value in self.all(*names))), None)
+
+
+def to_metadata(
+    cube: Variable, contents: Contents, bands: int, axes: tuple[int, ...] | None
+) -> Metadata:
+    """What the file says about `cube`, by the conventions of CF, NEON, EMIT and ENVI."""
+    around = _Surroundings(cube, contents)
+    if (around.numbers(("jaxtoss_version",), 1) or (VERSION,))[0] > VERSION:
+        raise ValueError("it was written by a newer jaxtoss; upgrade to read it")
+    dimensions = [cube.dimensions[axis] for axis in axes] if axes and cube.dimensions else [""] * 3
+    found: dict[str, Any] = {"variable": cube.name, "units": around.text("units")}
+    found |= _spectral(around, bands, dimensions[2]) | _radiometric(around, bands)
+    found |= _placed(around, dimensions)
+    known = {simplified(n) for names in (*NAMES.values(), _STRUCTURAL) for n in names}
+    found["tags"] = {
+        key: ", ".join(texts(value))
+        for key, value in (contents.attributes | cube.attributes).items()
+        if simplified(key) not in known and np.asarray(value).dtype.kind != "V"
+    }
+    extra = json.loads(around.text("jaxtoss_extra") or "{}")
+    found["tags"] |= extra.get("tags", {})
+    found["band_tags"] = tuple(extra.get("band_tags", ())) or None
+    found["control_points"] = tuple(map(tuple, extra.get("control_points", ()))) or None
+    return Metadata(**found, rpcs=extra.get("rpcs"))
+
+
+def _spectral(around: _Surroundings, bands: int, dimension: str) -> dict[str, Any]:
+    axis = around.contents.find(*WAVELENGTH_NAMES, dimension, size=bands, near=around.cube.name)
+    described = {simplified(key): value for key, value in axis.attributes.items()} if axis else {}
+    units = "".join(texts(described.get("units", "")))
+    wavelengths = around.numbers((*WAVELENGTH_NAMES, *([dimension] if units else [])), bands)
+    good = around.numbers(NAMES["good_bands"], bands)
+    names = (tuple(texts(value)) for value in around.all(*NAMES["band_names"]))
+    return {
+        "wavelengths": wavelengths,
+        "wavelength_units": around.text(*NAMES["wavelength_units"]) or units or None,
+        "fwhm": around.numbers(NAMES["fwhm"], bands),
+        "good_bands": good and tuple(map(bool, good)),
+        "band_names": next((listed for listed in names if len(listed) == bands), None),
+    }
+
+
+def _radiometric(around: _Surroundings, bands: int) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for field in ("nodata", "reflectance_scale"):
+        found[field] = (around.numbers(NAMES[field], 1) or (None,))[0]
+    for field in ("scales", "offsets"):
+        numbers = around.numbers(NAMES[field], 1, bands)
+        found[field] = numbers and numbers * (bands // len(numbers))
+    # CF's scale_factor multiplies the stored value; NEON's Scale_Factor divides it.
+    if "Scale_Factor" in around.own and found["scales"] and found["scales"][0] > 1:
+        found["reflectance_scale"] = found["scales"][0]
+    divisor = found["reflectance_scale"]
+    if divisor and found["scales"] and set(found["scales"]) <= {divisor, 1 / divisor}:
+        found["scales"] = None
+    return found
+
+
+def _placed(around: _Surroundings, dimensions: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if map_info := around.text("map_info"):
+        found = georeference.from_envi({"map info": "{" + map_info.strip("{}") + "}"})
+    names = ("".join(texts(value)).removesuffix(".0") for value in around.all(*NAMES["crs"]))
+    crs = next(filter(None, map(georeference.well_known_text, names)), found.get("crs"))
+    y, x = (_regular_axis(around, name) for name in dimensions[:2])
+    # EMIT's geotransform places its look-up table, not the swath.
+    stated = None if dimensions[0] == "downtrack" else around.numbers(NAMES["transform"], 6)
+    transform = tuple(stated[i] for i in (1, 2, 0, 4, 5, 3)) if stated else found.get("transform")
+    if x and y:
+        # Coordinates follow a crop, where a stated transform is left behind.
+        measured = (x[1], 0.0, x[0], 0.0, y[1], y[0])
+        if not (transform and np.allclose(transform, measured, rtol=0, atol=abs(x[1]) / 10)):
+            transform = measured
+        if not crs and dimensions[0].lower().startswith("lat"):
+            crs = georeference.well_known_text("EPSG:4326")
+    return {"crs": crs if dimensions[0] != "downtrack" else None, "transform": transform}
+
+
+def _regular_axis(around: _Surroundings, dimension: str) -> tuple[float, float] | None:
+    """The first pixel's edge and the pixel size, from evenly spaced map coordinates."""
+    variable = around.contents.find(dimension, near=around.cube.name) if dimension else None
+    if not variable or not variable.numeric or len(variable.shape) != 1 or variable.shape[0] < 2:
+        return None
+    centres = variable.read().astype(float)
+    step = float(centres[-1] - centres[0]) / (len(centres) - 1)
+    counted = texts(variable.attributes.get("units", "")) == ["pixel"] or (centres[0], step) == (
+        0,
+        1,
+    )
+    if counted or not step or not np.allclose(np.diff(centres), step, rtol=0.01, atol=0):
+        return None
+    return float(centres[0]) - step / 2, step

@@ -1,0 +1,182 @@
+"""What every cube format is read into and written from."""
+
+import dataclasses
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxtoss.io.errors import reading
+from jaxtoss.io.windows import ALL, Stored, load
+
+PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags")
+
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    """What a file says about its cube. None stands for not stated.
+
+    Values are never converted: a physical value is stored · scale + offset, and a reflectance is
+    stored / reflectance_scale.
+    """
+
+    wavelengths: tuple[float, ...] | None = None
+    wavelength_units: str | None = None
+    fwhm: tuple[float, ...] | None = None
+    band_names: tuple[str, ...] | None = None
+    good_bands: tuple[bool, ...] | None = None
+    """The bad-band list: False for a bad band."""
+    nodata: float | None = None
+    scales: tuple[float, ...] | None = None
+    offsets: tuple[float, ...] | None = None
+    reflectance_scale: float | None = None
+    units: str | None = None
+    crs: str | None = None
+    """Well-known text."""
+    transform: tuple[float, ...] | None = None
+    """(a, b, c, d, e, f), with x = a·column + b·row + c and y = d·column + e·row + f."""
+    control_points: tuple[tuple[float, ...], ...] | None = None
+    """(row, column, x, y, z) of each ground control point."""
+    rpcs: dict[str, str] | None = None
+    """Rational polynomial coefficients, under GDAL's names."""
+    footprint: np.ndarray | None = dataclasses.field(default=None, compare=False)
+    """(height, width), False at the pixels that a GeoTIFF's mask hides."""
+    tags: dict[str, str] = dataclasses.field(default_factory=dict)
+    """All other header fields."""
+    band_tags: tuple[dict[str, str], ...] | None = None
+    variable: str | None = None
+    """The cube's name in a file of several arrays."""
+    interleave: str | None = None
+
+    def usable_bands(self, bands: int) -> np.ndarray:
+        """(bands,), True unless the bad-band list says otherwise."""
+        return np.ones(bands, bool) if self.good_bands is None else np.array(self.good_bands, bool)
+
+    def excluded(self, block: np.ndarray, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
+        """True at the nodata, bad bands and hidden pixels of the window `block`."""
+        excluded = holds(block, self.nodata) | ~self.usable_bands(block.shape[2])
+        if self.footprint is not None:
+            excluded |= ~self.footprint[rows, columns, None]
+        return excluded
+
+    def gains(self, bands: int) -> tuple[float, ...] | None:
+        """The scales, for a format that has no reflectance scale."""
+        if self.scales is None and self.reflectance_scale:
+            return (1 / self.reflectance_scale,) * bands
+        return self.scales
+
+
+class Cube(NamedTuple):
+    """A cube as its file holds it."""
+
+    data: np.ndarray
+    """(height, width, bands), in the stored type and units."""
+    metadata: Metadata = Metadata()
+    notes: tuple[str, ...] = ()
+    """What the reader had to assume or leave out."""
+
+    @property
+    def observed(self) -> np.ndarray:
+        """A mask for the solvers: False at nodata, bad bands and values that are not finite."""
+        return ~self.metadata.excluded(self.data) & np.isfinite(self.data)
+
+
+@dataclasses.dataclass
+class CubeReader:
+    """An open cube of (height, width, bands), read a window at a time. A context manager."""
+
+    array: Stored
+    metadata: Metadata
+    files: tuple[Path, ...]
+    """Every file that it is read from, the data first."""
+    format: str
+    notes: list[str] = dataclasses.field(default_factory=list)
+    stored_axes: tuple[int, ...] | None = None
+    """Which axes of the stored variable are the height, width and bands."""
+    resources: ExitStack = dataclasses.field(default_factory=ExitStack)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(height, width, bands)."""
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The stored type, in this machine's byte order."""
+        return self.array.dtype.newbyteorder("=")
+
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
+        """All the bands of a window."""
+        with reading(self.files[0]):
+            return load(self.array, (rows, columns))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.resources.close()
+
+
+def holds(block: np.ndarray, value: float | None) -> np.ndarray:
+    """Where `block` equals `value`, which may be NaN or a float32 limit printed too short."""
+    if value is None:
+        return np.zeros(block.shape, bool)
+    if np.isnan(value):
+        return np.isnan(block)
+    if block.dtype == np.float32 and abs(abs(value) / 3.4028235e38 - 1) < 1e-3:
+        return block * np.sign(value, dtype=np.float32) > 3.399e38
+    with np.errstate(over="ignore"):
+        return block == float(value)
+
+
+def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np.ndarray:
+    """`values` in `dtype`, rounded and clipped to its range, and moved off the value `avoid`.
+
+    >>> cast(np.array([-3.0, 1.6, 300.0]), np.uint8, avoid=0).tolist()
+    [1, 2, 255]
+    """
+    dtype = np.dtype(dtype)
+    if values.dtype == dtype and avoid is None:
+        return values
+    if dtype.kind == "f":
+        limit = np.finfo(dtype).max
+        if values.dtype.itemsize > dtype.itemsize or dtype.itemsize == 2:
+            values = np.where(np.isinf(values), values, np.clip(values, -limit, limit))
+        result = values.astype(dtype)
+        if avoid is not None and abs(avoid) < float(limit):
+            result[result == avoid] = np.nextafter(dtype.type(avoid), limit)
+        return result
+    result = _to_integers(values, dtype)
+    if avoid is not None and (hit := result == avoid).any():
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+        upwards = ((values[hit] >= avoid) | (avoid == low)) & (avoid != high)
+        result[hit] = np.where(upwards, int(avoid) + 1, int(avoid) - 1)
+    return result
+
+
+def _to_integers(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if values.dtype.kind == "b":
+        return values.astype(dtype)
+    if values.dtype.kind in "iu":
+        own = np.iinfo(values.dtype)
+        return np.clip(values, max(low, own.min), min(high, own.max)).astype(dtype)
+    if np.isnan(values).any():
+        raise ValueError(f"NaN cannot be stored as {dtype}; choose a floating-point type")
+    rounded = np.rint(values, dtype=np.result_type(values.dtype, dtype, np.float32))
+    # The largest 64-bit integers round up as floats, and would wrap.
+    ceiling = np.nextafter(float(high), 0) if dtype.itemsize == 8 else high
+    return np.clip(rounded, low, ceiling, out=rounded).astype(dtype)
+
+
+def wavelengths_in_names(names: tuple[str, ...] | None) -> dict[str, Any]:
+    """The wavelength fields that band names such as "band 1 (418.2 Nanometers)" spell out."""
+    pattern = r"(\d+(?:\.\d+)?)\s*(nanometers|micrometers|nm|um|µm)\b"
+    found = [re.search(pattern, name, re.IGNORECASE) for name in names or ()]
+    matches = [match for match in found if match]
+    if len(matches) < len(found) or len({match[2] for match in matches}) != 1:
+        return {}
+    return {"wavelengths": tuple(float(m[1]) for m in matches), "wavelength_units": matches[0][2]}

@@ -1,0 +1,141 @@
+"""The text of an ENVI header, to and from fields and `Metadata`."""
+
+import re
+from typing import Any
+
+from jaxtoss.io import georeference
+from jaxtoss.io.cube import Metadata, wavelengths_in_names
+
+LAYOUT = (
+    "samples", "lines", "bands", "header offset", "file type", "data type", "interleave",
+    "byte order", "file compression", "major frame offsets", "minor frame offsets",
+)  # fmt: skip
+_LISTS = {
+    "wavelength": "wavelengths",
+    "fwhm": "fwhm",
+    "bbl": "good_bands",
+    "data gain values": "scales",
+    "data offset values": "offsets",
+    "band names": "band_names",
+}
+_NUMBERS = {"data ignore value": "nodata", "reflectance scale factor": "reflectance_scale"}
+_TEXTS = {"wavelength units": "wavelength_units", "data units": "units"}
+_KNOWN = {*LAYOUT, *_LISTS, *_NUMBERS, *_TEXTS, *georeference.ENVI_FIELDS}
+
+
+def parse(text: str) -> dict[str, str]:
+    """The fields by lower-case name. A value in braces keeps them.
+
+    >>> parse("ENVI\\n; comment\\nData  Type = 4\\nbbl = {1,\\n0}")
+    {'data type': '4', 'bbl': '{1,\\n0}'}
+    """
+    lines = [line.strip() for line in text.split("\n")]
+    lines = [line for line in lines if line and not line.startswith(";")]
+    if not lines or not lines[0].upper().startswith("ENVI"):
+        raise ValueError("this is not an ENVI header: its first line is not ENVI")
+    fields: dict[str, str] = {}
+    remaining = iter(lines[1:])
+    name = ""
+    for line in remaining:
+        if line.startswith("{") and fields.get(name) == "":
+            value = line
+        elif "=" in line and not line.startswith("#"):
+            key, _, value = line.partition("=")
+            name, value = _canonical(key), value.strip()
+        else:
+            continue
+        while value.startswith("{") and value.count("{") > value.count("}"):
+            following = next(remaining, None)
+            if following is None:
+                raise ValueError(f"the header's '{name}' opens a brace that never closes")
+            value += "\n" + following
+        if value.startswith("{"):
+            value = value[: value.rindex("}") + 1]
+        elif name in _KNOWN:
+            value = value.partition(";")[0].strip()
+        if name in LAYOUT and fields.get(name, value).lower() not in ("", value.lower()):
+            raise ValueError(f"the header gives '{name}' twice: {fields[name]} and {value}")
+        fields[name] = value
+    return fields
+
+
+def _canonical(key: str) -> str:
+    name = " ".join(key.lower().split())
+    return name.replace("_", " ") if name.replace("_", " ") in _KNOWN else name
+
+
+def bare(value: str) -> str:
+    """A value without its braces or quotes."""
+    return value.strip("{}\"' \n\t")
+
+
+def number(name: str, value: str) -> float:
+    """The number in a field."""
+    try:
+        return float(bare(value).replace("−", "-"))
+    except ValueError:
+        raise ValueError(f"the header's '{name}' holds {value[:40]!r}, not a number") from None
+
+
+def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadata:
+    """The metadata in a header. A list of the wrong length stays among the tags, with a note."""
+    tags = {name: value for name, value in fields.items() if name not in LAYOUT}
+    found: dict[str, Any] = georeference.from_envi(tags)
+    for name, attribute in (_LISTS | _NUMBERS | _TEXTS).items():
+        value = bare(tags.get(name, ""))
+        if name in _LISTS and value:
+            items = _items(name, value)
+            if len(items) != bands:
+                mismatch = f"the header's '{name}' has {len(items)} entries for {bands} bands"
+                if name == "bbl":
+                    raise ValueError(mismatch)
+                notes.append(f"{mismatch}, so it is passed on unread")
+                continue
+            found[attribute] = items
+        elif value and not (name in _NUMBERS and value.lower() == "none"):
+            found[attribute] = number(name, value) if name in _NUMBERS else value
+        tags.pop(name, None)
+    found = (
+        found if "wavelengths" in found else wavelengths_in_names(found.get("band_names")) | found
+    )
+    return Metadata(**found, tags=tags, interleave=bare(fields.get("interleave", "bsq")).lower())
+
+
+def _items(name: str, value: str) -> tuple:
+    if name == "band names":
+        return tuple(" ".join(item.split()) for item in value.removesuffix(",").split(","))
+    numbers = [number(name, item) for item in re.split(r"[,;\s]+", value) if item]
+    return tuple(item != 0 for item in numbers) if name == "bbl" else tuple(numbers)
+
+
+def render(layout: dict[str, Any], metadata: Metadata) -> str:
+    """The header of a cube. Text is escaped so that it cannot end its field or start another."""
+    fields = {name: str(value) for name, value in layout.items()}
+    for name, attribute in (_TEXTS | _NUMBERS | _LISTS).items():
+        value = getattr(metadata, attribute)
+        if value is not None:
+            fields[name] = _listed(value) if name in _LISTS else _spelled(value)
+    placed = georeference.to_envi(metadata)
+    fields |= placed
+    for key, value in metadata.tags.items():
+        name = _canonical(re.sub(r"[={};#]", " ", key))
+        if name and name not in (*fields, *LAYOUT, *georeference.ENVI_FIELDS):
+            braced = value.startswith("{") and value.endswith("}")
+            fields[name] = "{" + _escaped(value[1:-1]) + "}" if braced else _escaped(value)
+    return "ENVI\n" + "".join(f"{name} = {value}\n" for name, value in fields.items())
+
+
+def _listed(values: Any) -> str:
+    items = [_spelled(value).replace(",", ";").lstrip(";") for value in values]
+    # GDAL reads no line longer than 10,000 characters.
+    lines = [", ".join(items[start : start + 8]) for start in range(0, len(items), 8)]
+    return "{\n " + ",\n ".join(lines) + "}"
+
+
+def _spelled(value: Any) -> str:
+    return _escaped(value) if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+
+
+def _escaped(text: str) -> str:
+    text = " ".join(text.replace("{", "(").replace("}", ")").split())
+    return text if len(text) < 9000 else re.sub(r"(.{4000,}?,) ?", "\\1\n", text)

@@ -1,0 +1,154 @@
+"""MATLAB files up to v7, and classic netCDF: the formats that SciPy reads.
+
+SciPy moves whole variables only, so a large MATLAB cube is located in its file here instead.
+"""
+
+import contextlib
+import functools
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from jaxtoss.io import attributes
+from jaxtoss.io.cube import Metadata
+from jaxtoss.io.errors import check_size
+from jaxtoss.io.variables import Contents, Variable, in_memory
+from jaxtoss.io.windows import RawArray, Stored, Transposed, scratch_file, size_of
+
+LARGEST_VARIABLE = 2**31 - 4096
+_READ_WHOLE = 1 << 22
+# For each class of array: its NumPy type, its code, and the code of its data element.
+_CLASSES = {
+    "double": ("f8", 6, 9), "single": ("f4", 7, 7), "int8": ("i1", 8, 1), "uint8": ("u1", 9, 2),
+    "int16": ("i2", 10, 3), "uint16": ("u2", 11, 4), "int32": ("i4", 12, 5),
+    "uint32": ("u4", 13, 6), "int64": ("i8", 14, 12), "uint64": ("u8", 15, 13),
+}  # fmt: skip
+_MATRIX, _COMPRESSED, _COMPLEX = 14, 15, 0x800
+
+
+class _Widened:
+    """An array in its class's type; MATLAB stores whole numbers in the smallest that holds them."""
+
+    def __init__(self, array: Stored, dtype: str) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, np.dtype(dtype)
+
+    def __getitem__(self, window: Any) -> np.ndarray:
+        return self.array[window].astype(self.dtype, copy=False)
+
+
+def open_matlab(path: Path, stack: ExitStack) -> Contents:
+    """The variables of the file. The fields of a struct are named struct/field."""
+    file = stack.enter_context(path.open("rb"))
+    order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+    starts = _element_starts(file, order) if order else []
+
+    def open_variable(index: int, name: str, size: int, kind: str) -> Stored:
+        if order and kind in _CLASSES and size > _READ_WHOLE:
+            array = _locate(file, starts[index], order, stack)
+        else:
+            array = scipy.io.loadmat(file, variable_names=[name])[name]
+        if kind == "cell":
+            return np.array(["".join(attributes.texts(cell)) for cell in np.ravel(array)])
+        return (
+            _Widened(array, _CLASSES[kind][0])
+            if array.dtype.kind in "iu" and kind in _CLASSES
+            else array
+        )
+
+    variables = []
+    for index, (name, shape, kind) in enumerate(scipy.io.whosmat(file)):
+        if kind == "struct":
+            value = scipy.io.loadmat(file, variable_names=[name], simplify_cells=True)[name]
+            variables += _fields(name, value)
+        elif kind in (*_CLASSES, "logical", "char", "cell"):
+            opener = functools.partial(open_variable, index, name, int(np.prod(shape)), kind)
+            variables.append(Variable(name, shape, kind not in ("char", "cell"), opener))
+    return Contents("matlab", variables)
+
+
+def _fields(name: str, value: Any) -> list[Variable]:
+    if isinstance(value, dict):
+        return [found for key in value for found in _fields(f"{name}/{key}", value[key])]
+    if isinstance(value, list):
+        return [found for i, item in enumerate(value) for found in _fields(f"{name}/{i + 1}", item)]
+    return [in_memory(name, value)]
+
+
+def _element_starts(file: IO[bytes], order: str) -> list[int]:
+    starts, position = [], 128
+    while position + 8 <= size_of(file):
+        starts.append(position)
+        file.seek(position)
+        position += 8 + struct.unpack(order + "II", file.read(8))[1]
+        check_size(position, size_of(file))
+    return starts
+
+
+def _locate(file: IO[bytes], start: int, order: str, stack: ExitStack) -> Stored:
+    """The numeric array whose element begins at `start`."""
+    file.seek(start)
+    kind, length = struct.unpack(order + "II", file.read(8))
+    if kind == _COMPRESSED:
+        file = _inflated(file, length, stack)
+        file.seek(8)
+    flags, dimensions, _ = (_small_element(file, order) for _ in range(3))
+    if struct.unpack(order + "II", flags)[0] & _COMPLEX:
+        raise ValueError("expected real numbers, got complex ones")
+    code = struct.unpack(order + "II", file.read(8))[0]
+    stored = next(name for name, _, element in _CLASSES.values() if element == code)
+    shape = tuple(np.frombuffer(dimensions, order + "i4").tolist())
+    raw = RawArray(file, shape[::-1], order + stored, file.tell())
+    check_size(raw.end, size_of(file))
+    return Transposed(raw)
+
+
+def _small_element(file: IO[bytes], order: str) -> bytes:
+    tag = file.read(8)
+    kind, length = struct.unpack(order + "II", tag)
+    return tag[4:] if kind >> 16 else file.read(length + -length % 8)[:length]
+
+
+def _inflated(file: IO[bytes], length: int, stack: ExitStack) -> IO[bytes]:
+    inflater, plain = zlib.decompressobj(), scratch_file(stack)
+    for done in range(0, length, 1 << 16):
+        plain.write(inflater.decompress(file.read(min(1 << 16, length - done))))
+    plain.flush()
+    return plain
+
+
+@contextlib.contextmanager
+def create_matlab(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, metadata: Metadata
+) -> Iterator[Transposed]:
+    """A new v5 file of the metadata and the cube."""
+
+    def element(kind: int, content: bytes) -> bytes:
+        return struct.pack("II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    _, class_code, data_code = next(c for c in _CLASSES.values() if np.dtype(c[0]) == dtype)
+    size = int(np.prod(shape)) * dtype.itemsize
+    head = element(6, struct.pack("II", class_code, 0)) + element(5, struct.pack("3i", *shape))
+    head += element(1, attributes.cube_name(metadata).encode()) + struct.pack("II", data_code, size)
+    with path.open("wb+") as file:
+        scipy.io.savemat(file, attributes.from_metadata(metadata))
+        file.write(struct.pack("II", _MATRIX, len(head) + size + -size % 8) + head)
+        raw = RawArray(file, shape[::-1], dtype, file.tell())
+        file.truncate(raw.end + -size % 8)
+        yield Transposed(raw)
+
+
+def open_classic_netcdf(path: Path, stack: ExitStack) -> Contents:
+    """The variables of a netCDF-3 file, which is read whole."""
+    file: Any = stack.enter_context(scipy.io.netcdf_file(path, mmap=False))
+    variables = []
+    for name, stored in file.variables.items():
+        variables.append(in_memory(name, stored.data))
+        variables[-1].dimensions = stored.dimensions
+        variables[-1].attributes = dict(stored._attributes)
+    return Contents("netcdf", variables, dict(file._attributes))
