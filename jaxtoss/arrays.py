@@ -94,6 +94,11 @@ def check_video(video: ArrayLike) -> Any:
             "expected a video of (frames, height, width, channels) or (frames, height, width), "
             f"got shape {data.shape}"
         )
+    if data.ndim == 4 and data.shape[2] == 3 and data.shape[3] > 4:
+        raise ValueError(
+            f"expected a video of (frames, height, width, channels), but shape {data.shape} "
+            "looks like (height, width, 3, frames); move the frames to the front"
+        )
     if data.dtype.kind == "f" and not is_traced(data):
         # The extremes show any NaN or infinity without a boolean copy of the clip.
         host = np.asarray(data)

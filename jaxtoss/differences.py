@@ -79,30 +79,21 @@ def gradient_adjoint(
     return functools.reduce(jnp.add, terms)
 
 
-def eigenvalues(shape: Sequence[int], axes: Iterable[int], *, periodic: bool = True) -> list:
-    """For each axis, the eigenvalues of DᵀD in the basis of `transform`, ready to broadcast.
-
-    They are 4 sin²(πm/n) if periodic and 4 sin²(πm/2n) if not, for m = 0 … n − 1.
-
-    >>> eigenvalues((2, 5), [0])[0].tolist()
-    [[0.0], [4.0]]
-    """
-    spectra = []
-    for axis in axes:
-        n = shape[axis]
-        values = 4 * np.sin(np.pi * np.arange(n) / (n if periodic else 2 * n)) ** 2
-        spectra.append(values.reshape(n, *[1] * (len(shape) - 1 - check_axis(axis, len(shape)))))
-    return spectra
-
-
 def laplacian_spectrum(x: Array, axes: Iterable[int], *, periodic: bool = True) -> Array:
     """The eigenvalues of ∇ᵀ∇, of the type of `x`; they broadcast against `transform(x)`.
+
+    Each axis adds 4 sin²(πm/n) if periodic and 4 sin²(πm/2n) if not, for m = 0 … n − 1.
 
     >>> laplacian_spectrum(jnp.ones((2, 2)), (0, 1)).tolist()
     [[0.0, 4.0], [4.0, 8.0]]
     """
-    spectra = eigenvalues(x.shape, axes, periodic=periodic)
-    return functools.reduce(jnp.add, (jnp.asarray(values, x.dtype) for values in spectra))
+
+    def along(axis: int) -> Array:
+        n = x.shape[axis]
+        values = 4 * np.sin(np.pi * np.arange(n) / (n if periodic else 2 * n)) ** 2
+        return jnp.asarray(values.reshape(n, *[1] * (x.ndim - 1 - axis)), x.dtype)
+
+    return functools.reduce(jnp.add, (along(check_axis(axis, x.ndim)) for axis in axes))
 
 
 def transform(
@@ -114,17 +105,26 @@ def transform(
     2.0
     """
     x = as_float(x)
+    axes = [check_axis(axis, x.ndim) for axis in axes]
+
+    def matrix(n: int) -> np.ndarray:
+        rows = _hartley_matrix(n) if periodic else _cosine_matrix(n)
+        return (rows.T if inverse else rows).astype(x.dtype)
+
+    if sorted(axes) == list(range(x.ndim)) and max(x.shape) <= _LONGEST_MATRIX:
+        # Each product turns the last axis into the first, so none needs a transposed copy.
+        for _ in axes:
+            x = jnp.tensordot(matrix(x.shape[-1]), x, (1, x.ndim - 1), precision="highest")
+        return x
     for axis in axes:
-        n = x.shape[check_axis(axis, x.ndim)]
-        if n <= _LONGEST_MATRIX:
-            matrix = _hartley_matrix(n) if periodic else _cosine_matrix(n)
-            x = mode_product(x, (matrix.T if inverse else matrix).astype(x.dtype), axis)
+        if x.shape[axis] <= _LONGEST_MATRIX:
+            x = mode_product(x, matrix(x.shape[axis]), axis)
         elif periodic:
             spectrum = jnp.fft.fft(x, axis=axis, norm="ortho")
             x = spectrum.real - spectrum.imag
         else:
             cosine = jax.scipy.fft.idct if inverse else jax.scipy.fft.dct
-            x = cosine(x, axis=check_axis(axis, x.ndim), norm="ortho")
+            x = cosine(x, axis=axis, norm="ortho")
     return x
 
 

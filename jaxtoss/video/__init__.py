@@ -1,1 +1,5 @@
-"""Video backgrounds."""
+"""Video backgrounds: the paper's model is `solve`, the self-tuning one `auto.background`."""
+
+from jaxtoss.video.paper import Weights, objective, solve
+
+__all__ = ["Weights", "objective", "solve"]

@@ -1,0 +1,238 @@
+"""The paper's video model, solved by over-relaxed scaled ADMM, one colour channel at a time."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxtoss import admm, differences, prox, toss
+from jaxtoss.arrays import as_float, check_video, einsum, is_traced
+from jaxtoss.results import Background
+
+DEFAULTS = admm.Options(max_steps=100, tolerance=5e-4, penalty=0.02)
+
+_SPACE, _ALL = (1, 2), (0, 1, 2)
+_RELAXATION = 1.7
+_EDGE_PENALTY = 150  # The penalty of the split ∇R over that of the splits ∇A and R.
+
+
+class Weights(admm.NonNegative):
+    """λ₁ to λ₃, for values in [0, 1]. The defaults are the paper's."""
+
+    background_tv: admm.Scalar = 0.001
+    sparse: admm.Scalar = 0.001
+    foreground_tv: admm.Scalar = 0.1
+
+
+def solve(
+    video: ArrayLike,
+    weights: Weights | None = None,
+    *,
+    basis: ArrayLike | None = None,
+    orthogonal: bool = False,
+    periodic: bool = False,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.solve,
+) -> Background:
+    """Split a video X of (frames, height, width[, channels]) by the paper's model:
+
+        minimise ½‖A ×₁ U + R − X‖² + λ₁ TV(A) + λ₂ ‖R‖₁ + λ₃ TV(R)
+
+    The result has `coefficients` = A, `foreground` = R, and as `background` the mean of A ×₁ U
+    over the frames, which is A/√T for the uniform U. All are in the input's units. The channels
+    are independent, so `driver` is called once for each; the diagnostics are the worst of them.
+
+    Args:
+        video: X, as floats in [0, 1], or as uint8 or uint16 over the type's whole range.
+        weights: λ₁ to λ₃; the paper's by default.
+        basis: U, (frames,) or (frames, r); uniform by default.
+        orthogonal: whether to force R ⟂ U. The background is then only a smoothed mean.
+        periodic: whether differences wrap round.
+
+    >>> video = jnp.full((9, 6, 6), 0.5).at[4, 2:4, 2:4].set(1.0)
+    >>> bool(abs(solve(video).background - 0.5).max() < 0.05)
+    True
+    """
+    video = check_video(video)
+    weights = admm.weights_or_default(weights, Weights)
+    options = admm.with_defaults(options, DEFAULTS)
+    basis = toss.check_basis(np.ones(len(video)) if basis is None else basis, len(video))
+
+    def one(channel: Any) -> Background:
+        return driver(_Model(options, *_prepare(channel, basis), weights, orthogonal, periodic))
+
+    if video.ndim == 3:
+        return one(video)
+    if is_traced(*jax.tree.leaves((video, basis, weights, options))):
+        return _merge(lax.map(one, jnp.moveaxis(video, 3, 0)))
+    # From Python each channel's state is freed before the next is copied to the device.
+    return _stack([jax.block_until_ready(one(video[..., c])) for c in range(video.shape[3])])
+
+
+def objective(
+    video: ArrayLike, result: Background, weights: Weights | None = None, *, periodic: bool = False
+) -> Array:
+    """The value of the model that `solve` minimises, at its result, on the scale [0, 1].
+
+    >>> video = jnp.full((9, 6, 6), 0.5)
+    >>> bool(objective(video, solve(video)) < 1e-3)
+    True
+    """
+    video = check_video(video)
+    weights = admm.weights_or_default(weights, Weights)
+    if result.foreground is None or result.coefficients is None:
+        raise ValueError("expected a result of video.solve")
+    white = _white(video)
+    background_tv = differences.total_variation(result.coefficients, _SPACE, periodic=periodic)
+    foreground_tv = differences.spatial_temporal_tv(result.foreground, periodic=periodic)
+    penalties = (
+        weights.background_tv * background_tv
+        + weights.sparse * prox.l1(result.foreground)
+        + weights.foreground_tv * foreground_tv
+    )
+    misfit = (result.frames() + result.foreground - as_float(video)) / white
+    return jnp.sum(misfit**2) / 2 + penalties / white
+
+
+def _white(video: Any) -> int:
+    return np.iinfo(video.dtype).max if video.dtype in (np.uint8, np.uint16) else 1
+
+
+@jax.jit
+def _prepare(channel: Array, basis: Array) -> tuple[Array, Array, Array, Array]:
+    """The channel as given, its white level, the orthonormal basis, and the coefficients in it."""
+    scaled = as_float(channel) / _white(channel)
+    basis = toss.orthonormalize(basis, scaled.dtype)
+    white = jnp.asarray(_white(channel), scaled.dtype)
+    return channel, white, basis, toss.mode_product(scaled, basis.T, 0)
+
+
+def _merge(channels: Background) -> Background:
+    """One result from the results of the channels, which lie along a first axis."""
+    assert channels.foreground is not None
+    assert channels.coefficients is not None
+    assert channels.basis is not None
+    return Background(
+        status=channels.status.max(),
+        steps=channels.steps.max(),
+        history=channels.history.max(axis=0),
+        background=jnp.moveaxis(channels.background, 0, -1),
+        foreground=jnp.moveaxis(channels.foreground, 0, -1),
+        basis=channels.basis[0],
+        coefficients=jnp.moveaxis(channels.coefficients, 0, -1),
+    )
+
+
+@jax.jit
+def _stack(channels: list[Background]) -> Background:
+    return _merge(jax.tree.map(lambda *parts: jnp.stack(parts), *channels))
+
+
+class _State(NamedTuple):
+    coefficients: Array
+    foreground: Array
+    # Each split is kept as the argument v of its proximal map. Its multiplier is clip(v).
+    background_edges: tuple[Array, ...]
+    sparse: Array
+    foreground_edges: tuple[Array, ...]
+
+
+class _Model(admm.Problem[_State, Background]):
+    channel: Array
+    white: Array
+    basis: Array
+    projected: Array
+    weights: Weights
+    orthogonal: bool = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+
+    def init(self) -> _State:
+        foreground = self.channel / self.white - toss.mode_product(self.projected, self.basis, 0)
+        return _State(
+            self.projected,
+            foreground,
+            differences.gradient(self.projected, _SPACE, periodic=self.periodic),
+            foreground,
+            differences.gradient(foreground, _ALL, periodic=self.periodic),
+        )
+
+    def step(self, state: _State, index: Array) -> tuple[_State, Array]:
+        penalty = self.options.penalty_at(index)
+        edge_penalty = _EDGE_PENALTY * penalty
+        splits = (*state.background_edges, state.sparse, *state.foreground_edges)
+        bounds = (
+            *[self.weights.background_tv / penalty] * 2,
+            self.weights.sparse / penalty,
+            *[self.weights.foreground_tv / edge_penalty] * 3,
+        )
+        targets = [v - 2 * prox.clip(v, bound) for v, bound in zip(splits, bounds, strict=True)]
+        adjoint = functools.partial(differences.gradient_adjoint, periodic=self.periodic)
+        coefficients, foreground = self._solve_together(
+            self.projected + penalty * adjoint(targets[:2], _SPACE),
+            self.channel / self.white
+            + penalty * targets[2]
+            + edge_penalty * adjoint(targets[3:], _ALL),
+            penalty,
+        )
+        gradient = functools.partial(differences.gradient, periodic=self.periodic)
+        values = (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
+        updated = [
+            v + _RELAXATION * (value - prox.prox_l1(v, bound))
+            for v, value, bound in zip(splits, values, bounds, strict=True)
+        ]
+        if self.options.growth is not None:
+            shrink = 1 - penalty / self.options.penalty_at(index + 1)
+            updated = [v - shrink * prox.clip(v, b) for v, b in zip(updated, bounds, strict=True)]
+        # The root mean square, over the video's entries, of the background's change and of the
+        # gap between R and its sparse copy.
+        error = jnp.sum((coefficients - state.coefficients) ** 2)
+        error += jnp.sum((foreground - prox.prox_l1(updated[2], bounds[2])) ** 2)
+        state = _State(coefficients, foreground, tuple(updated[:2]), updated[2], tuple(updated[3:]))
+        return state, admm.relative(error, jnp.asarray(foreground.size, foreground.dtype))
+
+    def finish(self, state: _State, end: admm.Solution) -> Background:
+        coefficients = state.coefficients * self.white
+        return Background(
+            background=einsum("r,rhw->hw", self.basis.mean(axis=0), coefficients),
+            foreground=state.foreground * self.white,
+            basis=self.basis,
+            coefficients=coefficients,
+            **end.diagnostics,
+        )
+
+    def _solve_together(self, a_rhs: Array, r_rhs: Array, penalty: Array) -> tuple[Array, Array]:
+        """A and R from their joint normal equations. Taken in turn they would hardly move.
+
+        At each spatial frequency, of eigenvalue e, these read (1 + ρe) a + Uᵀr = a_rhs and
+        U a + K r = r_rhs with a diagonal K. Eliminating r leaves a system of rank × rank.
+        """
+        transform = functools.partial(differences.transform, periodic=self.periodic)
+        spectrum = functools.partial(differences.laplacian_spectrum, periodic=self.periodic)
+        a_rhs, r_rhs = transform(a_rhs, _SPACE), transform(r_rhs, _ALL)
+        basis = transform(self.basis, [0])
+        rank = basis.shape[1]
+        diagonal = 1 + penalty * spectrum(a_rhs, _SPACE)
+        inverse = 1 / (1 + penalty + _EDGE_PENALTY * penalty * spectrum(r_rhs, _ALL))
+        coupling = einsum("tij,thw->hwij", basis[:, :, None] * basis[:, None, :], inverse)
+        seen = toss.mode_product(inverse * r_rhs, basis.T, 0)
+        if self.orthogonal:
+            # The multiplier of Uᵀr = 0 takes the place of a in the second equation.
+            a, pull = a_rhs / diagonal, _solve_each(coupling, seen)
+        else:
+            schur = diagonal[..., None, None] * jnp.eye(rank, dtype=basis.dtype) - coupling
+            a = pull = _solve_each(schur, a_rhs - seen)
+        r = inverse * (r_rhs - toss.mode_product(pull, basis, 0))
+        return transform(a, _SPACE, inverse=True), transform(r, _ALL, inverse=True)
+
+
+def _solve_each(matrices: Array, vectors: Array) -> Array:
+    """x (r, h, w) with matrices (h, w, r, r) · x = vectors (r, h, w)."""
+    if len(vectors) == 1:
+        return vectors / matrices[..., 0, 0]
+    solved = jnp.linalg.solve(matrices, jnp.moveaxis(vectors, 0, -1)[..., None])
+    return jnp.moveaxis(solved[..., 0], -1, 0)
