@@ -1,0 +1,134 @@
+"""The noise law of one entry: a Gaussian cut off where the sensor saturates, mixed with impulses.
+
+Values here are scaled so that each band spans [0, 1]; NaN marks an entry that was not observed.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxtoss.arrays import einsum, matmul
+from jaxtoss.hsi.auto.linalg import inverse
+
+RAREST = 1e-6
+"""No fitted kind of impulse is rarer, so that a lone wild value is always rejected."""
+_COMMONEST = 0.7
+
+
+class Noise(eqx.Module):
+    """The noise of each band, in the input's units. Pass it as `noise=` to hold it fixed."""
+
+    sigma: Float[Array, " bands"]
+    """The standard deviation of the Gaussian part; zero for a constant or missing band."""
+    impulses: Float[Array, "bands 3"]
+    """The shares of entries that are at a limit before the Gaussian noise is added, at a limit
+    after it, and anywhere in the band's range."""
+    low: Float[Array, " bands"]
+    """The value at which the band saturates from below, or −∞."""
+    high: Float[Array, " bands"]
+    """The value at which it saturates from above, or +∞."""
+
+    @property
+    def impulse_density(self) -> Float[Array, " bands"]:
+        """The share of each band's entries that are impulses of any kind."""
+        return self.impulses.sum(axis=-1)
+
+    @property
+    def saturates(self) -> Array:
+        """Whether each band is cut off at either end."""
+        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+
+
+class Terms(NamedTuple):
+    """The log-likelihood of each entry, differentiated. Lengths are in units of the spread."""
+
+    score: Array
+    """By the prediction."""
+    curvature: Array
+    """Minus the second derivative by the prediction."""
+    by_spread: Array
+    """By the logarithm of the spread."""
+    by_impulses: list[Array]
+
+
+def _bell(u: Array) -> Array:
+    return jnp.exp(-0.5 * jnp.minimum(u * u, 144.0)) / math.sqrt(2 * math.pi)
+
+
+def differentiate(values: Array, predicted: Array, spread: Array, noise: Noise) -> Terms:
+    """The terms for `values` = `predicted` + N(0, spread²) under `noise`; bands come last."""
+    below, above = values <= noise.low, values >= noise.high
+    censored = below | above
+    u = (values - predicted) / spread
+    inward = jnp.where(below, u, -u)
+    tail = 0.5 * lax.erfc(jnp.minimum(-inward, 9.0) / math.sqrt(2))
+    hazard = jnp.where(inward < -9, -inward, _bell(u) / tail)
+    regular = jnp.where(censored, tail, _bell(u) / spread)
+
+    limits = jnp.isfinite(noise.low).astype(u.dtype) + jnp.isfinite(noise.high)
+    share = 1 / jnp.maximum(limits, 1)
+    sigma = noise.sigma
+    near = _bell((values - noise.low) / sigma) + _bell((values - noise.high) / sigma)
+    crossing = 0.5 * lax.erfc((noise.high - noise.low) / (sigma * math.sqrt(2)))
+    kinds = [
+        share * jnp.where(censored, 0.5 + crossing, near * (limits > 0) / sigma),
+        share * censored,
+        jnp.where(censored, 0, jnp.ones_like(u)),
+    ]
+    inlier = (1 - noise.impulse_density) * regular
+    total = inlier + sum(noise.impulses[..., k] * kind for k, kind in enumerate(kinds))
+    trust = inlier / total
+
+    slope = jnp.where(censored, jnp.where(below, -hazard, hazard), u)
+    bend = jnp.where(censored, jnp.where(inward < -9, 1, hazard * (hazard + inward)), 1)
+    seen = ~jnp.isnan(values)
+    return Terms(
+        jnp.where(seen, trust * slope, 0),
+        jnp.where(seen, trust * (bend - (1 - trust) * slope**2), 0),
+        jnp.where(seen, trust * (slope * u - ~censored), 0),
+        [jnp.where(seen, (kind - regular) / total, 0) for kind in kinds],
+    )
+
+
+def refit(terms: Terms, seen: Array, impulses: Array, free: bool) -> tuple[Array, Array]:
+    """One step of Fisher scoring: the factor on each band's spread, and the new `impulses`.
+
+    The terms are of (pixels, bands), with `seen` observed entries in each band. An offset of the
+    prediction is fitted alongside, because impulses and clipping both move the mean. Bands pool
+    their impulse shares as far as their estimates agree. Unless `free`, the shares stay.
+    """
+    by_impulses = [jnp.clip(term, -1 / RAREST, 1 / RAREST) for term in terms.by_impulses]
+    slopes = jnp.stack([term.T for term in (terms.score, terms.by_spread, *by_impulses)], axis=1)
+    gradient, fisher = slopes.sum(axis=2), matmul(slopes, slopes.mT)
+    identity = jnp.eye(5, dtype=fisher.dtype)
+    fisher = fisher * (1 + 1e-3 * identity) + identity
+
+    change = jnp.zeros_like(impulses)
+    if free:
+        # Newton's step in the logarithm of a share that is heading for zero.
+        barrier = jnp.maximum(-gradient[:, 2:].sum(axis=0), 0) / (impulses.sum(axis=0) + RAREST)
+        covariance = inverse(fisher + identity * jnp.pad(barrier, (2, 0)))
+        own = impulses + einsum("bij,bj->bi", covariance[:, 2:], gradient)
+        variance = (covariance * identity).sum(axis=2)[:, 2:] + impulses / (seen[:, None] + 1)
+        pooled = _pool(own, variance, seen > 0)
+        pooled = jnp.clip(pooled, jnp.maximum(impulses / 8, RAREST), 4 * impulses + 0.02)
+        change = pooled * jnp.minimum(_COMMONEST / pooled.sum(axis=1, keepdims=True), 1) - impulses
+
+    left = gradient[:, :2] - einsum("bij,bj->bi", fisher[:, :2, 2:], change)
+    offset, mixed, spread = fisher[:, 0, 0], fisher[:, 0, 1], fisher[:, 1, 1]
+    step = (offset * left[:, 1] - mixed * left[:, 0]) / (offset * spread - mixed**2)
+    return jnp.exp(jnp.clip(step, -0.7, 0.7)), impulses + change
+
+
+def _pool(estimates: Array, variances: Array, counted: Array) -> Array:
+    """Empirical Bayes: draw each band's estimate towards the mean of all."""
+    weights = counted[:, None] / variances + 1e-12
+    mean = (weights * estimates).sum(axis=0) / weights.sum(axis=0)
+    bands = counted.sum(dtype=estimates.dtype)
+    excess = (weights * (estimates - mean) ** 2).sum(axis=0) - bands - 3 * jnp.sqrt(2 * bands)
+    between = jnp.maximum(excess, 0) / weights.sum(axis=0)
+    return mean + (estimates - mean) * between / (between + variances)
