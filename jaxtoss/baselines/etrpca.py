@@ -11,9 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss.baselines.on_video import ColourByPixel, Reduction
-from jaxtoss.baselines.robust import (
-    checked_weights,
-)
 from jaxtoss.baselines.tnn import TNN
 from jaxtoss.prox import check_exponent
 from jaxtoss.results import Background, Restoration
@@ -72,7 +69,7 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(ColourByPixel.of(ETRPCA, video, weights, options, reduction))
 
 
@@ -85,4 +82,4 @@ def solve_cube(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a third-order array. The result depends on its scale; the authors use 0..255."""
-    return driver(ETRPCA.of(cube, checked_weights(weights, Weights), options, tiers=tiers))
+    return driver(ETRPCA.of(cube, admm.weights_or_default(weights, Weights), options, tiers=tiers))

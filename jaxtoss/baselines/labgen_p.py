@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtoss import admm
 from jaxtoss.arrays import float_type, matmul
 from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.baselines.robust import checked_weights
 from jaxtoss.results import Background
 from jaxtoss.selection import median, order_statistic
 
@@ -72,5 +71,5 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, in its own units."""
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))

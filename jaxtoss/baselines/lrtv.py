@@ -14,7 +14,6 @@ from jaxtoss.baselines.on_video import PerChannel, Reduction
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
-    checked_weights,
     largest,
     relative_norm,
     shrink_unfolding,
@@ -83,7 +82,7 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(LRTV.of(cube, checked_weights(weights, Weights), options))
+    return driver(LRTV.of(cube, admm.weights_or_default(weights, Weights), options))
 
 
 def solve_video(
@@ -95,5 +94,5 @@ def solve_video(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = checked_weights(weights, VideoWeights)
+    weights = admm.weights_or_default(weights, VideoWeights)
     return driver(PerChannel.of(LRTV, video, weights, options, reduction))

@@ -7,7 +7,6 @@ from jax.typing import ArrayLike
 from jaxtoss import admm
 from jaxtoss.arrays import float_type
 from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.baselines.robust import checked_weights
 from jaxtoss.results import Background
 
 
@@ -33,5 +32,5 @@ def solve(
     >>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
     4.0
     """
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(OneStep.of(_estimate, video, weights, options))

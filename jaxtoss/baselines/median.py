@@ -5,7 +5,6 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.baselines.robust import checked_weights
 from jaxtoss.results import Background
 from jaxtoss.selection import median
 
@@ -31,5 +30,5 @@ def solve(
     >>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
     2.0
     """
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(OneStep.of(_estimate, video, weights, options))

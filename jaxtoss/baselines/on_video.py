@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
@@ -69,8 +69,7 @@ class PerChannel(admm.Problem[tuple[Array, State], Background]):
         return cubes, jax.vmap(lambda cube: self._problem(cube).init())(cubes)
 
     def step(self, state: tuple[Array, State], index: Array) -> tuple[tuple[Array, State], Array]:
-        step = jax.vmap(lambda cube, inner: self._problem(cube).step(inner, index))
-        inner, residuals = step(*state)
+        inner, residuals = lax.map(lambda one: self._problem(one[0]).step(one[1], index), state)
         return (state[0], inner), residuals.max()
 
     def finish(self, state: tuple[Array, State], end: admm.Solution) -> Background:

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 from jaxtoss import admm
 from jaxtoss.baselines.etrpca import generalised_soft
 from jaxtoss.baselines.on_video import ColourByPixel, Reduction
-from jaxtoss.baselines.robust import checked_weights
 from jaxtoss.baselines.tnn import TNN
 from jaxtoss.prox import check_exponent
 from jaxtoss.results import Background
@@ -47,5 +46,5 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(ColourByPixel.of(PTRPCA, video, weights, options, reduction))

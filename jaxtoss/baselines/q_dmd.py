@@ -12,7 +12,6 @@ from jaxtoss import admm
 from jaxtoss.arrays import as_float, einsum
 from jaxtoss.baselines.dmd import compress, still_mixture
 from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.baselines.robust import checked_weights
 from jaxtoss.results import Background
 
 
@@ -54,5 +53,5 @@ def solve(
     """The background of a (frames, height, width, 3) colour video, in its own units."""
     if np.shape(video)[3:] != (3,):
         raise ValueError(f"Q-DMD needs colour, (frames, height, width, 3), got {np.shape(video)}")
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))

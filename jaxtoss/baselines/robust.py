@@ -1,18 +1,16 @@
 """What the robust-PCA methods share: each splits a cube Y into low-rank L and sparse S."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, prox, singular, tsvd
-from jaxtoss.arrays import check_cube, float_type
+from jaxtoss.arrays import check_cube, float_type, matmul
 from jaxtoss.results import Restoration
-
-W = TypeVar("W")
 
 STANDARD_SCHEDULE = admm.Options(
     max_steps=500, tolerance=1e-8, penalty=1e-4, growth=1.1, max_penalty=1e10
@@ -78,24 +76,14 @@ class RobustPCA(admm.Problem[State, Restoration]):
         return (max(height, width) * bands) ** -0.5
 
 
-def checked_weights(weights: W | None, kind: type[W]) -> W:
-    """The caller's weights, or the defaults; those of another method are refused."""
-    if weights is not None and not isinstance(weights, kind):
-        given = type(weights)
-        raise ValueError(
-            f"expected {kind.__module__}.{kind.__name__}, got {given.__module__}.{given.__name__}"
-        )
-    return kind() if weights is None else weights
-
-
 def largest(*arrays: Array) -> Array:
     """The largest absolute entry of them all."""
     return jnp.max(jnp.stack([jnp.abs(array).max() for array in arrays]))
 
 
 def relative_norm(error: Array, data: Array) -> Array:
-    """‖error‖ / ‖data‖, which is 0 rather than 0/0 for a black cube."""
-    return jnp.sqrt(jnp.sum(error**2) / (jnp.sum(data**2) + jnp.finfo(data.dtype).tiny))
+    """‖error‖ / ‖data‖."""
+    return admm.relative(jnp.sum(error**2), jnp.sum(data**2))
 
 
 def soft(tau: ArrayLike) -> singular.Shrink:
@@ -104,16 +92,25 @@ def soft(tau: ArrayLike) -> singular.Shrink:
 
 
 def shrink_matrices(matrices: Array, shrink: singular.Shrink) -> Array:
-    """U shrink(σ) Vᴴ of each matrix, through its Gram matrix.
+    """U shrink(σ) Vᴴ of each matrix in a stack, or of one, through its Gram matrix.
 
-    A σ too small for the Gram matrix to resolve is taken to be at that limit, not zero. The map
-    then tends to the identity as the threshold falls, which these solvers need to settle.
+    These solvers start with thresholds above most matrices' σ₁ ≤ √‖MMᴴ‖, which then need no
+    decomposition. A σ too small for the Gram matrix to resolve is taken to be at that limit, not
+    zero: the map must tend to the identity as the threshold falls, or they would not settle.
     """
-    if matrices.shape[-2] > matrices.shape[-1]:
-        return shrink_matrices(matrices.mT, shrink).mT
-    vectors, values = singular.left_singular(matrices, gram=True)
-    limit = jnp.finfo(values.dtype).eps ** 0.5 * values[..., :1] / 4
-    return singular.rescale(matrices, vectors, jnp.maximum(values, limit), shrink)
+    if matrices.ndim > 2:
+        return lax.map(lambda matrix: shrink_matrices(matrix, shrink), matrices)
+    if matrices.shape[0] > matrices.shape[1]:
+        return shrink_matrices(matrices.T, shrink).T
+    gram = lax.stop_gradient(matmul(matrices, singular.hermitian(matrices)))
+
+    def decompose() -> Array:
+        squares, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
+        values = jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).eps * squares[-1] / 16))
+        return singular.rescale(matrices, vectors[:, ::-1], values[::-1], shrink)
+
+    bound = jnp.full(len(gram), jnp.sqrt(jnp.linalg.norm(gram)))
+    return lax.cond(jnp.all(shrink(bound) == 0), lambda: 0 * matrices, decompose)
 
 
 def shrink_unfolding(cube: Array, axis: int, shrink: singular.Shrink) -> Array:

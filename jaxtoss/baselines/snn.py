@@ -11,7 +11,6 @@ from jaxtoss import admm
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
-    checked_weights,
     largest,
     shrink_unfolding,
     soft,
@@ -57,4 +56,4 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(SNN.of(cube, checked_weights(weights, Weights), options))
+    return driver(SNN.of(cube, admm.weights_or_default(weights, Weights), options))

@@ -14,7 +14,6 @@ from jaxtoss.baselines.on_video import PerChannel, Reduction
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
-    checked_weights,
     largest,
     shrink_slices,
     soft,
@@ -64,7 +63,7 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TCTV.of(cube, checked_weights(weights, Weights), options))
+    return driver(TCTV.of(cube, admm.weights_or_default(weights, Weights), options))
 
 
 def solve_video(
@@ -76,5 +75,5 @@ def solve_video(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(PerChannel.of(TCTV, video, weights, options, reduction))

@@ -15,7 +15,6 @@ from jaxtoss.baselines.on_video import PerChannel, Reduction
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
-    checked_weights,
     largest,
     shrink_slices,
     soft,
@@ -75,7 +74,7 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TLRSSTV.of(cube, checked_weights(weights, Weights), options))
+    return driver(TLRSSTV.of(cube, admm.weights_or_default(weights, Weights), options))
 
 
 def solve_video(
@@ -87,5 +86,5 @@ def solve_video(
     driver: admm.Driver = admm.solve,
 ) -> Background:
     """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = checked_weights(weights, Weights)
+    weights = admm.weights_or_default(weights, Weights)
     return driver(PerChannel.of(TLRSSTV, video, weights, options, reduction))

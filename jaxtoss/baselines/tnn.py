@@ -4,7 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.baselines.robust import RobustPCA, State, checked_weights, largest, shrink_slices
+from jaxtoss.baselines.robust import RobustPCA, State, largest, shrink_slices
 from jaxtoss.prox import prox_l1
 from jaxtoss.results import Restoration
 
@@ -44,4 +44,4 @@ def solve(
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
     """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TNN.of(cube, checked_weights(weights, Weights), options))
+    return driver(TNN.of(cube, admm.weights_or_default(weights, Weights), options))
