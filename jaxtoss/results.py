@@ -51,9 +51,11 @@ class Background(Solution):
     masks: Bool[Array, "frames height width"] | None = None
     """True on the foreground."""
     camera_motion: Array | None = None
-    """How far the view drifts during the clip."""
+    """The share of the background's sightings that are out of place, from 0 to 1."""
     camera_moved: Array | None = None
-    """Whether it drifts too far for one background to exist."""
+    """Whether the view drifts too far for one background to exist."""
+    scene: Any = None
+    """What `jaxtoss.video.auto.follow` needs to carry the fit over to other frames."""
 
     def frames(self, index: int | slice = slice(None)) -> Array:
         """The background of the frames at `index`: basis[index] · coefficients."""
