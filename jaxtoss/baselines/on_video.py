@@ -61,8 +61,9 @@ class PerChannel(admm.Problem[tuple[Array, State], Background]):
 
     @property
     def gain(self) -> float:
-        """From the video's units to the method's."""
-        return self.white() / (255 if self.video.dtype == np.uint8 else 1)
+        """From the video's units to the method's. uint8 and uint16 span their whole range."""
+        spans_range = self.video.dtype in (np.uint8, np.uint16)
+        return self.white() / (np.iinfo(self.video.dtype).max if spans_range else 1)
 
     def init(self) -> tuple[Array, State]:
         cubes = self.gain * self.to_cubes(as_float(self.video).reshape(*self.video.shape[:3], -1))
