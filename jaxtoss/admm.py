@@ -13,7 +13,7 @@ import abc
 import dataclasses
 import enum
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
@@ -28,7 +28,7 @@ from jaxtoss.arrays import float_type, is_traced
 
 State = TypeVar("State")
 Result = TypeVar("Result")
-Weights = TypeVar("Weights")
+Weights = TypeVar("Weights", bound=eqx.Module)
 Scalar = Any
 """A Python number or a 0-d array. It is traced, so a new value never recompiles."""
 
@@ -118,8 +118,13 @@ def with_defaults(options: Options | None, defaults: Options) -> Options:
     return defaults if options is None else options.over(defaults)
 
 
-def weights_or_default(weights: Weights | None, kind: type[Weights]) -> Weights:
-    """A caller's `weights` argument, or the method's defaults for None."""
+def weights_or_default(weights: Weights | Mapping | None, kind: type[Weights]) -> Weights:
+    """A caller's `weights` argument: the method's own type, a mapping of names, or None."""
+    if isinstance(weights, Mapping):
+        known = [field.name for field in dataclasses.fields(kind)]
+        for name in set(weights) - set(known):
+            raise ValueError(f"there is no weight {name!r}; expected one of {', '.join(known)}")
+        return kind(**weights)
     if weights is not None and not isinstance(weights, kind):
         given = type(weights)
         raise ValueError(

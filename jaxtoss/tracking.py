@@ -17,8 +17,9 @@ from jaxtoss.arrays import matmul
 from jaxtoss.singular import hermitian
 
 WIDTH = 16
-# Subspace iteration is only accurate well inside its width, so this many must be left over.
-_SPARE = 8
+# Subspace iteration is accurate only well inside its width, and underestimates a flat spectrum.
+# A slice is crowded if its middle value would survive when raised by this factor.
+_UNDERESTIMATE = 1.25
 
 
 def first_guess(shape: tuple[int, int, int], dtype: DTypeLike) -> Array:
@@ -55,7 +56,7 @@ def map_singular_values(x: Array, shrink: singular.Shrink, guess: Array) -> tupl
     shrunk = tsvd.separate(singular.rescale(small, vectors, values, shrink))
     shrunk = matmul(embedded, shrunk.reshape(-1, 2 * WIDTH, columns)).reshape(planes.shape)
     guess = _right_vectors(small, vectors, values, guess)
-    crowded = shrink(values)[:, WIDTH - _SPARE] > 0
+    crowded = shrink(_UNDERESTIMATE * values)[:, WIDTH // 2] > 0
     return tsvd.from_planes(_redo_densely(planes, shrink, crowded, shrunk), depth, axis=0), guess
 
 
