@@ -12,7 +12,7 @@ from jaxtoss.io.cube import Cube, CubeReader, Metadata
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike
 from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.io.windows import Stored, load
+from jaxtoss.io.windows import Reshaped, Stored, Transposed, load
 
 ARRAY_FORMATS = ("npy", "npz", "matlab", "matlab73", "hdf5", "netcdf3")
 _SIGNATURES = {
@@ -99,6 +99,23 @@ def open_array(path: Path, stack: ExitStack, variable: str | None = None) -> Sto
     if len(found) != 1 or not found[0].numeric:
         raise ValueError(f"it holds {variables.listed(found)}; choose one with --variable")
     return found[0].open()
+
+
+def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
+    """A mask for `cube` as (height, width, 1 or bands), from an image, an array or a cube file."""
+    with reading(path):
+        format = detect_format(path)
+        if format == "image":
+            return open_cube(path).read()[..., :1]
+        if format not in ARRAY_FORMATS:
+            return stack.enter_context(open_cube(path)).array
+        named = any(v.name == "mask" for v in _contents(path, format, stack).variables)
+        mask = open_array(path, stack, "mask" if named else None)
+    if len(mask.shape) == 2:
+        return Reshaped(mask, (*mask.shape, 1))
+    axes = cube.stored_axes
+    as_stored = axes and len(mask.shape) == 3 and sorted(axes) == [0, 1, 2]
+    return Transposed(mask, axes) if as_stored and mask.shape != cube.shape else mask
 
 
 def _open(

@@ -27,6 +27,13 @@ def header_of(data: Path) -> Path | None:
     return next(iter(_siblings(data, data.name, ".hdr") + _siblings(data, data.stem, ".hdr")), None)
 
 
+def pair_of(path: Path) -> list[Path]:
+    """The files that go with `path`, if it is a header or has one."""
+    if path.suffix.lower() == ".hdr":
+        return _data_beside(path)
+    return [header] if (header := header_of(path)) else []
+
+
 def _siblings(path: Path, stem: str, *suffixes: str) -> list[Path]:
     """The files named `stem` plus a suffix in any letter case."""
     files = path.parent.iterdir() if path.parent.is_dir() else ()

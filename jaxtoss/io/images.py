@@ -78,6 +78,15 @@ def to_picture(array: np.ndarray, deep: bool = False) -> Image.Image:
     return Image.fromarray(array if array.dtype == np.uint16 else cast(array, np.uint8))
 
 
+def white_of(dtype: np.dtype, values: np.ndarray) -> float:
+    """The value of white: the limit of uint8 or uint16, and else 1, 255 or the largest value."""
+    if dtype in (np.uint8, np.uint16):
+        return float(np.iinfo(dtype).max)
+    # Noise carries values somewhat beyond white.
+    largest = max(-float(values.min()), float(values.max()))
+    return 1.0 if largest < 2 else 255.0 if largest < 300 else largest
+
+
 def natural_key(path: Path) -> list:
     """A sort key that puts band_2 before band_10, and 450.25nm before 450.5nm."""
     decimals = len(re.findall(r"\d\.\d", path.stem)) == 1 and re.search(r"\d ?[nuµ]m", path.stem)

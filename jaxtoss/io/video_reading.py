@@ -16,7 +16,7 @@ from jaxtoss.io.cube_reading import open_array
 from jaxtoss.io.errors import reading
 from jaxtoss.io.images import IMAGE_SUFFIXES, images_in, pixels, read_image
 from jaxtoss.io.staging import PathLike
-from jaxtoss.io.windows import load
+from jaxtoss.io.windows import ALL, load
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 DEFAULT_RATE = 25.0
@@ -76,12 +76,13 @@ class VideoReader:
     def __iter__(self) -> Iterator[np.ndarray]:
         return self._frames(self.indices)
 
-    def read(self, positions: Iterable[int] | None = None) -> np.ndarray:
+    def read(self, positions: Iterable[int] | None = None, rows: slice = ALL) -> np.ndarray:
         """All the chosen frames, or those at the rising `positions` among them, as one array."""
         indices = self.indices if positions is None else [self.indices[p] for p in positions]
-        clip = _aligned_empty((len(indices), *self.shape[1:]), self.dtype)
+        height = len(range(self.shape[1])[rows])
+        clip = _aligned_empty((len(indices), height, *self.shape[2:]), self.dtype)
         for position, frame in zip(range(len(clip)), self._frames(indices), strict=True):
-            clip[position] = frame
+            clip[position] = frame[rows]
         return clip
 
     def _frames(self, indices: range | list[int]) -> Iterator[np.ndarray]:

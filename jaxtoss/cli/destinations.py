@@ -1,0 +1,98 @@
+"""Where outputs go, checked before any solve, for one input or many."""
+
+import contextlib
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from jaxtoss.cli import console
+from jaxtoss.io import envi
+from jaxtoss.io.cube_reading import detect_format
+from jaxtoss.io.staging import check_room, nearest_folder
+
+
+class Destinations:
+    """Refuses an output that is an input, is claimed twice, exists, or cannot be written."""
+
+    def __init__(self, inputs: Iterable[Path | None], overwrite: bool) -> None:
+        self._overwrite = overwrite
+        self._inputs: set[tuple[int, int]] = set()
+        self._claimed: set[Path] = set()
+        for path in filter(None, inputs):
+            self.protect([path])
+            with contextlib.suppress(OSError):  # It is reported when its turn comes.
+                if detect_format(path) == "envi":
+                    self.protect(envi.pair_of(path))
+
+    def protect(self, files: Iterable[Path]) -> None:
+        """Count `files` as inputs, under whatever name or link they are reached."""
+        self._inputs |= {_identity(file) for file in files if file.exists()}
+
+    def claim(self, files: Iterable[Path], size: int = 0, *, new_folder: bool = False) -> None:
+        """Check files of `size` bytes in one folder, which with `new_folder` may be absent."""
+        files = list(files)
+        for file in files:
+            if file.exists() and _identity(file) in self._inputs:
+                raise ValueError(f"{file} is an input or its header, and is never replaced")
+        for file in files:
+            if file.resolve() in self._claimed:
+                raise ValueError(f"{file} would be written twice in this call")
+            if file.exists() and not file.is_file():
+                raise ValueError(f"{file} is a folder or a device, where a file is to be written")
+            if file.exists() and not self._overwrite:
+                raise ValueError(f"{file} exists; pass --overwrite to replace it")
+        if not (new_folder or files[0].parent.is_dir()):
+            raise ValueError(f"the folder {files[0].parent} does not exist")
+        check_room(nearest_folder(files[0].parent), size)
+        self._claimed |= {file.resolve() for file in files}
+
+
+def _identity(file: Path) -> tuple[int, int]:
+    status = file.stat()
+    return status.st_dev, status.st_ino
+
+
+def dotted(suffix: str) -> str:
+    """The suffix that a --format value stands for."""
+    names = {"envi": "hdr", "geotiff": "tif", "matlab": "mat", "hdf5": "h5", "netcdf": "nc"}
+    bare = suffix.lower().lstrip(".")
+    return "." + names.get(bare, bare)
+
+
+def name_of(path: Path) -> str:
+    """An input's name without its suffix."""
+    return path.resolve().name if path.is_dir() else path.stem
+
+
+def output_for(arguments: Namespace, path: Path, name: str, suffixes: Iterable[str]) -> Path:
+    """-o itself, or `name` inside it if it is a folder, which is then made."""
+    output, several = Path(arguments.output), len(arguments.inputs) > 1
+    if output.is_dir() or arguments.output.endswith(("/", os.sep)):
+        several = True
+    elif several and output.suffix.lower() in set(suffixes) - {""}:
+        raise ValueError(f"several inputs need a folder as -o, not the file {output}")
+    if not (several or (arguments.format and not output.suffix)):
+        return output
+    nearest_folder(output)
+    output.mkdir(parents=True, exist_ok=True)
+    return output / (name_of(path) + dotted(arguments.format) if arguments.format else name)
+
+
+def beside(arguments: Namespace, given: Path | None, name: str) -> Path | None:
+    """A further output as given; for several inputs, `name` inside it."""
+    return given / name if given and len(arguments.inputs) > 1 else given
+
+
+def for_each_input(arguments: Namespace, work: Callable[[Path], object]) -> int:
+    """Run `work` on every input, whatever becomes of the others; the exit status."""
+    failures = 0
+    for path in arguments.inputs:
+        try:
+            work(path)
+        except Exception as error:
+            console.fail(error, path)
+            failures += 1
+    if failures and len(arguments.inputs) > 1:
+        console.say(f"{failures} of {len(arguments.inputs)} inputs failed")
+    return int(failures > 0)

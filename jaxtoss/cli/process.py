@@ -1,0 +1,62 @@
+"""Settings for the whole process, which only the program itself may make."""
+
+import contextlib
+import gc
+import os
+import signal
+import socket
+import sys
+import threading
+import warnings
+from pathlib import Path
+
+
+def prepare() -> None:
+    """Call before JAX is imported."""
+    _stop_on_signals()
+    _cache_compilations()
+    if not os.environ.get("JAXTOSS_DEBUG"):
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+        warnings.simplefilter("ignore")
+    # Importing and tracing make millions of objects that all stay alive.
+    gc.set_threshold(200_000, 50, 50)
+
+
+def _cache_compilations() -> None:
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    with contextlib.suppress(OSError, RuntimeError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxtoss")
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+
+
+def _stop_on_signals() -> None:
+    """End the process from a thread of its own, with no unfinished output left.
+
+    Python would raise KeyboardInterrupt only once XLA returns from compiling or solving, and a
+    garbage-collection callback can swallow it.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        return
+    stops = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        stops.append(signal.SIGHUP)
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+    for stop in stops:
+        signal.signal(stop, lambda number, frame: None)
+
+    def wait() -> None:
+        from jaxtoss.io.staging import abandon_all
+
+        while (number := receiver.recv(1)[0]) not in stops:
+            continue
+        abandon_all()
+        with contextlib.suppress(OSError):
+            show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""
+            os.write(2, show_cursor + b"jaxtoss: interrupted; no partial output is left\n")
+        os._exit(128 + number)
+
+    threading.Thread(target=wait, daemon=True).start()

@@ -1,0 +1,250 @@
+"""`jaxtoss restore`."""
+
+import contextlib
+import dataclasses
+import re
+import time
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtoss import io, tiling
+from jaxtoss.cli import console, destinations, methods, report, values
+from jaxtoss.io import cube_writing, envi
+from jaxtoss.io.cube import cast
+from jaxtoss.io.cube_reading import open_mask
+from jaxtoss.tiling.memory import cube_memory, in_words
+
+_OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
+
+
+def run(arguments: Namespace) -> int:
+    """Restore each input."""
+    overrides, settings = _overrides(arguments)
+    arguments.memory = arguments.memory or tiling.default_budget()
+    places = destinations.Destinations([*arguments.inputs, arguments.mask], arguments.overwrite)
+    return destinations.for_each_input(
+        arguments, lambda path: _restore(path, arguments, places, overrides, settings)
+    )
+
+
+def _overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]]:
+    """What auto is told instead of estimating it, from flags or --set, and the other settings."""
+    settings = dict(arguments.set)
+    given = {name: value for name in _OVERRIDES if (value := getattr(arguments, name)) is not None}
+    if arguments.method != "auto":
+        if unused := [name for name in given if name != "rank"]:
+            raise ValueError(f"--{unused[0].replace('_', '-')} applies to --method auto only")
+        return {}, settings | {name: str(value) for name, value in given.items()}
+    parsers = {"saturation": values.saturation, "rank": values.count}
+    for name in set(_OVERRIDES) & set(settings):
+        try:
+            given[name] = parsers.get(name, str)(settings.pop(name))
+        except ArgumentTypeError as error:
+            raise ValueError(f"{name}: {error}") from None
+    return {k: _numbers(k, v) if isinstance(v, str) else v for k, v in given.items()}, settings
+
+
+def _numbers(name: str, text: str) -> np.ndarray:
+    """A number, a list, or the numbers in a text or .npy file."""
+    if text.endswith(".npy"):
+        return io.read_array(text).astype(np.float32).ravel()
+    try:
+        listed = io.read_text(text) if "," not in text and Path(text).is_file() else text
+        return np.array(re.split(r"[,\s]+", listed.strip()), np.float32)
+    except ValueError:
+        raise ValueError(
+            f"{name} must be a number, a list or a file of them, got {text!r}"
+        ) from None
+
+
+def _restore(
+    path: Path,
+    arguments: Namespace,
+    places: destinations.Destinations,
+    overrides: dict[str, Any],
+    settings: dict[str, str],
+) -> None:
+    began = time.perf_counter()
+    with contextlib.ExitStack() as stack:
+        scene = _open_scene(path, arguments, stack)
+        reader, notes = scene.reader, scene.reader.notes
+        places.protect(reader.files)
+        tile = _tile(reader.shape, arguments, notes)
+        dtype = np.dtype(arguments.dtype or reader.dtype)
+        output, removed, folder = _claim(path, scene, dtype, arguments, places)
+        solver = methods.cube_solver(arguments.method, settings)
+        solver.keywords.update(_for_fitted_bands(overrides, scene))
+        notes += _remarks(scene, solver, arguments.scale, output, dtype)
+        progress = stack.enter_context(console.progress(path.name, arguments.quiet))
+        solve = solver.reporting_to(progress)
+        if solver.name != "auto":
+            solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
+        options = {"overwrite": arguments.overwrite, "matlab73": arguments.mat73}
+        writer = stack.enter_context(
+            io.create_cube(output, reader.shape, dtype, scene.metadata, like=reader, **options)
+        )
+        plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None)
+        taken = removed and stack.enter_context(
+            io.create_cube(removed, reader.shape, np.float32, plain, **options)
+        )
+        watched = report.Watched(writer, scene) if folder else None
+        summary = tiling.restore_tiles(
+            scene, watched or writer, tile, solve=solve, removed=taken, on_solve=progress.solve
+        )
+        facts = {"input": path, "output": output, "method": solver.name, "settings": settings}
+        facts |= methods.outcome(summary.status, summary.steps)
+        facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
+    console.warn(path, notes)
+    if folder and watched:
+        report.write_restoration(folder, watched, summary, facts)
+    if not arguments.quiet:
+        print(_in_one_line(facts, summary))
+
+
+def _open_scene(path: Path, arguments: Namespace, stack: contextlib.ExitStack) -> tiling.Scene:
+    layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
+    reader = stack.enter_context(io.open_cube(path, **layout))
+    metadata, bands = reader.metadata, reader.shape[2]
+    if arguments.nodata is not None:
+        metadata = dataclasses.replace(metadata, nodata=arguments.nodata)
+    if arguments.bad_bands:
+        if (last := max(run[-1] for run in arguments.bad_bands)) >= bands:
+            raise ValueError(f"--bad-bands names band {last}, but the bands are 0 to {bands - 1}")
+        good = metadata.usable_bands(bands)
+        good[[band for run in arguments.bad_bands for band in run]] = False
+        metadata = dataclasses.replace(metadata, good_bands=tuple(good.tolist()))
+    mask = arguments.mask and open_mask(arguments.mask, reader, stack)
+    return tiling.Scene(reader, mask, arguments.missing, metadata)
+
+
+def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
+    method, memory = arguments.method, arguments.memory
+    if method != "auto":
+        if arguments.tile:
+            raise ValueError("--tile applies to --method auto only")
+        remedy = "use --method auto, which works in tiles"
+        methods.check_fits(f"--method {method}", cube_memory(method, shape), memory, remedy)
+        return None
+    tile = arguments.tile or tiling.tile_shape(shape, memory)
+    needed = cube_memory(method, (*map(min, tile, shape), shape[2]))
+    if needed > memory:
+        notes.append(f"tiles of {tile} need about {in_words(needed)}, more than --memory allows")
+    return tile
+
+
+def _claim(
+    path: Path,
+    scene: tiling.Scene,
+    dtype: np.dtype,
+    arguments: Namespace,
+    places: destinations.Destinations,
+) -> tuple[Path, Path | None, Path | None]:
+    """The checked paths of the output, of what is removed, and of the report."""
+    reader, stem = scene.reader, destinations.name_of(path)
+    name = path.name
+    if reader.format in ("folder", "image") or path.suffix.lower() not in cube_writing.FORMATS:
+        name = stem + (".hdr" if reader.format == "envi" else ".tif")
+    output = destinations.output_for(arguments, path, name, cube_writing.FORMATS)
+    if not output.suffix and reader.format != "envi":
+        raise ValueError(f"{output} needs a suffix to choose its format, or a / to be a folder")
+    if output.suffix.lower() == ".hdr" and output.name == path.name and not output.exists():
+        kept_name = output.with_name(reader.files[0].name)
+        output = kept_name if kept_name.suffix.lower() in envi.DATA_SUFFIXES else output
+    removed = destinations.beside(arguments, arguments.removed, output.name)
+    if removed and len(arguments.inputs) > 1:
+        removed.parent.mkdir(parents=True, exist_ok=True)
+    for target, kind in ((output, dtype), (removed, np.float32)):
+        if target:
+            size = cube_writing.room_needed(target, reader.shape, kind)
+            places.claim(cube_writing.output_files(target), size)
+    folder = destinations.beside(arguments, arguments.report, stem)
+    if folder:
+        places.claim([folder / file for file in report.RESTORATION_FILES], new_folder=True)
+    nodata = scene.metadata.nodata
+    narrowed = nodata is not None and dtype.kind != "f" and dtype != reader.dtype
+    if narrowed and not (np.isfinite(nodata) and cast(np.array([nodata]), dtype)[0] == nodata):
+        raise ValueError(f"--dtype {dtype} cannot hold the nodata value {nodata:g}")
+    return output, removed, folder
+
+
+def _for_fitted_bands(overrides: dict[str, Any], scene: tiling.Scene) -> dict[str, Any]:
+    fitted, chosen = scene.survey.fitted, dict(overrides)
+    for name, value in overrides.items():
+        if isinstance(value, np.ndarray):
+            if len(value) not in (1, len(fitted)):
+                raise ValueError(f"{name} has {len(value)} values for {len(fitted)} bands")
+            chosen[name] = float(value[0]) if len(value) == 1 else value[fitted]
+    return chosen
+
+
+def _remarks(
+    scene: tiling.Scene, solver: methods.Solver, scale: str, output: Path, dtype: np.dtype
+) -> list[str]:
+    """What the user should know about the data and this method; gaps that it cannot take raise."""
+    survey, metadata, notes = scene.survey, scene.metadata, []
+    if not survey.counts.any():
+        raise ValueError("it has no valid data: every entry is nodata, missing or in a bad band")
+    if survey.not_finite and solver.name != "auto":
+        raise ValueError(
+            f"it has {survey.not_finite} NaN or infinite entries outside the mask; declare them "
+            "with --missing nan, --nodata nan or --mask, or use --method auto"
+        )
+    if not solver.takes("mask") and (survey.counts[survey.fitted] < survey.coverage.size).any():
+        if survey.to_fill:
+            raise ValueError(f"--method {solver.name} cannot fill in gaps; use auto or paper")
+        notes.append(f"--method {solver.name} takes no mask, so it sees band means at nodata")
+    if survey.not_finite:
+        notes.append(
+            f"filled in {survey.not_finite} NaN or infinite entries; --nodata nan keeps NaN"
+        )
+    for value, count in survey.fill_like.items():
+        share = count / survey.counts.sum()
+        if share > (0.001 if value else 0.4):
+            notes.append(
+                f"{share:.1%} of the entries are exactly {value:g}; if that marks gaps, "
+                f"--missing {value:g} fills them in and --nodata {value:g} leaves them out"
+            )
+    if solver.name == "auto" and scale in ("band", "global"):
+        notes.append("--scale has no effect on --method auto, which works in any units")
+    if output.suffix.lower() == ".npy" and (metadata.wavelengths or metadata.transform):
+        notes.append(".npy cannot hold the wavelengths and map coordinates; other formats do")
+    limits = np.array([survey.low.min(), survey.high.max()])
+    if dtype.kind != "f" and (np.abs(cast(limits, dtype) - limits) > 1).any():
+        notes.append(f"values from {limits[0]:g} to {limits[1]:g} are clipped to fit {dtype}")
+    return notes
+
+
+def _in_unit_range(
+    solve: Callable[..., Any], scene: tiling.Scene, how: str, takes_mask: bool
+) -> Callable[..., Any]:
+    """A method with fixed weights, working in [0, 1] and answering in the cube's units."""
+    survey, floats = scene.survey, scene.reader.dtype.kind == "f"
+    scaling = methods.scaling(how, survey.low[survey.fitted], survey.high[survey.fitted], floats)
+
+    def scaled(cube: np.ndarray, mask: np.ndarray | None) -> Any:
+        cube = (cube - scaling[0]) / scaling[1] if scaling else cube
+        if mask is not None and not takes_mask:
+            cube = np.where(mask, cube, cube.mean(axis=(0, 1), where=mask))
+        result = solve(cube, mask=mask) if takes_mask else solve(cube)
+        if not scaling:
+            return result
+        return dataclasses.replace(result, clean=np.asarray(result.clean) * scaling[1] + scaling[0])
+
+    return scaled
+
+
+def _in_one_line(facts: dict[str, Any], summary: tiling.Summary) -> str:
+    height, width, bands = facts["shape"]
+    parts = [f"{height}x{width} pixels, {bands} bands"]
+    if summary.noise is not None:
+        sigma, density = np.asarray(summary.noise.sigma), np.asarray(summary.noise.impulse_density)
+        parts += [f"rank {summary.rank}", f"median noise {np.median(sigma):.3g}"]
+        parts += [f"{density.mean():.1%} impulses"]
+    else:
+        parts += [f"{facts['steps']} steps ({facts['status']})"]
+    parts += [f"{summary.tiles} tiles"] * (summary.tiles > 1)
+    return f"{facts['output']}: {', '.join(parts)}, {facts['seconds']:.1f} s"

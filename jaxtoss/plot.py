@@ -1,0 +1,219 @@
+"""Figures of results. Each function returns a matplotlib Figure and changes no global setting.
+
+Cubes are (height, width, bands), with NaN wherever there is nothing to show.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from jaxtoss.io.staging import PathLike, atomic
+
+Wavelengths = Sequence[float] | None
+_BEFORE, _AFTER, _MUTED = "#e08a3c", "#14507a", "#666666"
+_GREY = colormaps["gray"].with_extremes(bad="#b9d3e6")
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format of the suffix, whole or not at all."""
+    with atomic(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(draft, dpi=120)
+
+
+def before_after(
+    before: ArrayLike,
+    after: ArrayLike,
+    *,
+    bands: Sequence[int] | None = None,
+    wavelengths: Wavelengths = None,
+    units: str | None = None,
+    title: str = "",
+) -> Figure:
+    """A row for each of `bands`: before, after, and what was removed.
+
+    By default they are the noisiest band, a noisy one and a typical one.
+
+    >>> len(before_after(np.ones((4, 5, 6)), np.ones((4, 5, 6)), bands=[0]).axes)
+    3
+    """
+    before, after = np.asarray(before), np.asarray(after)
+    bands = _telling_bands(before, after, (0, 0.1, 0.5)) if bands is None else bands
+    figure, axes = _panels(len(bands), 3, before.shape, title)
+    for row, band in zip(axes, bands, strict=True):
+        _compare(row, before[..., band], after[..., band])
+        row[0].set_ylabel(_band_label(band, wavelengths, units))
+    for panel, name in zip(axes[0], ("Before", "After", "Removed"), strict=True):
+        panel.set_title(name)
+    return figure
+
+
+def spectra(
+    before: ArrayLike,
+    after: ArrayLike,
+    *,
+    wavelengths: Wavelengths = None,
+    units: str | None = None,
+) -> Figure:
+    """A dark, a typical and a bright pixel, and the one that changed most, before and after."""
+    before, after = np.asarray(before), np.asarray(after)
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    shown = np.flatnonzero(np.isfinite(after).any(axis=2))
+    order = shown[np.argsort(np.nansum(after, axis=2).ravel()[shown])]
+    change = np.nansum(np.square(before - after, dtype=float), axis=2).ravel()[shown]
+    pixels = {"Dark": order[len(order) // 20], "Typical": order[len(order) // 2]}
+    pixels |= {"Bright": order[-1 - len(order) // 20], "Most changed": shown[change.argmax()]}
+    for panel, (name, index) in zip(figure.subplots(2, 2).flat, pixels.items(), strict=True):
+        row, column = divmod(int(index), after.shape[1])
+        curves = {"before": before[row, column], "after": after[row, column]}
+        _curves(panel, curves, wavelengths, units)
+        panel.set_title(f"{name} pixel", loc="left")
+    return figure
+
+
+def band_noise(
+    levels: Mapping[str, ArrayLike], *, wavelengths: Wavelengths = None, units: str | None = None
+) -> Figure:
+    """Named curves of one value a band, such as the noise level."""
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    panel = figure.subplots()
+    _curves(panel, levels, wavelengths, units)
+    panel.set_ylabel("in the input's units")
+    panel.set_ylim(bottom=0)
+    return figure
+
+
+def showcase(
+    before: ArrayLike,
+    after: ArrayLike,
+    *,
+    wavelengths: Wavelengths = None,
+    units: str | None = None,
+    credit: str = "",
+) -> Figure:
+    """A wide figure of five noisy bands from across the spectrum, before above after."""
+    before, after = np.asarray(before), np.asarray(after)
+    noisiness = _noisiness(before, after)
+    bands = [
+        int(part[noisiness[part].argmax()]) for part in np.array_split(np.arange(len(noisiness)), 5)
+    ]
+    figure, axes = _panels(2, len(bands), before.shape, "", side=2.4)
+    for column, band in zip(axes.T, bands, strict=True):
+        _compare(column, before[..., band], after[..., band])
+        column[0].set_title(_band_label(band, wavelengths, units), fontsize=11)
+    for panel, name in zip(axes[:, 0], ("Before", "After"), strict=True):
+        panel.set_ylabel(name, fontsize=14, fontweight="bold")
+    figure.supxlabel(_plain(credit), fontsize=8.5, color=_MUTED)
+    return figure
+
+
+def background(samples: Sequence[tuple], image: ArrayLike, *, title: str = "") -> Figure:
+    """A row for each (index, frame, foreground, mask), beside the background; all are in 0..1."""
+    figure, axes = _panels(len(samples), 4, np.shape(image), title)
+    for row, (index, frame, foreground, mask) in zip(axes, samples, strict=True):
+        for panel, picture in zip(row, (frame, image, foreground, mask), strict=True):
+            _show(panel, _displayable(np.asarray(picture, np.float32)), 0, 1)
+        row[0].set_ylabel(f"frame {index}")
+    for panel, name in zip(axes[0], ("Input", "Background", "Foreground", "Mask"), strict=True):
+        panel.set_title(name)
+    return figure
+
+
+def split(x: ArrayLike, dominant: ArrayLike, residual: ArrayLike, *, title: str = "") -> Figure:
+    """An array beside its two parts: an image, a cube's middle band or a video's middle frame."""
+    whole, inside, outside = (_displayable(np.asarray(a)) for a in (x, dominant, residual))
+    figure, axes = _panels(1, 3, whole.shape, title)
+    low, high = _limits(whole)
+    reach = max(map(abs, _limits(outside)))
+    pictures = {"Input": whole, "Dominant": inside, "Residual": outside}
+    for panel, (name, picture) in zip(axes[0], pictures.items(), strict=True):
+        _show(panel, picture, *((-reach, reach) if picture is outside else (low, high)))
+        panel.set_title(name)
+    return figure
+
+
+def _panels(
+    rows: int, columns: int, shape: tuple[int, ...], title: str, side: float = 3.2
+) -> tuple[Figure, Any]:
+    tall = side * float(np.clip(shape[0] / shape[1], 0.3, 1.6))
+    size = (side * columns + 0.4, tall * rows + 0.6 + 0.2 * bool(title))
+    figure = Figure(figsize=size, layout="compressed")
+    if title:
+        figure.suptitle(_plain(title))
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _displayable(array: np.ndarray) -> np.ndarray:
+    """A grey or colour picture from the middle of an array of any order."""
+    while array.ndim > 3:
+        array = array[len(array) // 2]
+    if array.ndim == 3 and array.shape[2] != 3:
+        return array[..., array.shape[2] // 2]
+    return np.atleast_2d(array)
+
+
+def _show(panel: Any, picture: np.ndarray, low: float, high: float) -> None:
+    picture = np.clip((picture.astype(float) - low) / ((high - low) or 1), 0, 1)
+    panel.imshow(picture, cmap=_GREY, vmin=0, vmax=1)
+    panel.set(xticks=[], yticks=[])
+    panel.spines[:].set_visible(False)
+
+
+def _limits(picture: np.ndarray) -> tuple[float, float]:
+    values = picture[np.isfinite(picture)]
+    low, high = np.percentile(values, (1, 99)) if values.size else (0, 1)
+    return float(low), float(high)
+
+
+def _compare(panels: Sequence[Any], before: np.ndarray, after: np.ndarray) -> None:
+    """Before and after on one grey scale, and in any third panel their difference on its own."""
+    low, high = _limits(after)
+    margin = (high - low) / 8
+    for panel, picture in zip(panels, (before, after), strict=False):
+        _show(panel, picture, low - margin, high + margin)
+    for panel in panels[2:]:
+        reach = max(map(abs, _limits(before - after)))
+        _show(panel, before - after, -reach or -1, reach or 1)
+        panel.set_xlabel(f"black to white: ±{reach:.3g}", fontsize=8, color=_MUTED)
+
+
+def _noisiness(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Each band's removed spread over its remaining one; -1 for a band with nothing to show."""
+    with warnings.catch_warnings(action="ignore"):
+        ratio = np.nanstd(before - after, (0, 1), float) / np.nanstd(after, (0, 1), float)
+    return np.where(np.isfinite(after).any(axis=(0, 1)), np.nan_to_num(ratio, posinf=0), -1)
+
+
+def _telling_bands(before: np.ndarray, after: np.ndarray, ranks: Sequence[float]) -> list[int]:
+    noisiness = _noisiness(before, after)
+    order = np.argsort(-noisiness)[: max(1, np.count_nonzero(noisiness >= 0))]
+    return list(dict.fromkeys(int(order[int(rank * len(order))]) for rank in ranks))
+
+
+def _curves(
+    panel: Any, curves: Mapping[str, ArrayLike], wavelengths: Wavelengths, units: str | None
+) -> None:
+    for index, (name, values) in enumerate(curves.items()):
+        values = np.asarray(values, float)
+        places = np.arange(len(values)) if wavelengths is None else wavelengths
+        colour = _AFTER if index == len(curves) - 1 else _BEFORE
+        panel.plot(places, values, ".-", color=colour, label=_plain(name), lw=1.1, ms=2.5)
+    unit = f" ({_plain(units)})" if units else ""
+    panel.set_xlabel("band" if wavelengths is None else f"wavelength{unit}")
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.legend(frameon=False)
+
+
+def _band_label(band: int, wavelengths: Wavelengths, units: str | None) -> str:
+    at = "" if wavelengths is None else f", {wavelengths[band]:.4g} {_plain(units or '')}"
+    return f"band {band}{at}".strip()
+
+
+def _plain(text: str) -> str:
+    """Text that matplotlib will not read as a formula."""
+    return text.encode(errors="replace").decode().replace("$", r"\$")

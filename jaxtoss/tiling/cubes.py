@@ -1,0 +1,147 @@
+"""Restoring a cube from file to file, in one piece or in tiles that share one model."""
+
+import dataclasses
+import gc
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtoss.io.cube import cast
+from jaxtoss.io.cube_writing import CubeWriter
+from jaxtoss.tiling.grid import Joiner, Span, spans
+from jaxtoss.tiling.scene import Scene, Window
+
+Solve = Callable[..., Any]
+"""`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=` and `basis=`."""
+
+
+@dataclasses.dataclass
+class Summary:
+    """What a restoration did. Per-band arrays cover the fitted bands only."""
+
+    tiles: int
+    status: int = 0
+    """The worst `Status` of the solves."""
+    steps: int = 0
+    noise: Any = None
+    rank: int | None = None
+    removed_rms: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
+
+    def record(self, result: Any) -> None:
+        """Take in one solve's diagnostics, and the model of the first."""
+        self.status = max(self.status, int(result.status))
+        self.steps = max(self.steps, int(result.steps))
+        if self.noise is None:
+            self.noise, self.rank = result.noise, None if result.rank is None else int(result.rank)
+
+
+def restore_tiles(
+    scene: Scene,
+    output: CubeWriter,
+    tile: tuple[int, int] | None = None,
+    *,
+    solve: Solve | None = None,
+    removed: CubeWriter | None = None,
+    on_solve: Callable[[int, int], object] = lambda done, total: None,
+) -> Summary:
+    """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
+
+    With a `tile` (height, width) smaller than the cube, the noise and the subspace are fitted once,
+    on a mosaic of that shape; then each tile is solved under them, and neighbours cross-fade.
+    Nodata and bad bands stay out of the fit and keep their values.
+
+    >>> import tempfile
+    >>> from jaxtoss import hsi, io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/in.npy", np.full((8, 8, 4), 0.5, np.float32))
+    ...     with io.open_cube(f"{folder}/in.npy") as cube:
+    ...         with io.create_cube(f"{folder}/out.npy", cube.shape, cube.dtype) as output:
+    ...             restore_tiles(Scene(cube), output, solve=hsi.solve).tiles
+    1
+    """
+    if solve is None:
+        from jaxtoss.hsi.auto import restore as solve
+    if not scene.survey.counts.any():
+        raise ValueError("it has no valid data: every entry is nodata, missing or in a bad band")
+    if max(-scene.survey.low.min(), scene.survey.high.max()) > 1e37:
+        raise ValueError("it has values beyond 1e37; if they mark gaps, declare them with --nodata")
+    height, width = scene.reader.shape[:2]
+    tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
+    places = list(itertools.product(spans(height, tile[0]), spans(width, tile[1])))
+    run = _Run(scene, solve, output, removed, Summary(len(places)))
+    solves = len(places) + (len(places) > 1)
+    if len(places) > 1:
+        on_solve(0, solves)
+        run.share_model(scene.sample(tile))
+    for done, place in enumerate(places, start=solves - len(places)):
+        on_solve(done, solves)
+        run.restore(*place)
+        if len(places) > 1:
+            gc.collect()
+    counts = np.maximum(scene.survey.counts[scene.survey.fitted], 1)
+    return dataclasses.replace(run.summary, removed_rms=np.sqrt(run.removed_energy / counts))
+
+
+class _Run:
+    """The state between tiles. A tile's arrays are local to one call, and so are freed by it."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        solve: Solve,
+        output: CubeWriter,
+        removed: CubeWriter | None,
+        summary: Summary,
+    ) -> None:
+        self.scene, self.solve, self.output, self.removed = scene, solve, output, removed
+        self.summary, self.joiner, self.shared = summary, Joiner(), {}
+        fitted = scene.survey.fitted
+        self.bands = slice(None) if fitted.all() else np.flatnonzero(fitted)
+        # Either every tile has a mask or none has, so that they share one compilation.
+        self.masked = (scene.survey.counts[fitted] < scene.survey.coverage.size).any()
+        self.removed_energy = np.zeros(np.count_nonzero(fitted))
+
+    def share_model(self, sample: Window) -> None:
+        result = self._solved(sample)
+        self.shared = {"noise": result.noise, "basis": result.basis}
+
+    def _solved(self, window: Window) -> Any:
+        cube, observed = window.stored[..., self.bands], window.observed[..., self.bands]
+        cube = np.where(observed, cube, 0) if self.masked else cube
+        mask = observed if self.masked else None
+        result = self.solve(cube.astype(np.float32, copy=False), mask=mask, **self.shared)
+        self.summary.record(result)
+        return result
+
+    def restore(self, row: Span, column: Span) -> None:
+        window = self.scene.read(row.read, column.read)
+        if window.kept.all():
+            clean = np.zeros((*window.kept.shape[:2], len(self.removed_energy)), np.float32)
+        else:
+            clean = np.asarray(self._solved(window).clean)
+        clean = self.joiner.add(clean, row, column)
+        if not np.isfinite([clean.min(), clean.max()]).all():
+            raise ValueError("the solve broke down: its result is not finite")
+        done = (row.inner.start, column.inner.start)
+        part = tuple(slice(start, start + n) for start, n in zip(done, clean.shape, strict=False))
+        self._write(
+            clean, Window(*(array[part] for array in window)), row.finished, column.finished
+        )
+
+    def _write(self, clean: np.ndarray, window: Window, rows: slice, columns: slice) -> None:
+        nodata = self.scene.metadata.nodata
+        block = np.zeros(window.stored.shape, self.output.dtype)
+        block[..., self.bands] = cast(clean, block.dtype, avoid=nodata)
+        if window.kept.any():
+            block[window.kept] = cast(window.stored[window.kept], block.dtype)
+        self.output.write(block, rows, columns)
+        taken = np.where(
+            window.observed[..., self.bands], window.stored[..., self.bands] - clean, 0
+        )
+        self.removed_energy += np.einsum("hwb,hwb->b", taken, taken, dtype=np.float64)
+        if self.removed:
+            block = np.zeros(window.stored.shape, np.float32)
+            block[..., self.bands] = taken
+            self.removed.write(block, rows, columns)

@@ -1,0 +1,80 @@
+"""How much memory there is, how much each method takes, and the tiles that follow from both."""
+
+import contextlib
+import math
+from pathlib import Path
+
+from jaxtoss.tiling.grid import OVERLAP, spans
+
+PROCESS = 700e6
+"""Python, JAX with its compiler, and the file libraries, before any data."""
+SMALLEST_TILE = 96
+
+# Peak bytes for each entry of the input, with the copies on the host.
+_CUBE_BYTES = {
+    "auto": 70, "paper": 100, "snn": 100, "tnn": 90, "lrtv": 120, "tlr-sstv": 150, "tctv": 170,
+    "ssctv-rpca": 140,
+}  # fmt: skip
+_CUBE_BYTES_A_PIXEL = 1000
+_VIDEO_BYTES = {
+    "paper": 28, "mean": 1, "median": 2, "labgen-p": 10, "dmd": 16, "q-dmd": 24, "etrpca": 70,
+    "p-trpca": 70,
+}  # fmt: skip
+
+
+def default_budget() -> int:
+    """Six tenths of the memory that is free, in bytes, within any container's limit."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()))
+    return int(0.6 * free)
+
+
+def cube_memory(method: str, shape: tuple[int, ...]) -> float:
+    """The estimated peak bytes of a process that solves a cube of `shape` in one piece."""
+    return PROCESS + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
+
+
+def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
+    """The estimated peak bytes of a process that solves a clip of `shape` in one piece."""
+    frame = math.prod(shape[1:])
+    work = 0 if method == "auto" else (_CUBE_BYTES | _VIDEO_BYTES)[method]
+    return PROCESS + 150 * frame + shape[0] * (frame * (itemsize + work) + 0.5e6 * (not work))
+
+
+def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
+    """The (height, width) of the tiles that restore a cube in `memory` bytes with the least work.
+
+    It is the cube's own if that fits. However small `memory` is, tiles keep 96 pixels a side.
+
+    >>> tile_shape((200, 200, 80), 2e9)
+    (200, 200)
+    """
+    height, width, bands = shape
+    # A row of tiles leaves its lower edge behind for the next.
+    room = memory - PROCESS - 4 * OVERLAP * width * bands
+    pixels = max(room / (cube_memory("auto", (1, 1, bands)) - PROCESS), SMALLEST_TILE**2)
+    fitting = [(h, w) for h in _sides(height) for w in _sides(width) if h * w <= pixels]
+    return min(
+        fitting,
+        key=lambda t: (math.prod(t) * len(spans(height, t[0])) * len(spans(width, t[1])), max(t)),
+    )
+
+
+def _sides(length: int) -> set[int]:
+    """For each number of tiles along an axis, the shortest that cover it."""
+    counts = range(1, length // (SMALLEST_TILE - OVERLAP) + 2)
+    even = (math.ceil((length - OVERLAP) / count) + OVERLAP for count in counts)
+    return {min(length, max(side, SMALLEST_TILE)) for side in even}
+
+
+def in_words(size: float) -> str:
+    """A number of bytes for a message.
+
+    >>> in_words(2.4e9), in_words(5e7)
+    ('2.4 GB', '50 MB')
+    """
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"

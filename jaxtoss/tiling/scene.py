@@ -1,0 +1,128 @@
+"""A cube in a file, and which of its entries are observed, to be filled in, or left alone."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtoss.io.cube import CubeReader, Metadata, holds
+from jaxtoss.io.windows import ALL, Stored, load
+
+_STRIP_ENTRIES = 1 << 23
+_SAMPLE_WIDTH = 32
+
+
+class Window(NamedTuple):
+    """Three arrays of (rows, columns, bands)."""
+
+    stored: np.ndarray
+    observed: np.ndarray
+    kept: np.ndarray
+    """Nodata and bad bands, which go to the output as they are."""
+
+
+class Survey(NamedTuple):
+    """What one pass over the cube shows."""
+
+    counts: np.ndarray
+    """(bands,) observed entries."""
+    low: np.ndarray
+    high: np.ndarray
+    coverage: np.ndarray
+    """(height, width), True where any band is observed."""
+    fitted: np.ndarray
+    """(bands,), False for a band that is wholly nodata or bad."""
+    to_fill: int
+    not_finite: int
+    """Entries that nothing declares missing, and yet are NaN or infinite."""
+    fill_like: dict[float, int]
+    """How many observed entries hold each of the usual fill values."""
+
+
+@dataclasses.dataclass
+class Scene:
+    """A cube to restore. Entries that are `missing`, not finite or False in `mask` are filled in.
+
+    `mask` is (height, width, 1) or the cube's shape. `metadata` is the reader's unless given.
+    """
+
+    reader: CubeReader
+    mask: Stored | None = None
+    missing: float | None = None
+    metadata: Metadata = None  # pyright: ignore[reportAssignmentType]
+
+    def __post_init__(self) -> None:
+        self.metadata = self.metadata or self.reader.metadata
+        shape = self.reader.shape
+        if self.mask is not None and self.mask.shape not in (shape, (*shape[:2], 1)):
+            raise ValueError(f"expected a mask of {shape} or {shape[:2]}, got {self.mask.shape}")
+
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> Window:
+        """A window of the cube."""
+        window, declared = self._declared(rows, columns)
+        return window._replace(observed=declared & np.isfinite(window.stored))
+
+    def _declared(self, rows: slice, columns: slice) -> tuple[Window, np.ndarray]:
+        stored = self.reader.read(rows, columns)
+        kept = self.metadata.excluded(stored, rows, columns)
+        declared = ~kept
+        if self.missing is not None:
+            gaps = holds(stored, self.missing)
+            declared &= ~gaps
+            kept &= ~(gaps & self.metadata.usable_bands(stored.shape[2]))
+        if self.mask is not None:
+            mask = load(self.mask, (rows, columns))
+            if mask.dtype != bool and not np.isin(mask, (0, 1, 255)).all():
+                raise ValueError("the mask must be 1 (or 255) where observed and 0 where not")
+            declared &= mask != 0
+        return Window(stored, declared, kept), declared
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """The ranges and the gaps of the whole cube, read in strips."""
+        height, width, bands = self.reader.shape
+        counts, left_alone = np.zeros(bands, int), np.zeros(bands, int)
+        low, high = np.full(bands, np.inf), np.full(bands, -np.inf)
+        coverage, not_finite = np.empty((height, width), bool), 0
+        fill_like = dict.fromkeys((0.0, -9999.0, -32768.0), 0)
+        step = max(1, _STRIP_ENTRIES // (width * bands))
+        for rows in (slice(top, top + step) for top in range(0, height, step)):
+            (stored, _, kept), declared = self._declared(rows, ALL)
+            observed = declared & np.isfinite(stored)
+            not_finite += np.count_nonzero(declared) - np.count_nonzero(observed)
+            coverage[rows] = observed.any(axis=2)
+            if observed.all():
+                counts += observed[..., 0].size
+            else:
+                counts += observed.sum(axis=(0, 1))
+                left_alone += kept.sum(axis=(0, 1))
+                stored = np.where(observed, stored, np.float32("nan"))
+            # Row by row first, which vectorises far better.
+            low = np.fmin(low, np.fmin.reduce(np.fmin.reduce(stored)))
+            high = np.fmax(high, np.fmax.reduce(np.fmax.reduce(stored)))
+            for value in fill_like:
+                fill_like[value] += np.count_nonzero(stored == value) if low.min() <= value else 0
+        to_fill = int(height * width * bands - counts.sum() - left_alone.sum())
+        fitted = left_alone < height * width
+        return Survey(counts, low, high, coverage, fitted, to_fill, int(not_finite), fill_like)
+
+    def sample(self, shape: tuple[int, int]) -> Window:
+        """A mosaic of `shape`: upright strips from all over the part of the cube that has data."""
+        height, width = self.reader.shape[:2]
+        count = max(1, shape[1] // _SAMPLE_WIDTH)
+        widths = np.diff(np.linspace(0, shape[1], count + 1).astype(int))
+        tops = np.linspace(0, height - shape[0], -(-height // shape[0])).astype(int)
+        lefts = range(0, width - widths.max() + 1, widths.max())
+        places = [(top, left) for top in tops for left in lefts]
+        covered = self.survey.coverage
+        shares = np.array([covered[y:, x:][: shape[0], : widths.max()].mean() for y, x in places])
+        enough = min(shares.max() / 2, np.sort(shares)[-min(count, len(shares))])
+        places = [place for place, share in zip(places, shares, strict=True) if share >= enough]
+        # Evenly spaced picks could all fall in one column of the grid; golden offsets cannot.
+        picks = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) * len(places) / count
+        strips = []
+        for pick, across in zip(picks.astype(int), widths, strict=True):
+            top, left = places[pick]
+            strips.append(self.read(slice(top, top + shape[0]), slice(left, left + across)))
+        return Window(*(np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)))
