@@ -1,0 +1,160 @@
+"""How a user's solver and score are called, read from their signatures. `tune` shares it."""
+
+import dataclasses
+import functools
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxtoss import admm
+from jaxtoss.results import Background, Restoration
+
+Score = Callable[..., Any] | Mapping[str, Callable[..., Any]]
+
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_REFERENCE_NAMES = ("reference", "ref", "truth")
+_OPTION_NAMES = tuple(field.name for field in dataclasses.fields(admm.Options))
+
+
+@jax.tree_util.register_pytree_node_class
+class Named(dict[str, Any]):
+    """Weights for a solver that names no class for them. `w.a` is `w["a"]`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"there is no weight {name!r} among {list(self)}")
+        return self[name]
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return tuple(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple, values: tuple) -> "Named":
+        return cls(zip(names, values, strict=True))
+
+
+class Arguments(NamedTuple):
+    """What a solver gets beside its data. `keywords` are traced, and `static` ones are not."""
+
+    weights: Any = None
+    keywords: Mapping[str, Any] = {}
+    static: tuple[tuple[str, Any], ...] = ()
+
+    def given_to(self, solver: Callable[..., Any], data: Any, **more: Any) -> Any:
+        """The solver's result on `data`."""
+        weights = () if self.weights is None else (self.weights,)
+        return solver(data, *weights, **self.keywords, **dict(self.static), **more)
+
+
+class Signature:
+    """Where named values go in a call of `solver`: its weights, a keyword, or its `options`."""
+
+    def __init__(self, solver: Callable[..., Any]) -> None:
+        if not callable(solver):
+            raise ValueError(f"the solver must be a function, got {type(solver).__name__}")
+        self.parameters = parameters(solver)
+        positional = [p for p in self.parameters.values() if p.kind in _POSITIONAL]
+        self._second = positional[1] if len(positional) > 1 else None
+        self.weights_class = self._second and _class_of(solver, self._second)
+
+    def arguments(self, values: Mapping[str, Any]) -> Arguments:
+        """The call that sets each name to its value."""
+        fields = field_names(self.weights_class)
+        weights, keywords, options = {}, {}, {}
+        for name, value in values.items():
+            if name in fields:
+                weights[name] = value
+            elif name in self.parameters:
+                keywords[name] = value
+            elif name in _OPTION_NAMES and "options" in self.parameters:
+                options[name] = value
+            elif self._second is not None and self.weights_class is None:
+                weights[name] = value
+            elif any(p.kind is p.VAR_KEYWORD for p in self.parameters.values()):
+                keywords[name] = value
+            else:
+                known = [*fields, *list(self.parameters)[2 if fields else 1 :]]
+                raise ValueError(f"the solver has no {name!r}; it has {', '.join(known) or 'none'}")
+        if options:
+            bound = self.parameters["options"].default
+            bound = bound if isinstance(bound, admm.Options) else admm.Options()
+            keywords["options"] = admm.Options(**options).over(bound)
+        # A whole number given by keyword is a rank, a size or a switch, which fixes the shapes.
+        static = {
+            name: value
+            for name, value in keywords.items()
+            if isinstance(value, int) and not self._takes_fractions(name)
+        }
+        traced = {name: value for name, value in keywords.items() if name not in static}
+        built = (self.weights_class or Named)(**weights) if weights else None
+        return Arguments(built, traced, tuple(static.items()))
+
+    def _takes_fractions(self, name: str) -> bool:
+        parameter = self.parameters.get(name)
+        return parameter is not None and isinstance(parameter.default, float)
+
+
+def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """The function's parameters, or none if it does not tell."""
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def field_names(kind: Any) -> tuple[str, ...]:
+    """The fields of a dataclass, Equinox module or named tuple; nothing for any other."""
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind) if field.init)
+    return getattr(kind, "_fields", ()) if isinstance(kind, type) else ()
+
+
+def _class_of(solver: Callable[..., Any], parameter: inspect.Parameter) -> type | None:
+    annotation = parameter.annotation
+    if isinstance(annotation, str):
+        while isinstance(inner := inspect.unwrap(solver), functools.partial):
+            solver = inner.func
+        try:
+            annotation = typing.get_type_hints(inner).get(parameter.name)
+        except (NameError, TypeError):
+            annotation = None
+    candidates = (annotation, *typing.get_args(annotation), type(parameter.default))
+    return next((c for c in candidates if isinstance(c, type) and field_names(c)), None)
+
+
+def estimate_of(result: Any) -> Any:
+    """A result's `clean` cube or its `background`; anything else is its own estimate."""
+    if isinstance(result, Restoration):
+        return result.clean
+    return result.background if isinstance(result, Background) else result
+
+
+def apply_score(score: Score, result: Any, data: Any, reference: Any) -> Any:
+    """`score(result)`, `score(result, reference or data)` or `metric(reference, estimate)`."""
+    if isinstance(score, Mapping):
+        return {name: apply_score(one, result, data, reference) for name, one in score.items()}
+    if not callable(score):
+        raise ValueError(f"the score must be a function or a dict of them, got {score!r}")
+    wanted = [
+        p.name
+        for p in parameters(score).values()
+        if p.kind in _POSITIONAL and (p.default is p.empty or p.name in _REFERENCE_NAMES)
+    ]
+    judged = estimate_of(result) if "estimate" in wanted else result
+    if len(wanted) > 2:
+        raise ValueError(f"the score takes {wanted}, but it can have a result and a reference only")
+    if len(wanted) < 2:
+        return score(judged)
+    if reference is None:
+        second = parameters(score)[wanted[1]]
+        if second.default is not second.empty:
+            return score(judged)
+        if any(name in (*_REFERENCE_NAMES, "clean") for name in wanted):
+            raise ValueError(f"the score takes ({', '.join(wanted)}), so pass reference=")
+        return score(judged, data)
+    if wanted[0] in _REFERENCE_NAMES or wanted[1] in ("result", "estimate"):
+        return score(reference, judged)
+    return score(judged, reference)
