@@ -98,7 +98,7 @@ def likest(runs: Sequence[Run], method: str, task: Task) -> Run | None:
     def similar(case: int | None) -> bool:
         if case is None or task.case is None:
             return case == task.case
-        return 0.5 <= CASES[case].variance / CASES[task.case].variance <= 2
+        return 0.5 <= float(CASES[case].variance / CASES[task.case].variance) <= 2
 
     return min(
         (run for run in runs if run["method"] == method and similar(run["case"])),

@@ -72,7 +72,7 @@ def video_task(data: Path | None, scene: str, size: tuple[int, int] | None, fram
     video = video[_evenly(len(video), frames)]
     if size is not None:
         pictures = (Image.fromarray(image) for image in (truth, *video))
-        small = np.stack([ImageOps.fit(image, size, Image.Resampling.BOX) for image in pictures])
+        small = np.array([ImageOps.fit(image, size, Image.Resampling.BOX) for image in pictures])
         truth, video = small[0], small[1:]
     return Task(scene, None, video, truth, {"source_shape": source})
 

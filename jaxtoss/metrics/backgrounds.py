@@ -73,8 +73,15 @@ def cqm(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 def score_background(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
     """Every background metric, by name."""
-    metrics = (age, peps, pceps, psnr, ms_ssim, cqm)
-    return {metric.__name__: metric(reference, estimate) for metric in metrics}
+    metrics = {
+        "age": age,
+        "peps": peps,
+        "pceps": pceps,
+        "psnr": psnr,
+        "ms_ssim": ms_ssim,
+        "cqm": cqm,
+    }
+    return {name: metric(reference, estimate) for name, metric in metrics.items()}
 
 
 def _rgb(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
@@ -84,8 +91,8 @@ def _rgb(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
     if len(shape) < 2 or shape[2:] not in ((), (1,), (3,)):
         raise ValueError(f"expected (height, width) or (height, width, 3) images, got {shape}")
     pair = jnp.broadcast_to(pair.reshape(2, *shape[:2], -1), (2, *shape[:2], 3))
-    reference, estimate = jnp.moveaxis(jnp.clip(jnp.floor(pair + 0.5), 0, 255), 3, 1)
-    return reference, estimate
+    pair = jnp.moveaxis(jnp.clip(jnp.floor(pair + 0.5), 0, 255), 3, 1)
+    return pair[0], pair[1]
 
 
 def _grey_thousandths(image: Array) -> Array:

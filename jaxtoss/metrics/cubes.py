@@ -75,8 +75,15 @@ def sam(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 def score_cube(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
     """Every cube metric, by name."""
-    metrics = (mpsnr, mssim, fsim, ergas, ergas_textbook, sam)
-    return {metric.__name__: metric(reference, estimate) for metric in metrics}
+    metrics = {
+        "mpsnr": mpsnr,
+        "mssim": mssim,
+        "fsim": fsim,
+        "ergas": ergas,
+        "ergas_textbook": ergas_textbook,
+        "sam": sam,
+    }
+    return {name: metric(reference, estimate) for name, metric in metrics.items()}
 
 
 def _cubes(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:

@@ -3,17 +3,17 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss.arrays import as_real, float_type
+from jaxtoss.arrays import as_float, float_type
 
 
 def as_float_pair(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
     """Both arrays in one floating-point type, after checking that their shapes agree."""
-    reference, estimate = as_real(reference, "the reference"), as_real(estimate, "the estimate")
-    if reference.shape != estimate.shape:
+    first, second = as_float(reference, "the reference"), as_float(estimate, "the estimate")
+    if first.shape != second.shape:
         raise ValueError(
-            f"the reference has shape {reference.shape} but the estimate has {estimate.shape}"
+            f"the reference has shape {first.shape} but the estimate has {second.shape}"
         )
-    if reference.size == 0:
-        raise ValueError(f"there is nothing to score in an array of shape {reference.shape}")
-    dtype = float_type(reference, estimate)
-    return reference.astype(dtype), estimate.astype(dtype)
+    if first.size == 0:
+        raise ValueError(f"there is nothing to score in an array of shape {first.shape}")
+    dtype = float_type(first, second)
+    return first.astype(dtype), second.astype(dtype)
