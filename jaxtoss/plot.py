@@ -91,18 +91,15 @@ def band_noise(
 def showcase(
     before: ArrayLike,
     after: ArrayLike,
+    bands: Sequence[int],
     *,
     wavelengths: Wavelengths = None,
     units: str | None = None,
     credit: str = "",
 ) -> Figure:
-    """A wide figure of five noisy bands from across the spectrum, before above after."""
+    """A wide figure with a column for each of `bands`, before above after on one grey scale."""
     before, after = np.asarray(before), np.asarray(after)
-    noisiness = _noisiness(before, after)
-    bands = [
-        int(part[noisiness[part].argmax()]) for part in np.array_split(np.arange(len(noisiness)), 5)
-    ]
-    figure, axes = _panels(2, len(bands), before.shape, "", side=2.4)
+    figure, axes = _panels(2, len(bands), before.shape, "", side=2.7)
     for column, band in zip(axes.T, bands, strict=True):
         _compare(column, before[..., band], after[..., band])
         column[0].set_title(_band_label(band, wavelengths, units), fontsize=11)

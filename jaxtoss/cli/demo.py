@@ -12,6 +12,8 @@ _CREDIT = (
     "Indian Pines (AVIRIS, 1992): M. F. Baumgardner, L. L. Biehl and D. A. Landgrebe, Purdue "
     "University, doi:10.4231/R7RX991C, CC BY 3.0. Restored with jaxtoss."
 )
+# The two ends of the spectrum, and the edges of the two water-vapour gaps.
+_NOISY_BANDS = (1, 103, 144, 199)
 
 
 def run(arguments: Namespace) -> int:
@@ -31,8 +33,8 @@ def run(arguments: Namespace) -> int:
     moving = np.abs(clip - np.asarray(fit.frames())) / 255
     samples = [(t, clip[t] / 255, moving[t], masks[t]) for t in (8, 30, 52)]
     with io.atomic_folder(arguments.output) as draft:
-        figure = plot.showcase(cube, clean, wavelengths=wavelengths, units="nm", credit=_CREDIT)
-        plot.save(figure, draft / "indian_pines.png")
+        labels = {"wavelengths": wavelengths, "units": "nm", "credit": _CREDIT}
+        plot.save(plot.showcase(cube, clean, _NOISY_BANDS, **labels), draft / "indian_pines.png")
         io.write_video(draft / "clip.mp4", clip, rate=15)
         io.write_image(draft / "background.png", background)
         plot.save(plot.background(samples, background / 255), draft / "clip.png")

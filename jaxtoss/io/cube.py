@@ -147,7 +147,9 @@ def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np
             values = np.where(np.isinf(values), values, np.clip(values, -limit, limit))
         result = values.astype(dtype)
         if avoid is not None and abs(avoid) < float(limit):
-            result[result == avoid] = np.nextafter(dtype.type(avoid), limit)
+            # The next float after zero is subnormal, and many programs read that as zero.
+            beside = np.nextafter(dtype.type(avoid), limit) if avoid else np.finfo(dtype).tiny
+            result[result == avoid] = beside
         return result
     result = _to_integers(values, dtype)
     if avoid is not None and (hit := result == avoid).any():

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtoss.io import georeference
 from jaxtoss.io.cube import Metadata, wavelengths_in_names
+from jaxtoss.io.text import spelled
 
 LAYOUT = (
     "samples", "lines", "bands", "header offset", "file type", "data type", "interleave",
@@ -114,7 +115,7 @@ def render(layout: dict[str, Any], metadata: Metadata) -> str:
     for name, attribute in (_TEXTS | _NUMBERS | _LISTS).items():
         value = getattr(metadata, attribute)
         if value is not None:
-            fields[name] = _listed(value) if name in _LISTS else _spelled(value)
+            fields[name] = _listed(value) if name in _LISTS else _written(value)
     placed = georeference.to_envi(metadata)
     fields |= placed
     for key, value in metadata.tags.items():
@@ -126,14 +127,14 @@ def render(layout: dict[str, Any], metadata: Metadata) -> str:
 
 
 def _listed(values: Any) -> str:
-    items = [_spelled(value).replace(",", ";").lstrip(";") for value in values]
+    items = [_written(value).replace(",", ";").lstrip(";") for value in values]
     # GDAL reads no line longer than 10,000 characters.
     lines = [", ".join(items[start : start + 8]) for start in range(0, len(items), 8)]
     return "{\n " + ",\n ".join(lines) + "}"
 
 
-def _spelled(value: Any) -> str:
-    return _escaped(value) if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+def _written(value: Any) -> str:
+    return _escaped(value) if isinstance(value, str) else spelled(value)
 
 
 def _escaped(text: str) -> str:

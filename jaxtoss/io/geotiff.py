@@ -16,6 +16,7 @@ from jaxtoss.io import georeference
 from jaxtoss.io.cube import CubeReader, Metadata, wavelengths_in_names
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.georeference import gdal
+from jaxtoss.io.text import spelled
 from jaxtoss.io.windows import Window, bounded
 
 # The tags that may hold each field, by lower-case name. The first is the one written.
@@ -134,7 +135,10 @@ def _imagery_domain(dataset: Any) -> dict[str, Any]:
 
 
 def _take_numbers(keys: tuple[str, ...], tags: dict, band_tags: list[dict]) -> tuple | None:
-    """One number a band, from each band's tags or from a list in the file's; removes the tags."""
+    """One number a band, from each band's tags or from a list in the file's.
+
+    The tags go, except where they spell a number otherwise than the writer would.
+    """
     for key in keys:
         items = [_lower(own).get(key, "") for own in band_tags]
         if not all(items):
@@ -142,9 +146,9 @@ def _take_numbers(keys: tuple[str, ...], tags: dict, band_tags: list[dict]) -> t
         with contextlib.suppress(ValueError):
             numbers = tuple(map(float, items))
             if len(numbers) == len(band_tags):
-                for own in (tags, *band_tags) if key == keys[0] else ():
-                    for spelling in [name for name in own if name.lower() == key]:
-                        del own[spelling]
+                for own, number in zip(band_tags, numbers, strict=True):
+                    if own.get(keys[0]) == spelled(number):
+                        del own[keys[0]]
                 return numbers
     return None
 
@@ -200,7 +204,10 @@ def _describe(dataset: Any, metadata: Metadata) -> None:
         own: dict[str, Any] = dict(metadata.band_tags[index]) if metadata.band_tags else {}
         for field, keys in _BAND_NUMBERS.items():
             if (values := getattr(metadata, field)) is not None:
-                own[keys[0]] = repr(float(values[index])).removesuffix(".0")
+                with contextlib.suppress(KeyError, ValueError):
+                    if float(_lower(own)[keys[0]]) == values[index]:
+                        continue
+                own[keys[0]] = spelled(values[index])
         _tag(dataset, index + 1, own | shared)
 
 

@@ -28,8 +28,8 @@ def read_text(path: PathLike) -> str:
 def decode(raw: bytes) -> str:
     """The text in `raw`, without a byte-order mark.
 
-    >>> decode("µm\\r\\n".encode("utf-16")), decode("µm".encode("latin-1"))
-    ('µm\\n', 'µm')
+    >>> decode("µm\\r\\n".encode("utf-16")), decode("µm, ".encode() + "°C".encode("latin-1"))
+    ('µm\\n', 'µm, °C')
     """
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:2].count(0) == 1:
@@ -39,12 +39,22 @@ def decode(raw: bytes) -> str:
 
 
 def _decode_bytewise(raw: bytes) -> str:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeError:
-            continue
-    return raw.decode("latin-1")
+    """UTF-8, with each byte that is not read as Windows-1252, or failing that as Latin-1."""
+
+    def legacy(match: re.Match[str]) -> str:
+        byte = match[0].encode(errors="surrogateescape")
+        return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
+
+    return re.sub("[\udc80-\udcff]", legacy, raw.decode(errors="surrogateescape"))
+
+
+def spelled(number: float) -> str:
+    """A number in the fewest digits that read back as it.
+
+    >>> spelled(-9999.0), spelled(0.1)
+    ('-9999', '0.1')
+    """
+    return repr(float(number)).removesuffix(".0")
 
 
 def to_json(fields: dict[str, Any], version: int = 1) -> str:

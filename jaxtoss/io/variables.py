@@ -106,7 +106,7 @@ def pixel_grid(contents: Contents) -> tuple[int, int] | None:
 
 def choose_cube(contents: Contents, grid: tuple[int, int] | None, notes: list[str]) -> Variable:
     """The one variable that can be the cube. Previews and abundance maps do not count."""
-    numeric = [v for v in contents.variables if v.numeric and math.prod(v.shape)]
+    numeric = [v for v in contents.variables if v.numeric]
     depths = {v.name: depth for v in numeric if (depth := _depth(v.shape, grid))}
     candidates = [v for v in numeric if v.name in depths]
     if not candidates and len(numeric) == 1:

@@ -30,7 +30,10 @@ def _stream(path: Path) -> Iterator[Any]:
 def probe(path: Path) -> tuple[float, int]:
     """The frame rate and the number of frames that the header claims; zero if it does not say."""
     with _stream(path) as stream:
-        return float(stream.average_rate or stream.guessed_rate or 0), stream.frames
+        rate, container = float(stream.average_rate or stream.guessed_rate or 0), stream.container
+        # Matroska states only a duration, which is the video's if there is no sound.
+        seconds = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
+        return rate, stream.frames or round(rate * seconds)
 
 
 def decode(path: Path) -> Iterator[Callable[[], np.ndarray]]:

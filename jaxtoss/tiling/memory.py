@@ -54,6 +54,8 @@ def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     (200, 200)
     """
     height, width, bands = shape
+    if cube_memory("auto", shape) <= memory:
+        return height, width
     # A row of tiles leaves its lower edge behind for the next.
     room = memory - PROCESS - 4 * OVERLAP * width * bands
     pixels = max(room / (cube_memory("auto", (1, 1, bands)) - PROCESS), SMALLEST_TILE**2)

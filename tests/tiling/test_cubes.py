@@ -1,0 +1,48 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from jaxtoss import io, tiling
+
+
+def restored(folder, cube, tile, solve=None, metadata=None, **gaps):
+    io.write_cube(folder / "in.img", cube, metadata)
+    with (
+        io.open_cube(folder / "in.img") as reader,
+        io.create_cube(folder / "out.npy", cube.shape, cube.dtype) as output,
+    ):
+        summary = tiling.restore_tiles(tiling.Scene(reader, **gaps), output, tile, solve=solve)
+    return np.load(folder / "out.npy"), summary
+
+
+@pytest.mark.parametrize("tile", [None, (50, 64)])
+def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, tile):
+    cube = np.random.default_rng(0).integers(10, 99, (120, 150, 4)).astype(np.int16)
+    cube[:70, :90], cube[..., 2], cube[100, 100, 0] = -9999, 5000, 0
+    calls = []
+
+    def add_one(cube, mask, **shared):
+        calls.append((cube.shape, tuple(shared.values()), mask.mean()))
+        assert 10 <= cube[mask].min() <= cube.max() < 99
+        clean = np.where(mask, cube + 1, 7)
+        return SimpleNamespace(clean=clean, status=0, steps=1, noise="N", basis="U", rank=1)
+
+    metadata = io.Metadata(nodata=-9999, good_bands=(True, True, False, True))
+    result, summary = restored(tmp_path, cube, tile, add_one, metadata, missing=0)
+    expected = np.where(metadata.excluded(cube), cube, cube + 1)
+    expected[100, 100, 0] = 7
+    assert np.array_equal(result, expected) and np.allclose(summary.removed_rms, 1)
+    assert {shape for shape, _, _ in calls} == {(*(tile or cube.shape[:2]), 3)}
+    assert [shared for _, shared, _ in calls] == [(), *[("N", "U")] * (len(calls) - 1)]
+    assert calls[0][2] > 0.5, "the shared model is fitted where there is data"
+    assert len(calls) <= summary.tiles, "a tile of nothing but nodata is not solved"
+
+
+def test_tiled_is_as_good_as_whole(data, tmp_path):
+    truth = np.load(data / "cubes/reno.npy") / 65535
+    noisy = np.float32(truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape))
+    errors = [(restored(tmp_path, noisy, tile)[0] - truth) ** 2 for tile in (None, (96, 96))]
+    whole, tiled = (-10 * np.log10(error.mean(axis=(0, 1))).mean() for error in errors)
+    assert tiled > whole - 0.15
+    assert errors[1][:, 69:81].mean() < 1.05 * errors[0][:, 69:81].mean(), "no worse at the seam"

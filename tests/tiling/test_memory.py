@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxtoss.tiling.memory import SMALLEST_TILE, cube_memory, tile_shape, video_memory
+from jaxtoss.tiling.videos import sample_positions
+
+
+@given(
+    st.tuples(st.integers(1, 9000), st.integers(1, 9000), st.integers(1, 450)), st.floats(0, 9e9)
+)
+def test_tiles_fit_the_budget_or_are_the_smallest(shape, memory):
+    height, width = tile_shape(shape, memory)
+    assert height <= shape[0] and width <= shape[1]
+    assert (
+        cube_memory("auto", (height, width, shape[2])) <= memory
+        or height * width <= SMALLEST_TILE**2
+    )
+
+
+def test_a_cube_that_fits_is_one_tile():
+    shape = (500, 2000, 200)
+    assert tile_shape(shape, cube_memory("auto", shape) + 1) == shape[:2]
+
+
+def test_a_long_video_is_sampled_from_end_to_end():
+    positions = sample_positions((9000, 720, 1280, 3), 1, 1.6e9)
+    assert (positions[0], positions[-1]) == (0, 8999) and np.ptp(np.diff(positions)) <= 1
+    assert video_memory("auto", (len(positions), 720, 1280, 3), 1) <= 1.6e9
+    with pytest.raises(ValueError, match=r"needs about [\d.]+ GB.*--downscale"):
+        sample_positions((9000, 2160, 3840, 3), 1, 1e9)
