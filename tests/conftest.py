@@ -24,3 +24,17 @@ def data():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever JAX lowers a program for compilation."""
+    seen = []
+
+    def listener(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)
