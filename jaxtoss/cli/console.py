@@ -48,14 +48,16 @@ class Progress:
     def solve(self, done: int, total: int) -> None:
         """Solve number `done` of `total` begins."""
         self._done, self._total = done, total
-        self._show(done / total, f"tile {done}/{total - 1}" if done else "compiling")
+        self._show(done / total, f"{self._part}starting" if done else "compiling")
 
     def step(self, steps: int, max_steps: int) -> None:
         """The current solve has taken `steps`."""
-        tile = f"tile {self._done}/{self._total - 1}, " if self._done else ""
-        self._show(
-            (self._done + steps / max_steps) / self._total, f"{tile}step {steps}/{max_steps}"
-        )
+        share = (self._done + steps / max_steps) / self._total
+        self._show(share, f"{self._part}step {steps}/{max_steps}")
+
+    @property
+    def _part(self) -> str:
+        return f"part {self._done + 1}/{self._total}, " if self._total > 1 else ""
 
     def frame(self, done: int, total: int) -> None:
         """`done` frames have been written."""

@@ -1,8 +1,8 @@
 """Restoring a cube from file to file, in one piece or in tiles that share one model."""
 
 import dataclasses
-import gc
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 from jaxtoss.io.cube import cast
 from jaxtoss.io.cube_writing import CubeWriter
 from jaxtoss.tiling.grid import Joiner, Span, spans
+from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Scene, Window
+from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
 
 Solve = Callable[..., Any]
-"""`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=` and `basis=`."""
+"""`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=, basis=, rank=`."""
 
 
 @dataclasses.dataclass
@@ -49,7 +51,7 @@ def restore_tiles(
     """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
 
     With a `tile` (height, width) smaller than the cube, the noise and the subspace are fitted once,
-    on a mosaic of that shape; then each tile is solved under them, and neighbours cross-fade.
+    on mosaics of that shape; then each tile is solved under them, and neighbours cross-fade.
     Nodata and bad bands stay out of the fit and keep their values.
 
     >>> import tempfile
@@ -71,15 +73,19 @@ def restore_tiles(
     tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
     places = list(itertools.product(spans(height, tile[0]), spans(width, tile[1])))
     run = _Run(scene, solve, output, removed, Summary(len(places)))
-    solves = len(places) + (len(places) > 1)
-    if len(places) > 1:
-        on_solve(0, solves)
-        run.share_model(scene.sample(tile))
-    for done, place in enumerate(places, start=solves - len(places)):
-        on_solve(done, solves)
+    pixels = min(ENOUGH_PIXELS, np.count_nonzero(scene.survey.coverage))
+    samples = math.ceil(pixels / math.prod(tile)) if len(places) > 1 else 0
+    fits = []
+    for window in scene.samples(tile, samples):
+        on_solve(len(fits), samples + len(places))
+        fits.append(Fit.of(run.solved(window)))
+    if fits:
+        run.share(fits)
+    for done, place in enumerate(places, start=samples):
+        on_solve(done, samples + len(places))
+        if fits:
+            release()
         run.restore(*place)
-        if len(places) > 1:
-            gc.collect()
     counts = np.maximum(scene.survey.counts[scene.survey.fitted], 1)
     return dataclasses.replace(run.summary, removed_rms=np.sqrt(run.removed_energy / counts))
 
@@ -103,11 +109,12 @@ class _Run:
         self.masked = (scene.survey.counts[fitted] < scene.survey.coverage.size).any()
         self.removed_energy = np.zeros(np.count_nonzero(fitted))
 
-    def share_model(self, sample: Window) -> None:
-        result = self._solved(sample)
-        self.shared = {"noise": result.noise, "basis": result.basis}
+    def share(self, fits: list[Fit]) -> None:
+        survey = self.scene.survey
+        self.shared = pooled(fits, survey.low[self.bands], survey.high[self.bands])
+        self.summary.noise, self.summary.rank = self.shared["noise"], max(f.rank for f in fits)
 
-    def _solved(self, window: Window) -> Any:
+    def solved(self, window: Window) -> Any:
         cube, observed = window.stored[..., self.bands], window.observed[..., self.bands]
         cube = np.where(observed, cube, 0) if self.masked else cube
         mask = observed if self.masked else None
@@ -120,7 +127,7 @@ class _Run:
         if window.kept.all():
             clean = np.zeros((*window.kept.shape[:2], len(self.removed_energy)), np.float32)
         else:
-            clean = np.asarray(self._solved(window).clean)
+            clean = np.asarray(self.solved(window).clean)
         clean = self.joiner.add(clean, row, column)
         if not np.isfinite([clean.min(), clean.max()]).all():
             raise ValueError("the solve broke down: its result is not finite")

@@ -1,14 +1,17 @@
 """How much memory there is, how much each method takes, and the tiles that follow from both."""
 
 import contextlib
+import ctypes
+import gc
 import math
 from pathlib import Path
 
 from jaxtoss.tiling.grid import OVERLAP, spans
 
-PROCESS = 700e6
+PROCESS = 800e6
 """Python, JAX with its compiler, and the file libraries, before any data."""
-SMALLEST_TILE = 96
+SMALLEST_TILE = 128
+_NARROWEST_TILE = 72
 
 # Peak bytes for each entry of the input, with the copies on the host.
 _CUBE_BYTES = {
@@ -33,6 +36,13 @@ def default_budget() -> int:
     return int(0.6 * free)
 
 
+def release() -> None:
+    """Hand freed memory back to the system; glibc would keep what the compiler has used."""
+    gc.collect()
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def cube_memory(method: str, shape: tuple[int, ...]) -> float:
     """The estimated peak bytes of a process that solves a cube of `shape` in one piece."""
     return PROCESS + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
@@ -48,7 +58,7 @@ def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
 def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     """The (height, width) of the tiles that restore a cube in `memory` bytes with the least work.
 
-    It is the cube's own if that fits. However small `memory` is, tiles keep 96 pixels a side.
+    It is the cube's own if that fits. However small `memory` is, tiles may have 128 × 128 pixels.
 
     >>> tile_shape((200, 200, 80), 2e9)
     (200, 200)
@@ -59,18 +69,26 @@ def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     # A row of tiles leaves its lower edge behind for the next.
     room = memory - PROCESS - 4 * OVERLAP * width * bands
     pixels = max(room / (cube_memory("auto", (1, 1, bands)) - PROCESS), SMALLEST_TILE**2)
-    fitting = [(h, w) for h in _sides(height) for w in _sides(width) if h * w <= pixels]
-    return min(
-        fitting,
-        key=lambda t: (math.prod(t) * len(spans(height, t[0])) * len(spans(width, t[1])), max(t)),
-    )
+    fitting = [
+        (h, w)
+        for h in _sides(height, SMALLEST_TILE)
+        for w in _sides(width, _NARROWEST_TILE)
+        if h * w <= pixels
+    ]
+
+    def work(tile: tuple[int, int]) -> int:
+        return math.prod(tile) * len(spans(height, tile[0])) * len(spans(width, tile[1]))
+
+    # Stripes mostly run down the columns, and are measured best on long ones.
+    least = min(map(work, fitting))
+    return max(fitting, key=lambda tile: (work(tile) <= 1.08 * least, tile[0], -work(tile)))
 
 
-def _sides(length: int) -> set[int]:
+def _sides(length: int, least: int) -> set[int]:
     """For each number of tiles along an axis, the shortest that cover it."""
-    counts = range(1, length // (SMALLEST_TILE - OVERLAP) + 2)
+    counts = range(1, length // (least - OVERLAP) + 2)
     even = (math.ceil((length - OVERLAP) / count) + OVERLAP for count in counts)
-    return {min(length, max(side, SMALLEST_TILE)) for side in even}
+    return {min(length, max(side, least)) for side in even}
 
 
 def in_words(size: float) -> str:

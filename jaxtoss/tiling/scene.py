@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -107,22 +108,36 @@ class Scene:
         fitted = left_alone < height * width
         return Survey(counts, low, high, coverage, fitted, to_fill, int(not_finite), fill_like)
 
-    def sample(self, shape: tuple[int, int]) -> Window:
-        """A mosaic of `shape`: upright strips from all over the part of the cube that has data."""
-        height, width = self.reader.shape[:2]
-        count = max(1, shape[1] // _SAMPLE_WIDTH)
-        widths = np.diff(np.linspace(0, shape[1], count + 1).astype(int))
-        tops = np.linspace(0, height - shape[0], -(-height // shape[0])).astype(int)
-        lefts = range(0, width - widths.max() + 1, widths.max())
-        places = [(top, left) for top in tops for left in lefts]
+    def samples(self, shape: tuple[int, int], count: int) -> Iterator[Window]:
+        """`count` mosaics of `shape`: upright strips from all over the part that has data."""
+        if not count:
+            return
+        strips = max(1, shape[1] // _SAMPLE_WIDTH)
+        widths = np.diff(np.linspace(0, shape[1], strips + 1).astype(int))
+        corners = self._spread_out((shape[0], widths.max()), strips, strips * count)
+        for first in range(count):
+            parts = [
+                self.read(slice(top, top + shape[0]), slice(left, left + width))
+                for (top, left), width in zip(corners[first::count], widths, strict=True)
+            ]
+            yield Window(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+
+    def _spread_out(self, shape: tuple[int, int], distinct: int, count: int) -> list[tuple]:
+        """The corners of `count` blocks that are not mostly empty, `distinct` or more different.
+
+        Different blocks do not overlap: noise that is seen twice would pass for signal.
+        """
         covered = self.survey.coverage
-        shares = np.array([covered[y:, x:][: shape[0], : widths.max()].mean() for y, x in places])
-        enough = min(shares.max() / 2, np.sort(shares)[-min(count, len(shares))])
-        places = [place for place, share in zip(places, shares, strict=True) if share >= enough]
+        (rows, slack), width = divmod(covered.shape[0], shape[0]), covered.shape[1]
+        lefts = np.linspace(0, width - shape[1], max(distinct, width // shape[1])).astype(int)
+        corners = [
+            (row * shape[0] + slack * (column % 2), int(left))
+            for row in range(rows)
+            for column, left in enumerate(lefts)
+        ]
+        shares = np.array([covered[y:, x:][: shape[0], : shape[1]].mean() for y, x in corners])
+        full = np.flatnonzero(shares >= min(shares.max() / 4, np.sort(shares)[-distinct]))
         # Evenly spaced picks could all fall in one column of the grid; golden offsets cannot.
-        picks = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) * len(places) / count
-        strips = []
-        for pick, across in zip(picks.astype(int), widths, strict=True):
-            top, left = places[pick]
-            strips.append(self.read(slice(top, top + shape[0]), slice(left, left + across)))
-        return Window(*(np.concatenate(parts, axis=1) for parts in zip(*strips, strict=True)))
+        picks = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) * len(full) / count
+        picks = picks if len(full) > 2 * count else np.arange(count) * len(full) / count
+        return [corners[index] for index in full[picks.astype(int)]]
