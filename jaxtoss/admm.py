@@ -317,15 +317,20 @@ def _iterate_safely(
     Replaying costs nothing in a solve that succeeds. Holding on to the previous iterate would
     double the memory and add a pass over the state to every step.
     """
-    origin = jax.jit(origin)  # Traced once for both its uses.
+    origin = jax.jit(origin)  # Traced once for all its uses.
+
+    def zeros() -> Progress[State]:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(origin))
 
     def attempt(carry: tuple[Progress[State], Array, Array]) -> tuple:
-        progress = _iterate((problem, carry[1]), origin())
+        # The branch keeps XLA from hoisting the origin out of this loop, as a second state.
+        progress = _iterate((problem, carry[1]), lax.cond(carry[2], origin, zeros))
         again = (progress.status == Status.NON_FINITE) & (progress.steps > first)
         return progress, jnp.where(again, progress.steps - 1, carry[1]), again
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(origin))
-    progress, reached, _ = lax.while_loop(lambda c: c[2], attempt, (blank, until, jnp.array(True)))
+    progress, reached, _ = lax.while_loop(
+        lambda c: c[2], attempt, (zeros(), until, jnp.array(True))
+    )
     return _flag(progress, reached < until)
 
 

@@ -1,5 +1,6 @@
 """What every function does to its arrays: check them, pick a float type, multiply them exactly."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -109,7 +110,30 @@ def check_video(video: ArrayLike) -> Any:
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` at full precision, which GPUs and TPUs do not use by default."""
+    if all(jnp.iscomplexobj(x) and jnp.ndim(x) >= 2 for x in (a, b)):
+        return stacked_matmul(jnp.concatenate([jnp.real(a), jnp.imag(a)], axis=-2), jnp.asarray(b))
     return jnp.matmul(a, b, precision="highest")
+
+
+def stacked_matmul(stacked: Array, b: Array) -> Array:
+    """The complex product A B, given Re A stacked on Im A.
+
+    It is one real product, since XLA's complex ones are several times slower on a CPU.
+    """
+    blocks = matmul(stacked, jnp.concatenate([b.real, b.imag], axis=-1))
+    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in jnp.split(blocks, 2, axis=-2))
+    return jax.lax.complex(rr - ii, ri + ir)
+
+
+def computed_once(compute: Callable[[], Array], index: Array) -> Array:
+    """`compute()`, held in memory once however many expressions use it.
+
+    XLA would inline a cheap expression into each user, and then copy the loop's state to keep the
+    inputs alive. Its CPU back end drops `optimization_barrier` too early to help, but it cannot
+    see through a branch on the step's `index`, which is never negative.
+    """
+    compute = jax.jit(compute)  # Traced once for both its uses.
+    return jax.lax.cond(index >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
 
 
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:

@@ -21,15 +21,22 @@ from jaxtoss.toss import mode_product
 _LONGEST_MATRIX = 1024
 
 
-def _shift(x: Array, by: int, axis: int) -> Array:
-    """x[i − by], with zeros from outside."""
-    padding = [(0, 0, 0)] * x.ndim
-    padding[axis] = (by, -by, 0)
-    return lax.pad(x, jnp.zeros((), x.dtype), padding)
+def _shift(x: Array, by: int, axis: int, edge: ArrayLike) -> Array:
+    """x[i − by] for `by` of 1 or −1, with `edge` where that falls outside.
+
+    Padding fuses into its consumer, where `jnp.roll` would cost two passes of its own.
+    """
+    n = x.shape[axis]
+    padding = [(0, 0)] * x.ndim
+    padding[axis] = (1, 0) if by > 0 else (0, 1)
+    inside = (
+        lax.slice_in_dim(x, 0, n - 1, axis=axis) if by > 0 else lax.slice_in_dim(x, 1, n, axis=axis)
+    )
+    return _replace(jnp.pad(inside, padding), 0 if by > 0 else n - 1, axis, edge)
 
 
-def _before_last(x: Array, axis: int) -> Array:
-    return lax.broadcasted_iota(jnp.int32, x.shape, axis) < x.shape[axis] - 1
+def _replace(x: Array, index: int, axis: int, value: ArrayLike) -> Array:
+    return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, axis) == index, value, x)
 
 
 def forward(x: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
@@ -40,9 +47,7 @@ def forward(x: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
     """
     x = as_float(x)
     axis = check_axis(axis, x.ndim)
-    if periodic:
-        return jnp.roll(x, -1, axis) - x
-    return jnp.where(_before_last(x, axis), _shift(x, -1, axis) - x, 0)
+    return _shift(x, -1, axis, lax.index_in_dim(x, 0, axis) if periodic else x) - x
 
 
 def adjoint(y: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
@@ -54,8 +59,8 @@ def adjoint(y: ArrayLike, axis: int, *, periodic: bool = True) -> Array:
     y = as_float(y)
     axis = check_axis(axis, y.ndim)
     if periodic:
-        return jnp.roll(y, 1, axis) - y
-    return _shift(y, 1, axis) - jnp.where(_before_last(y, axis), y, 0)
+        return _shift(y, 1, axis, lax.index_in_dim(y, -1, axis)) - y
+    return _shift(y, 1, axis, 0) - _replace(y, y.shape[axis] - 1, axis, 0)
 
 
 def gradient(x: ArrayLike, axes: Iterable[int], *, periodic: bool = True) -> tuple[Array, ...]:
@@ -114,7 +119,9 @@ def transform(
     if sorted(axes) == list(range(x.ndim)) and max(x.shape) <= _LONGEST_MATRIX:
         # Each product turns the last axis into the first, so none needs a transposed copy.
         for _ in axes:
-            x = jnp.tensordot(matrix(x.shape[-1]), x, (1, x.ndim - 1), precision="highest")
+            *rest, n = x.shape
+            x = jnp.tensordot(matrix(n), x.reshape(-1, n), (1, 1), precision="highest")
+            x = x.reshape(n, *rest)
         return x
     for axis in axes:
         if x.shape[axis] <= _LONGEST_MATRIX:

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss.arrays import matmul
+from jaxtoss.arrays import matmul, stacked_matmul
 from jaxtoss.singular import hermitian
 
 WIDTH = 16
@@ -47,26 +47,17 @@ def map_singular_values(x: Array, shrink: singular.Shrink, guess: Array) -> tupl
     if min(rows, columns) <= 2 * WIDTH:
         return tsvd.map_singular_values(x, shrink, axis=0, gram=True), guess
     planes = tsvd.to_planes(x, axis=0)
-    left = _orthonormal(_times(planes, guess))
+    stacked = planes.reshape(-1, 2 * rows, columns)
+    left = _orthonormal(stacked_matmul(stacked, guess))
     # With Q = left, the slice is close to Q (Qᴴ M), and shrinking it shrinks only the small factor.
-    embedded = _embed(left)
-    small = matmul(embedded.mT, planes.reshape(-1, 2 * rows, columns))
+    small = matmul(_embed(hermitian(left)), stacked)
     small = tsvd.combine(small.reshape(-1, 2, WIDTH, columns))
     vectors, values = singular.left_singular(small, gram=True)
     shrunk = tsvd.separate(singular.rescale(small, vectors, values, shrink))
-    shrunk = matmul(embedded, shrunk.reshape(-1, 2 * WIDTH, columns)).reshape(planes.shape)
+    shrunk = matmul(_embed(left), shrunk.reshape(-1, 2 * WIDTH, columns)).reshape(planes.shape)
     guess = _right_vectors(small, vectors, values, guess)
     crowded = shrink(_UNDERESTIMATE * values)[:, WIDTH // 2] > 0
     return tsvd.from_planes(_redo_densely(planes, shrink, crowded, shrunk), depth, axis=0), guess
-
-
-def _times(planes: Array, right: Array) -> Array:
-    """M V, by one real product: XLA's complex products are several times slower on a CPU."""
-    slices, _, rows, columns = planes.shape
-    halves = jnp.concatenate([right.real, right.imag], axis=-1)
-    blocks = matmul(planes.reshape(slices, 2 * rows, columns), halves)
-    (rr, ri), (ir, ii) = (jnp.split(half, 2, axis=-1) for half in jnp.split(blocks, 2, axis=-2))
-    return lax.complex(rr - ii, ri + ir)
 
 
 def _embed(m: Array) -> Array:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss, tracking, tsvd
-from jaxtoss.arrays import as_float, check_cube, matmul
+from jaxtoss.arrays import as_float, check_cube, computed_once, matmul
 from jaxtoss.results import Restoration
 
-DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.06, growth=1.3, max_penalty=1e4)
+DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.15, growth=1.3, max_penalty=1e4)
 
 _SPACE, _ALL = (1, 2), (0, 1, 2)
 _LARGEST_EIGENVALUE = 12  # of ∇ᵀ∇ along three axes
@@ -109,7 +109,8 @@ def _prepare(
     cube: Array, mask: Array | None, basis: Array | None, rank: int, center: bool
 ) -> tuple[Array, Array | None, Array, Array]:
     """The cube and its mask with the bands first, the orthonormal basis, and the cube's energy."""
-    cube = as_float(cube)
+    # Without the barrier, a cube closed over by `jit` is multiplied out at compile time, slowly.
+    cube = as_float(lax.optimization_barrier(cube))
     if mask is not None:
         cube, mask = _fill(cube, mask), jnp.moveaxis(mask, 2, 0)
     if basis is None:
@@ -161,24 +162,25 @@ class _Model(admm.Problem[_State, Restoration]):
         penalty = self.options.penalty_at(index)
         rescale = penalty / self.options.penalty_at(index + 1)
         # Minimising over S leaves the misfit clipped at λ₄.
-        misfit = prox.clip(self._misfit(state), self.weights.sparse)
+        misfit = computed_once(lambda: prox.clip(self._misfit(state), self.weights.sparse), index)
         coefficients, edges = self._update_dominant(state, misfit, penalty, rescale)
-        moved = self._expand(coefficients - state.coefficients)
+        moved = coefficients - state.coefficients
 
         shrunk, guess = self._shrink(state, penalty)
         # The TV of R is linearised. A solve would take six transforms of the cube for no gain.
         edge_penalty = penalty * _edge_share(self.weights.residual_tv)
-        pull = (
-            misfit
-            - moved
-            + penalty * (2 * shrunk - state.low_rank - state.residual)
-            - differences.gradient_adjoint(
+
+        def descend() -> Array:
+            edge_pull = differences.gradient_adjoint(
                 state.residual_edge_multipliers, _ALL, periodic=self.periodic
             )
-        )
-        change = pull / (1 + penalty + _LARGEST_EIGENVALUE * edge_penalty)
-        if self.orthogonal:
-            change = change - self._expand(self._coefficients(change))
+            low_rank_pull = penalty * (2 * shrunk - state.low_rank - state.residual)
+            pull = misfit - self._expand(moved) + low_rank_pull - edge_pull
+            if self.orthogonal:
+                pull = pull - self._expand(self._coefficients(pull))
+            return pull / (1 + penalty + _LARGEST_EIGENVALUE * edge_penalty)
+
+        change = computed_once(descend, index)
         residual = state.residual + change
         ahead = differences.gradient(residual + change, _ALL, periodic=self.periodic)
         multipliers = tuple(
@@ -186,7 +188,9 @@ class _Model(admm.Problem[_State, Restoration]):
             for old, edge in zip(state.residual_edge_multipliers, ahead, strict=True)
         )
         low_rank = residual + rescale * (state.low_rank - shrunk)
-        error = jnp.sum((moved + change) ** 2 + (residual - shrunk) ** 2)
+        # ‖moved ×₃ U + change‖², the step of the clean cube, and the gap of the low-rank split.
+        error = jnp.sum(change**2) + jnp.sum(moved * (moved + 2 * self._coefficients(change)))
+        error = jnp.abs(error) + jnp.sum((residual - shrunk) ** 2)
         state = _State(coefficients, residual, edges, low_rank, multipliers, guess)
         return state, admm.relative(error, self.energy)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
-from jaxtoss.arrays import as_float, check_video, einsum, is_traced
+from jaxtoss.arrays import as_float, check_video, computed_once, einsum, is_traced
 from jaxtoss.results import Background
 
 DEFAULTS = admm.Options(max_steps=100, tolerance=5e-4, penalty=0.02)
@@ -61,6 +61,8 @@ def solve(
     video = check_video(video)
     weights = admm.weights_or_default(weights, Weights)
     options = admm.with_defaults(options, DEFAULTS)
+    if options.growth is not None or options.max_penalty is not None:
+        raise ValueError("the video model is convex and keeps one penalty; leave out its growth")
     basis = toss.check_basis(np.ones(len(video)) if basis is None else basis, len(video))
 
     def one(channel: Any) -> Background:
@@ -136,10 +138,10 @@ def _stack(channels: list[Background]) -> Background:
 class _State(NamedTuple):
     coefficients: Array
     foreground: Array
-    # Each split is kept as the argument v of its proximal map. Its multiplier is clip(v).
-    background_edges: tuple[Array, ...]
-    sparse: Array
-    foreground_edges: tuple[Array, ...]
+    # ∇A (two), R and ∇R (three), each as the argument v of its proximal map. The split variable
+    # is soft(v) and its multiplier clip(v), so one array serves for both.
+    splits: tuple[Array, ...]
+    reduced_inverse: Array
 
 
 class _Model(admm.Problem[_State, Background]):
@@ -153,46 +155,43 @@ class _Model(admm.Problem[_State, Background]):
 
     def init(self) -> _State:
         foreground = self.channel / self.white - toss.mode_product(self.projected, self.basis, 0)
-        return _State(
-            self.projected,
-            foreground,
-            differences.gradient(self.projected, _SPACE, periodic=self.periodic),
-            foreground,
-            differences.gradient(foreground, _ALL, periodic=self.periodic),
-        )
+        splits = self._split_values(self.projected, foreground)
+        return _State(self.projected, foreground, splits, self._reduced_inverse(foreground))
 
     def step(self, state: _State, index: Array) -> tuple[_State, Array]:
-        penalty = self.options.penalty_at(index)
+        penalty = self.options.penalty
         edge_penalty = _EDGE_PENALTY * penalty
-        splits = (*state.background_edges, state.sparse, *state.foreground_edges)
         bounds = (
             *[self.weights.background_tv / penalty] * 2,
             self.weights.sparse / penalty,
             *[self.weights.foreground_tv / edge_penalty] * 3,
         )
-        targets = [v - 2 * prox.clip(v, bound) for v, bound in zip(splits, bounds, strict=True)]
-        adjoint = functools.partial(differences.gradient_adjoint, periodic=self.periodic)
-        coefficients, foreground = self._solve_together(
-            self.projected + penalty * adjoint(targets[:2], _SPACE),
-            self.channel / self.white
-            + penalty * targets[2]
-            + edge_penalty * adjoint(targets[3:], _ALL),
-            penalty,
+
+        def pull(first: int, axes: tuple[int, ...]) -> Array:
+            """∇ᵀ(split − multiplier), over the splits from `first` on."""
+            targets = [target(first + k) for k in range(len(axes))]
+            return differences.gradient_adjoint(targets, axes, periodic=self.periodic)
+
+        def target(k: int) -> Array:
+            return state.splits[k] - 2 * prox.clip(state.splits[k], bounds[k])
+
+        a_rhs = self.projected + penalty * pull(0, _SPACE)
+        r_rhs = computed_once(
+            lambda: self.channel / self.white + penalty * target(2) + edge_penalty * pull(3, _ALL),
+            index,
         )
-        gradient = functools.partial(differences.gradient, periodic=self.periodic)
-        values = (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
-        updated = [
+        coefficients, foreground = self._solve_together(a_rhs, r_rhs, state.reduced_inverse)
+
+        values = self._split_values(coefficients, foreground)
+        splits = tuple(
             v + _RELAXATION * (value - prox.prox_l1(v, bound))
-            for v, value, bound in zip(splits, values, bounds, strict=True)
-        ]
-        if self.options.growth is not None:
-            shrink = 1 - penalty / self.options.penalty_at(index + 1)
-            updated = [v - shrink * prox.clip(v, b) for v, b in zip(updated, bounds, strict=True)]
+            for v, value, bound in zip(state.splits, values, bounds, strict=True)
+        )
         # The root mean square, over the video's entries, of the background's change and of the
         # gap between R and its sparse copy.
         error = jnp.sum((coefficients - state.coefficients) ** 2)
-        error += jnp.sum((foreground - prox.prox_l1(updated[2], bounds[2])) ** 2)
-        state = _State(coefficients, foreground, tuple(updated[:2]), updated[2], tuple(updated[3:]))
+        error += jnp.sum((foreground - prox.prox_l1(splits[2], bounds[2])) ** 2)
+        state = _State(coefficients, foreground, splits, state.reduced_inverse)
         return state, admm.relative(error, jnp.asarray(foreground.size, foreground.dtype))
 
     def finish(self, state: _State, end: admm.Solution) -> Background:
@@ -205,34 +204,42 @@ class _Model(admm.Problem[_State, Background]):
             **end.diagnostics,
         )
 
-    def _solve_together(self, a_rhs: Array, r_rhs: Array, penalty: Array) -> tuple[Array, Array]:
+    def _split_values(self, coefficients: Array, foreground: Array) -> tuple[Array, ...]:
+        gradient = functools.partial(differences.gradient, periodic=self.periodic)
+        return (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
+
+    def _solve_together(self, a_rhs: Array, r_rhs: Array, inverse: Array) -> tuple[Array, Array]:
         """A and R from their joint normal equations. Taken in turn they would hardly move.
 
-        At each spatial frequency, of eigenvalue e, these read (1 + ρe) a + Uᵀr = a_rhs and
-        U a + K r = r_rhs with a diagonal K. Eliminating r leaves a system of rank × rank.
+        At each spatial frequency these read d a + Uᵀr = a_rhs and U a + K r = r_rhs, with a number
+        d and a diagonal K. Eliminating r leaves a system of rank × rank.
         """
         transform = functools.partial(differences.transform, periodic=self.periodic)
-        spectrum = functools.partial(differences.laplacian_spectrum, periodic=self.periodic)
+        d, k, basis = self._equations(r_rhs)
         a_rhs, r_rhs = transform(a_rhs, _SPACE), transform(r_rhs, _ALL)
-        basis = transform(self.basis, [0])
-        rank = basis.shape[1]
-        diagonal = 1 + penalty * spectrum(a_rhs, _SPACE)
-        inverse = 1 / (1 + penalty + _EDGE_PENALTY * penalty * spectrum(r_rhs, _ALL))
-        coupling = einsum("tij,thw->hwij", basis[:, :, None] * basis[:, None, :], inverse)
-        seen = toss.mode_product(inverse * r_rhs, basis.T, 0)
-        if self.orthogonal:
-            # The multiplier of Uᵀr = 0 takes the place of a in the second equation.
-            a, pull = a_rhs / diagonal, _solve_each(coupling, seen)
-        else:
-            schur = diagonal[..., None, None] * jnp.eye(rank, dtype=basis.dtype) - coupling
-            a = pull = _solve_each(schur, a_rhs - seen)
-        r = inverse * (r_rhs - toss.mode_product(pull, basis, 0))
+        seen = toss.mode_product(r_rhs / k, basis.T, 0)
+        # Under the constraint Uᵀr = 0, its multiplier takes a's place in the second equation.
+        pull = jnp.sum(inverse * (seen if self.orthogonal else a_rhs - seen), axis=1)
+        a = a_rhs / d if self.orthogonal else pull
+        r = (r_rhs - toss.mode_product(pull, basis, 0)) / k
         return transform(a, _SPACE, inverse=True), transform(r, _ALL, inverse=True)
 
+    def _equations(self, like: Array) -> tuple[Array, Array, Array]:
+        """d, K and U of `_solve_together`, in the basis that makes differences diagonal."""
+        spectrum = functools.partial(differences.laplacian_spectrum, like, periodic=self.periodic)
+        penalty = self.options.penalty
+        k = 1 + penalty + _EDGE_PENALTY * penalty * spectrum(_ALL)
+        basis = differences.transform(self.basis, [0], periodic=self.periodic)
+        return 1 + penalty * spectrum(_SPACE), k, basis
 
-def _solve_each(matrices: Array, vectors: Array) -> Array:
-    """x (r, h, w) with matrices (h, w, r, r) · x = vectors (r, h, w)."""
-    if len(vectors) == 1:
-        return vectors / matrices[..., 0, 0]
-    solved = jnp.linalg.solve(matrices, jnp.moveaxis(vectors, 0, -1)[..., None])
-    return jnp.moveaxis(solved[..., 0], -1, 0)
+    def _reduced_inverse(self, like: Array) -> Array:
+        """The inverse of that small system at each frequency, as (rank, rank, height, width)."""
+        d, k, basis = self._equations(like)
+        rank = basis.shape[1]
+        products = (basis[:, :, None] * basis[:, None, :]).reshape(-1, rank * rank)
+        system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape)
+        if not self.orthogonal:
+            system = jnp.eye(rank, dtype=d.dtype)[..., None, None] * d - system
+        if rank == 1:
+            return 1 / system
+        return jnp.linalg.inv(system.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
