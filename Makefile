@@ -1,0 +1,53 @@
+# Every target makes its own virtual environment. `make test PYTHON=python3.13` uses another Python.
+PYTHON ?= python3
+DATA ?= $(JAXTOSS_DATA)
+VENV := $(if $(filter python3,$(PYTHON)),.venv,.venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])'))
+RUN := $(VENV)/bin/python -m
+INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
+WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
+
+.PHONY: demo test test-oldest lint bench paper paper-full paper-timing paper-quick
+
+demo: $(VENV)/installed
+	$(VENV)/bin/jaxtoss demo
+
+test: $(VENV)/installed-test
+	$(RUN) pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+
+# The tests with every dependency at the minimum that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins -e '.[test]'
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+
+lint: $(VENV)/installed-test
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) pyright --pythonpath $(VENV)/bin/python
+
+bench: $(VENV)/installed-bench
+	$(RUN) experiments.bench $(NAMES) $(WITH_DATA)
+
+paper: $(VENV)/installed
+	$(RUN) experiments.paper $(WITH_DATA)
+
+paper-full: $(VENV)/installed
+	$(RUN) experiments.paper --full $(WITH_DATA)
+
+paper-timing: $(VENV)/installed
+	$(RUN) experiments.paper timing --crop 100 --carry experiments/paper/measured/small $(WITH_DATA)
+
+paper-quick: $(VENV)/installed
+	$(RUN) experiments.paper --quick
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(VENV)/bin/python
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
+	$(INSTALL) -e '.[$*]'
+	touch $@
