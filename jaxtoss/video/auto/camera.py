@@ -13,8 +13,8 @@ from jaxtoss.video.auto import grid
 FRAMES = 32
 TILE = 32
 JITTER = 2.5
-"""A shift of up to this many cells, about 3% of the width, counts as in place."""
-MOVED = 0.2
+"""A shift of up to this many cells, 3% of the width of a large frame, counts as in place."""
+MOVED = 0.1
 """The share of sightings out of place above which the camera is said to move."""
 
 

@@ -6,11 +6,13 @@ their means is then a vote on the ratio of the two exposures; foreground casts a
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxtoss.arrays import einsum
+from jaxtoss.arrays import einsum, matmul
 from jaxtoss.video.auto import grid
+from jaxtoss.video.auto.linear import solve_positive
 
 ANCHORS = 12
 NOISE = 0.005
@@ -41,56 +43,55 @@ def measure_levels(clip: grid.Thumbnails) -> Levels:
     return Levels(black, jnp.where(span > 0, span, 1))
 
 
-def exposures(clip: grid.Thumbnails) -> Float[Array, " frames"]:
-    """Gains with a geometric mean of 1.
+def exposures(clip: grid.Thumbnails) -> Float[Array, "frames channels"]:
+    """Gains with a mean of 1 over the frames.
 
     Every frame is compared with a few anchor frames and not with the one before it, so errors do
     not add up and a stretch in which the scene is hidden does no harm.
     """
     anchors = grid.spaced(len(clip), ANCHORS)
-    trust, votes = _votes(clip, clip[anchors])
+    trust, brightness = _compare(clip, anchors)
 
-    def refit(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        links, pulls = carry[1].sum(-1), (carry[1] * votes).sum(-1)
+    def refit(index: Array, level: Array) -> Array:
+        even = grid.channel_mean(brightness - level[..., None], 1)
+        weights = _discount(trust, (even[:, None] - even[anchors]) * (index > 0))
+        links = weights.sum(-1)
+        pulls = (weights[:, :, None] * (brightness[:, None] - brightness[anchors])).sum((1, 3))
         among = links[anchors]
-        laplacian = jnp.diag(among.sum(1) + 1e-4 * among.mean()) - among
-        level = jnp.linalg.solve(laplacian, pulls[anchors].sum(1))
-        level = (pulls + links * level).sum(1) / links.sum(1)
-        return level, _discount(trust, votes - (level[:, None] - level[anchors])[..., None])
+        laplacian = jnp.diag(1.0001 * among.sum(1)) - among
+        level = solve_positive(laplacian, pulls[anchors])
+        return (pulls + matmul(links, level)) / links.sum(1, keepdims=True)
 
-    level, _ = lax.fori_loop(0, 5, refit, (jnp.zeros(len(clip), clip.dtype), trust))
-    return jnp.exp(level - level.mean())
+    level = lax.fori_loop(0, 5, refit, jnp.zeros(clip.shape[:2], clip.dtype))
+    return jnp.exp(level) / jnp.exp(level).mean(0)
 
 
 def exposures_against(
     clip: grid.Thumbnails, picture: Float[Array, "channels rows columns"]
 ) -> Float[Array, " frames"]:
     """The gain of each frame over a known background."""
-    trust, votes = (part[:, 0] for part in _votes(clip, picture[None]))
+    trust, brightness = _compare(jnp.concatenate([picture[None], clip]), np.array([0]))
+    votes = grid.channel_mean(brightness[1:] - brightness[0], 1)
 
-    def mean(weights: Array) -> Array:
+    def refit(index: Array, level: Array) -> Array:
+        weights = _discount(trust[1:, 0], (votes - level[:, None]) * (index > 0))
         return (weights * votes).sum(1) / weights.sum(1)
 
-    def refit(_: int, level: Array) -> Array:
-        return mean(_discount(trust, votes - level[:, None]))
-
-    return jnp.exp(lax.fori_loop(0, 4, refit, mean(trust)))
+    return jnp.exp(lax.fori_loop(0, 5, refit, jnp.zeros(len(clip), clip.dtype)))
 
 
-def _votes(clip: Array, anchors: Array) -> tuple[Array, Array]:
-    """For each frame, anchor and block: how alike the textures are, and the log ratio."""
-    (texture, level), (anchor_texture, anchor_level) = _describe(clip), _describe(anchors)
-    correlation = einsum("tpb,apb->tab", texture, anchor_texture)
+def _compare(
+    clip: grid.Thumbnails, anchors: np.ndarray
+) -> tuple[Float[Array, "frames anchors blocks"], Float[Array, "frames channels blocks"]]:
+    """How alike each patch's texture is to the anchors', and its log brightness."""
+    cells = grid.patch_cells(*clip.shape[2:]).reshape(grid.PATCH**2, -1)
+    patches = grid.channel_mean(clip).reshape(len(clip), -1)[:, cells]
+    texture = patches - patches.mean(1, keepdims=True)
+    texture *= lax.rsqrt((texture**2 + NOISE**2).sum(1, keepdims=True))
+    correlation = einsum("tpb,apb->tab", texture, texture[anchors])
+    brightness = jnp.log(jnp.maximum(grid.patch_means(clip), 0) + NOISE)
     # The small floor leaves a scene with no texture to a plain majority of its blocks.
-    return jnp.maximum(correlation, 0) ** 16 + 1e-5, level[:, None] - anchor_level
-
-
-def _describe(clip: Array) -> tuple[Array, Array]:
-    down, across = grid.patch_indices(*clip.shape[2:])
-    patches = grid.channel_mean(clip)[:, down, across].reshape(len(clip), grid.PATCH**2, -1)
-    mean = patches.mean(1, keepdims=True)
-    energy = ((patches - mean) ** 2 + NOISE**2).sum(1, keepdims=True)
-    return (patches - mean) * lax.rsqrt(energy), jnp.log(jnp.maximum(mean[:, 0], 0) + NOISE)
+    return jnp.maximum(correlation, 0) ** 16 + 1e-5, brightness.reshape(*clip.shape[:2], -1)
 
 
 def _discount(trust: Array, error: Array) -> Array:

@@ -1,24 +1,23 @@
 """Foreground masks: what differs from a frame's background and is not its shadow."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
-from jaxtoss.arrays import einsum
 from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.picture import Scene, light_fields
+from jaxtoss.video.auto.picture import Scene, light, light_fields
+from jaxtoss.video.auto.subspace import least_difference
 
 CELLS = 30_000
-"""Shapes are found on about this many cells; only their rims are decided pixel by pixel."""
-FLOOR, REACH = 0.05, 2.0
-"""Foreground differs by FLOOR, a share of white, plus REACH times the pixel's mean deviation."""
+"""Masks are found on about this many cells, so that cleaning acts alike at every frame size."""
+REACH = 1.5
+"""Foreground differs by twice the least difference, plus this many of the pixel's deviations."""
 DARKEST_SHADOW = 0.35
-GAP = 2
-"""Holes and gaps of up to twice this many cells are closed."""
+GAP = 3
+"""The radius, in cells, within which holes and gaps are closed."""
 
 
 def foreground_masks(
@@ -27,23 +26,22 @@ def foreground_masks(
     scene: Scene,
 ) -> Bool[Array, "frames height width"]:
     """True on the foreground of each frame, given its coordinates in the scene's subspace."""
-    size = video.shape[1:3]
-    cell = max(1, round(math.sqrt(size[0] * size[1] / CELLS)))
-    shape = -(-size[0] // cell), -(-size[1] // cell)
-    fields = light_fields(scene.model)
-    threshold = FLOOR + REACH * scene.spread
-    small_threshold = grid.shrink(threshold, shape)
+    size, dtype = video.shape[1:3], basis.dtype
+    side = int(np.clip(round(math.sqrt(size[0] * size[1] / CELLS)), 1, min(size)))
+    picture = grid.planes(grid.pool(jnp.moveaxis(scene.picture, 0, -1), side, dtype), dtype)
+    threshold = 2 * least_difference(picture) + REACH * grid.pool(scene.spread, side, dtype)
+    fields = light_fields(scene.model, threshold.shape)
     # Without colour, a shadow cannot be told from a plain dark object.
-    coloured = jnp.abs(scene.picture - grid.channel_mean(scene.picture)).mean() > 0.004
+    coloured = jnp.abs(picture - grid.channel_mean(picture)).mean() > 0.004
 
     def mask(item: tuple[Array, Array]) -> Array:
-        frame = scene.levels.shares(grid.planes(item[0], basis.dtype))
-        behind = scene.picture * grid.enlarge(einsum("k,kcij->cij", item[1], fields), size)
-        small = grid.shrink(frame, shape), grid.shrink(behind, shape)
-        belief = _box(_belief(_difference(*small, coloured) / small_threshold))
-        belief = _box(-_dilate(-_dilate(belief)))
-        own = _belief(grid.channel_mean(jnp.abs(frame - behind)) / threshold)
-        return grid.enlarge(belief, size) + 0.5 * own > 0.8
+        frame = scene.levels.shares(grid.planes(grid.pool(item[0], side, dtype), dtype))
+        # However bright the light, the sensor stops at its own white.
+        ceiling = jnp.maximum(frame.max(), picture.max())
+        behind = jnp.minimum(picture * light(item[1], fields), ceiling)
+        difference = _difference(frame, behind, coloured)
+        belief = 1 - 1 / (1 + (difference / threshold) ** 4)
+        return grid.enlarge(_close(grid.blur(belief, 1)), size, side) > 0.55
 
     return lax.map(mask, (video, basis))
 
@@ -53,33 +51,19 @@ def _difference(frame: Array, behind: Array, shadows: Array) -> Array:
 
     A shadow dims all channels by one factor, which changes slowly and is not too small.
     """
-    plain = grid.channel_mean(jnp.abs(frame - behind))
+    plain = grid.distance(frame, behind)
     if len(frame) == 1:
         return plain
     grey, grey_behind = (jnp.maximum(grid.channel_mean(x), 0) + 0.01 for x in (frame, behind))
     dimming = grey / grey_behind
-    colour = grid.channel_mean(jnp.abs(frame - dimming * behind))
-    texture = jnp.abs(grey - _box(grey) / _box(grey_behind) * grey_behind)
+    colour = grid.distance(frame, dimming * behind)
+    texture = jnp.abs(grey - grid.blur(grey, 1) / grid.blur(grey_behind, 1) * grey_behind)
     depth = jnp.maximum(DARKEST_SHADOW * grey_behind - grey, 0)
-    as_shadow = 3 * (colour + depth) + 1.5 * texture
+    as_shadow = 2 * (colour + texture) + 3 * depth
     return jnp.where(shadows & (dimming < 1), jnp.minimum(plain, as_shadow), plain)
 
 
-def _belief(excess: Array) -> Array:
-    return 1 - 1 / (1 + excess**4)
-
-
-def _box(image: Array) -> Array:
-    return _window(image, 1, jnp.add) / 9
-
-
-def _dilate(image: Array) -> Array:
-    return _window(image, GAP, jnp.maximum)
-
-
-def _window(image: Array, radius: int, combine: Callable[[Array, Array], Array]) -> Array:
-    """Combine each pixel's square neighbourhood."""
-    height, width = image.shape
-    padded, offsets = jnp.pad(image, radius, "edge"), range(2 * radius + 1)
-    rows = functools.reduce(combine, [padded[i : i + height] for i in offsets])
-    return functools.reduce(combine, [rows[:, j : j + width] for j in offsets])
+def _close(belief: Array) -> Array:
+    """Fill the holes and gaps that are mostly surrounded by foreground."""
+    grown = jnp.clip(8 * grid.blur(belief, GAP) - 1.5, 0, 1)
+    return jnp.maximum(belief, 1 - 4 * grid.blur(1 - grown, GAP))

@@ -16,11 +16,14 @@ CANDIDATES = 32
 LAGS = (1, 3, 9)
 CONTRAST = 0.045
 """The difference, between square roots of shares of white, at which two cells start to differ."""
-OUTLINE, RARITY, SEAM = 14.0, 0.2, 2.0
+OUTLINE, RARITY, SEAM = 56.0, 0.2, 2.0
 """The price of each cue; that of motion is 1."""
 SWEEPS = 30
 CALM = 0.1
 """Motion, on its scale from 0 to 1, that noise alone may cause."""
+
+Patches = Float[Array, "channels candidates down across sides blocks"]
+"""Each candidate's patch four times, turned so that its top, right, bottom or left side is up."""
 
 
 def mosaic(
@@ -30,22 +33,24 @@ def mosaic(
 
     Stillness is near 1 where a cell moves no more than the chosen background does there.
     """
-    channels, rows, columns = clip.shape[1:]
+    count, channels, rows, columns = clip.shape
+    blocks = rows // grid.BLOCK, columns // grid.BLOCK
     # The square root evens out photon noise, and lets dark things be seen to move.
     offset = 0.02
     clip = jnp.sqrt(jnp.maximum(clip, 0) + offset)
     motion = _motion(clip)
-    moments, least_motion = _stillest(motion)
-    down, across = grid.patch_indices(rows, columns)
-    patches = clip[
-        moments[:, None, None], np.arange(channels).reshape(-1, 1, 1, 1, 1, 1), down, across
-    ]
+    moments, least_motion = _stillest(motion.reshape(count, -1))
+
+    cells = grid.patch_cells(rows, columns)
+    turned = np.stack([np.rot90(cells, turns) for turns in range(4)], 2)
+    channel = np.arange(channels).reshape(-1, 1, 1, 1, 1, 1)
+    patches = clip.reshape(count, channels, -1)[moments[:, None, None, None], channel, turned]
+    neighbours = _neighbours(*blocks)
     choice = _cheapest_labels(
-        least_motion + _appearance_cost(patches),
-        _seam_cost(patches[:, :, -2:, :, :-1], patches[:, :, :2, :, 1:]),
-        _seam_cost(patches[:, :, :, -2:, :, :-1], patches[:, :, :, :2, :, 1:]),
+        least_motion + _appearance_cost(patches), _seam_cost(patches, neighbours), neighbours
     )
-    moment = jnp.take_along_axis(moments, choice[None], 0)
+
+    moment = moments[choice, np.arange(len(choice))].reshape(1, *blocks)
     calm = jnp.take_along_axis(motion, moment, 0) + CALM
     stillness = grid.enlarge(1 / (1 + (motion / (2 * calm)) ** 2), (rows, columns))
     moment = moment.repeat(grid.BLOCK, 1).repeat(grid.BLOCK, 2)
@@ -59,7 +64,7 @@ def _motion(clip: grid.Thumbnails) -> Float[Array, "frames block_rows block_colu
     now = np.arange(count)
 
     def change(later: Array) -> Array:
-        distance = grid.channel_mean(jnp.abs(clip[later] - clip))
+        distance = grid.distance(clip[later], clip)
         return grid.patch_means(_saturate(distance, CONTRAST / 2))
 
     changes = lax.map(change, jnp.asarray(np.minimum(now + lags, count - 1)))
@@ -70,75 +75,64 @@ def _motion(clip: grid.Thumbnails) -> Float[Array, "frames block_rows block_colu
     return (jnp.minimum(before, after) / 2 + (before + after) / 4).mean(0)
 
 
-def _stillest(motion: Array) -> tuple[Int[Array, "candidates block_rows block_columns"], Array]:
+def _stillest(motion: Array) -> tuple[Int[Array, "candidates blocks"], Array]:
     """Each block's stillest frame in each stretch of the clip, and its motion."""
     edges = np.linspace(0, len(motion), min(len(motion), CANDIDATES) + 1).astype(np.int32)
     stretches = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
     motion = motion[stretches]
-    return edges[:-1, None, None] + motion.argmin(1), motion.min(1)
+    return edges[:-1, None] + motion.argmin(1), motion.min(1)
 
 
-def _appearance_cost(patches: Array) -> Float[Array, "candidates block_rows block_columns"]:
-    """Outline and rarity, from patches of (channels, candidates, PATCH, PATCH, blocks...).
+def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
+    """The price of outlines and of rarity, against all other candidates.
 
-    Where two candidates agree on two cells in a row and differ on the next, something ends there.
+    Where two candidates agree on two cells in a row and differ beyond them, something ends there.
     The one with the stronger edge at that place holds it, and is in front.
     """
+    patches = patches[:, :, :, 1:-1]
+    edges = _saturate(grid.distance(patches[:, :, 3:], patches[:, :, 1:-2], 0), CONTRAST)
 
-    def edge_strength(patches: Array) -> Array:
-        steps = jnp.abs(patches[:, :, 2:] - patches[:, :, :-2])
-        return _saturate(grid.channel_mean(steps, 0), CONTRAST)
+    def cost(candidate: tuple[Array, Array]) -> Array:
+        patch, edge = candidate
+        distance = (grid.distance(patches, patch[:, None], 0) / CONTRAST) ** 2
+        agree = jnp.exp(-4 * (distance[:, :-3] + distance[:, 1:-2]))
+        differ = _saturate(distance[:, 3:], 1)
+        return (differ * (OUTLINE * agree * (edge - edges) + RARITY)).mean((0, 1, 2, 3))
 
-    edges = edge_strength(patches), edge_strength(patches.swapaxes(2, 3))
-
-    def outline(same: Array, differ: Array, excess: Array) -> Array:
-        both = same[:, :-1] * same[:, 1:]
-        ends = both[:, :-2] * differ[:, 3:] * excess[:, 1:]
-        starts = both[:, 2:] * differ[:, :-3] * excess[:, :-1]
-        return (ends + starts).mean((0, 1, 2))
-
-    def cost(index: Array) -> Array:
-        distance = grid.channel_mean(jnp.abs(patches - patches[:, index, None]), 0) / CONTRAST
-        same, differ = jnp.exp(-4 * distance**2), _saturate(distance**2, 1)
-        down, across = (edge[index] - edge for edge in edges)
-        outlines = outline(same, differ, down)
-        outlines += outline(same.swapaxes(1, 2), differ.swapaxes(1, 2), across)
-        return OUTLINE * outlines + RARITY * differ.mean((0, 1, 2))
-
-    return lax.map(cost, jnp.arange(patches.shape[1]))
+    return lax.map(cost, (patches.swapaxes(0, 1), edges))
 
 
-def _seam_cost(first: Array, second: Array) -> Float[Array, "first second rows columns"]:
-    """How much each pair of candidates differs on the cells that their patches share."""
-    distance = grid.channel_mean(jnp.abs(first[:, :, None] - second[:, None]), 0)
+def _neighbours(rows: int, columns: int) -> np.ndarray:
+    """For each side of each block, the flat index of the (side, block) that faces it, or -1."""
+    index = np.arange(4 * rows * columns, dtype=np.int32).reshape(4, rows, columns)
+    top, right, bottom, left = np.pad(index, ((0, 0), (1, 1), (1, 1)), constant_values=-1)
+    facing = bottom[:-2, 1:-1], left[1:-1, 2:], top[2:, 1:-1], right[1:-1, :-2]
+    return np.stack(facing).reshape(4, -1)
+
+
+def _seam_cost(patches: Patches, neighbours: np.ndarray) -> Float[Array, "own other sides blocks"]:
+    """How much two candidates of adjacent blocks differ on the cells that their patches share."""
+    own = patches[:, :, :2]
+    other = own.reshape(*own.shape[:4], -1)[:, :, ::-1, ::-1, neighbours]
+    distance = grid.distance(own[:, :, None], other[:, None], 0)
     return SEAM * _saturate(distance, CONTRAST).mean((2, 3))
 
 
-def _cheapest_labels(own: Array, down: Array, across: Array) -> Int[Array, "rows columns"]:
-    """Minimise own costs plus those between neighbours, by min-sum belief propagation.
+def _cheapest_labels(own: Array, pairs: Array, neighbours: np.ndarray) -> Int[Array, " blocks"]:
+    """Minimise own costs plus those of pairs of neighbours, by min-sum belief propagation.
 
     Beliefs are discounted, as in tree-reweighted message passing, since a grid is full of loops
     that would count the same evidence again.
     """
 
-    def send(belief: Array, pair: Array, padding: tuple) -> Array:
-        message = (belief[:, None] + pair).min(0)
-        return jnp.pad(message - message.min(0), ((0, 0), *padding))
+    def sweep(_: int, received: Array) -> Array:
+        beliefs = 0.75 * (own + received.sum(1))[:, None] - received
+        sent = (beliefs[:, None] + pairs).min(0).reshape(len(own), -1)
+        fresh = jnp.where(neighbours >= 0, (sent - sent.min(0))[:, neighbours], 0)
+        return 0.3 * received + 0.7 * fresh
 
-    up, back = down.swapaxes(0, 1), across.swapaxes(0, 1)
-
-    def sweep(_: int, messages: Array) -> Array:
-        above, below, left, right = 0.75 * (own + messages.sum(0)) - messages
-        fresh = [
-            send(below[:, :-1], down, ((1, 0), (0, 0))),
-            send(above[:, 1:], up, ((0, 1), (0, 0))),
-            send(right[:, :, :-1], across, ((0, 0), (1, 0))),
-            send(left[:, :, 1:], back, ((0, 0), (0, 1))),
-        ]
-        return 0.3 * messages + 0.7 * jnp.stack(fresh)
-
-    messages = lax.fori_loop(0, SWEEPS, sweep, jnp.zeros((4, *own.shape), own.dtype))
-    return (own + messages.sum(0)).argmin(0)
+    received = lax.fori_loop(0, SWEEPS, sweep, jnp.zeros_like(pairs[0]))
+    return (own + received.sum(1)).argmin(0)
 
 
 def _saturate(size: Array, half: float) -> Array:

@@ -1,16 +1,18 @@
 """The background at full size, under the weights and the light found on the grid."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Shaped
 
-from jaxtoss.arrays import einsum
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.exposure import Levels
-from jaxtoss.video.auto.subspace import Subspace, Visibility
+from jaxtoss.video.auto.subspace import Subspace, Visibility, relative_patterns
 
-PASSES = 3
+ENOUGH_VISITS = 100
 SMOOTHING = 0.004
 """Deviations below this share of white are averaged; larger ones count as in a median."""
 
@@ -25,10 +27,21 @@ class Scene(eqx.Module):
     """Each pixel's mean deviation from its background while that is visible."""
 
 
-def light_fields(model: Subspace) -> Float[Array, "rank channels rows columns"]:
-    """The model's images as factors on the background. The first is the exposure: all ones."""
-    fields = model.images / (jnp.maximum(model.images[0], 0) + 0.02)
-    return fields.at[0].set(1)
+def light_fields(model: Subspace, shape: tuple[int, ...]) -> Float[Array, "patterns channels _ _"]:
+    """The model's patterns as factors on the background, enlarged to `shape`."""
+    return grid.enlarge(relative_patterns(model.images), shape)
+
+
+def light(coordinates: Float[Array, " rank"], fields: Array) -> Array:
+    """The factor that turns the background into that of the frame with these coordinates."""
+    return sum((coordinates[k + 1] * field for k, field in enumerate(fields)), coordinates[0])
+
+
+class _Sums(NamedTuple):
+    picture: Array
+    weight: Array
+    seen: Array
+    deviation: Array
 
 
 def develop(
@@ -39,27 +52,34 @@ def develop(
 ) -> Scene:
     """The scene, with its background at full size.
 
-    It minimises Σₜ weightₜ · |frameₜ − lightₜ · background| by reweighted least squares. Unlike a
-    mean, that stays sharp under jitter and ignores what is too thin for the grid to see.
+    The background is a running weighted median of frameₜ / lightₜ: each frame joins a weighted
+    mean, discounted by its distance from the mean so far. Unlike a plain mean, that stays sharp
+    under jitter and ignores what is too thin for the grid to see; and it takes one pass.
     """
     size, dtype = video.shape[1:3], weights.dtype
-    fields = light_fields(model)
+    fields = light_fields(model, size)
 
-    def improve(index: Array, estimate: tuple[Array, Array]) -> tuple[Array, Array]:
-        def add(sums: tuple, item: tuple) -> tuple[tuple, None]:
-            frame, coordinates, seen = item
-            light = jnp.maximum(einsum("k,kcij->cij", coordinates, fields), 0.05)
-            coarse = grid.enlarge(jnp.concatenate([seen[None], 1 / light]), size)
-            seen, even = coarse[0], levels.shares(grid.planes(frame, dtype)) * coarse[1:]
-            deviation = grid.channel_mean(jnp.abs(even - estimate[0]))
-            weight = seen / (SMOOTHING + jnp.where(index > 0, deviation, 1))
-            terms = weight * even, weight, seen * deviation
-            return tuple(map(jnp.add, sums, terms)), None
+    def add(sums: _Sums, index: Array) -> tuple[_Sums, None]:
+        frame, coordinates = levels.shares(grid.planes(video[index], dtype)), model.basis[index]
+        error = frame / jnp.maximum(light(coordinates, fields), 0.05) - sums.picture
+        deviation = grid.channel_mean(jnp.abs(error))
+        # A frame that has faded to black agrees with any picture, and shows none.
+        lit = jnp.clip(4 * coordinates[0], 0.01, 1) ** 4
+        seen = grid.enlarge(lit * weights[index], size)
+        # While the mean is young, being near it is no merit and being far from it no news.
+        youth = seen / (sums.seen + seen)
+        weight = seen / (SMOOTHING + 0.1 * youth + deviation)
+        total = sums.weight + weight
+        picture = sums.picture + weight / total * error
+        deviations = sums.deviation + seen * (1 - youth) * deviation
+        return _Sums(picture, total, sums.seen + seen, deviations), None
 
-        zeros = tuple(map(jnp.zeros_like, (*estimate, estimate[1])))
-        (total, weight, deviation), _ = lax.scan(add, zeros, (video, model.basis, weights))
-        return total / weight, deviation
+    blank = _Sums(grid.enlarge(model.images[0], size), *jnp.zeros((3, *size), dtype))
+    sums, _ = lax.scan(add, blank, _visits(len(video)))
+    return Scene(levels, model, sums.picture, sums.deviation / sums.seen)
 
-    blank = jnp.zeros((video.shape[3], *size), dtype), jnp.zeros(size, dtype)
-    picture, deviation = lax.fori_loop(0, PASSES, improve, blank)
-    return Scene(levels, model, picture, deviation / grid.enlarge(weights.sum(0), size))
+
+def _visits(count: int) -> np.ndarray:
+    """The frames in golden-ratio order, so that every prefix spans the clip; short clips repeat."""
+    order = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1).astype(np.int32)
+    return np.tile(order, min(4, -(-ENOUGH_VISITS // count)))

@@ -17,7 +17,7 @@ from jaxtoss.video.auto.masks import foreground_masks
 from jaxtoss.video.auto.mosaic import mosaic
 from jaxtoss.video.auto.picture import Scene, develop, light_fields
 
-DEFAULTS = admm.Options(max_steps=20, tolerance=1e-3)
+DEFAULTS = admm.Options(max_steps=20, tolerance=3e-3)
 MOST_ADAPTATION = 16
 MOST_CHANNELS = 16
 
@@ -42,8 +42,8 @@ def background(
         adaptation: in how many ways the background may vary (static). 0 keeps it fixed, 1 follows
             the exposure, and each further one adds a pattern of changing light.
         masks: whether to compute the foreground masks (static).
-        options: `max_steps`, and the `tolerance` on the background's mean change in one step, as
-            a share of white.
+        options: `max_steps`, and the `tolerance` on the mean change of the frames'
+            backgrounds in one step, as a share of white.
         driver: what runs the loop; see `jaxtoss.admm`.
 
     Returns:
@@ -51,8 +51,8 @@ def background(
         `basis` (frames, 1 + adaptation) and `coefficients`, which `frames()` multiplies out;
         `masks` (frames, height, width); and `camera_moved`, true if no one background exists.
 
-    >>> video = np.full((12, 24, 32, 3), 100, np.uint8)
-    >>> for t in range(12):
+    >>> video = np.full((24, 48, 64, 3), 100, np.uint8)
+    >>> for t in range(24):
     ...     video[t, 8:16, 2 * t : 2 * t + 8] = 250
     >>> result = background(video)
     >>> round(result.background.max().item()), result.masks[0, 12, ::8].tolist()
@@ -78,7 +78,7 @@ def follow(fit: Background, frames: ArrayLike) -> Background:
     and then followed in chunks. `frames` is (count, *fit.background.shape), in the fit's units;
     their foreground is `frames - follow(fit, frames).frames()`.
 
-    >>> video = np.full((12, 24, 32, 3), 100, np.uint8)
+    >>> video = np.full((24, 48, 64, 3), 100, np.uint8)
     >>> dimmed = follow(background(video), video[:2] - 20)
     >>> round(dimmed.frames().mean().item()), dimmed.masks.any().item()
     (80, False)
@@ -113,9 +113,9 @@ class _Problem(admm.Problem[_State, Background]):
         clip = grid.thumbnails(_with_channels(self.video), float_type(self.video))
         levels = exposure.measure_levels(clip)
         clip = levels.shares(clip)
-        gains = exposure.exposures(clip) if self.adaptation else jnp.ones(len(clip), clip.dtype)
-        picture, stillness = mosaic(clip / gains[:, None, None, None])
-        model = subspace.first_subspace(picture, gains, max(self.adaptation, 1))
+        gains = exposure.exposures(clip) if self.adaptation else jnp.ones_like(clip[:, :, 0, 0])
+        picture, stillness = mosaic(clip / gains[..., None, None])
+        model = subspace.first_subspace(picture, gains.mean(1), max(self.adaptation, 1))
         motion = camera.camera_motion(clip, picture)
         return _State(levels, clip, stillness, motion, model, stillness)
 
@@ -123,15 +123,19 @@ class _Problem(admm.Problem[_State, Background]):
         model, weights = subspace.refit(
             state.clip, state.stillness, state.model, adapt=self.adaptation > 0
         )
-        change = jnp.abs(model.images[0] - state.model.images[0]).mean()
+        sample = grid.spaced(len(state.clip), 16)
+        change = jnp.abs(
+            subspace.fitted(model, sample) - subspace.fitted(state.model, sample)
+        ).mean()
         return state._replace(model=model, weights=weights), change
 
     def finish(self, state: _State, end: admm.Solution) -> Background:
         video, basis = _with_channels(self.video), state.model.basis
         scene = develop(video, state.levels, state.model, state.weights)
         lit = scene.levels.span * scene.picture
-        changes = lit * grid.enlarge(light_fields(scene.model), video.shape[1:3])
-        images = jnp.concatenate([scene.levels.black + lit[None], changes[: self.adaptation]])
+        patterns = lit * light_fields(scene.model, video.shape[1:3])
+        images = jnp.concatenate([scene.levels.black + lit[None], lit[None], patterns])
+        images = images[: 1 + self.adaptation]
         images = jnp.moveaxis(images, 1, -1).reshape(-1, *self.video.shape[1:])
         return Background(
             background=images[0],

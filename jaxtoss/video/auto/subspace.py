@@ -1,7 +1,7 @@
 """The temporal subspace on the grid, fitted under weights that say where the scene is seen.
 
 Frame t is modelled as Σₖ basis[t, k] · images[k]. Image 0 is the background and column 0 its
-exposure. The others are patterns of changing light, with columns of mean 0 and variance 1.
+exposure. The others are patterns of changing light, with columns of mean square 1.
 """
 
 import equinox as eqx
@@ -12,11 +12,14 @@ from jaxtyping import Float
 
 from jaxtoss.arrays import einsum, matmul
 from jaxtoss.video.auto import grid
+from jaxtoss.video.auto.linear import solve_positive
 
 FLOOR = 0.025
-"""A difference below this share of white never counts as foreground."""
+"""The least difference that matters at mid grey, as a share of white."""
 REACH = 3.0
 """How many of its mean deviations a cell may stray beyond that."""
+DARK = 0.02
+"""Below this share of white, a ratio to the background is mostly noise."""
 
 Visibility = Float[Array, "frames rows columns"]
 
@@ -27,7 +30,7 @@ class Subspace(eqx.Module):
     basis: Float[Array, "frames rank"]
     images: Float[Array, "rank channels rows columns"]
     spread: Float[Array, "rows columns"]
-    """The mean deviation of the visible background from the model: noise, ripples, jitter."""
+    """The mean fine-grained deviation of what is visible: noise, ripples, jitter."""
 
 
 def first_subspace(picture: Array, gains: Array, rank: int) -> Subspace:
@@ -39,72 +42,100 @@ def first_subspace(picture: Array, gains: Array, rank: int) -> Subspace:
     return Subspace(basis, images, jnp.full(picture.shape[1:], FLOOR / 2, picture.dtype))
 
 
-def residuals(clip: grid.Thumbnails, model: Subspace) -> grid.Thumbnails:
-    """What the model leaves of each frame."""
-    return clip - einsum("tk,kcij->tcij", model.basis, model.images)
+def least_difference(picture: Array) -> Array:
+    """The least change of a picture that matters. Like photon noise, it grows with the light."""
+    return FLOOR * jnp.sqrt(2 * (jnp.maximum(grid.channel_mean(picture), 0) + DARK))
 
 
 def tolerance(model: Subspace) -> Float[Array, "rows columns"]:
-    """The deviation at which a cell stops agreeing. Like photon noise, it grows with the light."""
-    brightness = jnp.maximum(grid.channel_mean(model.images[0]), 0)
-    return FLOOR * jnp.sqrt(2 * brightness + 0.04) + REACH * model.spread
+    """The deviation at which a cell stops agreeing."""
+    return least_difference(model.images[0]) + REACH * model.spread
 
 
-def agreement(residual: grid.Thumbnails, tolerance: Array) -> Visibility:
+def fitted(model: Subspace, frames: np.ndarray | slice = slice(None)) -> grid.Thumbnails:
+    """The background of each of these frames."""
+    return einsum("tk,kcij->tcij", model.basis[frames], model.images)
+
+
+def agreement(clip: grid.Thumbnails, behind: grid.Thumbnails, tolerance: Array) -> Visibility:
     """Near 1 where a cell and those around it agree with the model, and never quite 0."""
-    excess = (grid.channel_mean(jnp.abs(residual)) / tolerance) ** 2
+    excess = (grid.distance(clip, behind) / tolerance) ** 2
     disagreement = grid.blur(jnp.minimum(excess, 6), 1)
     return jnp.exp(-(disagreement**2)) + 1e-6 / (1 + excess)
 
 
 def fit_basis(clip: grid.Thumbnails, weights: Visibility, model: Subspace) -> Array:
     """Each frame's weighted least-squares coordinates. A hidden frame keeps its exposure."""
-    count, rank = model.basis.shape
     weights = weights / tolerance(model) ** 2
-    products = einsum("kcij,lcij->klij", model.images, model.images)
-    gram = einsum("tij,klij->tkl", weights, products)
-    moments = einsum("tcij,kcij->tk", weights[:, None] * clip, model.images)
-    prior = np.array([1e3] + [3.0] * (rank - 1), clip.dtype)
-    moments = moments.at[:, 0].add(prior[0] * model.basis[:, 0])
-    return jnp.linalg.solve(gram + np.diag(prior), moments[..., None]).reshape(count, rank)
+    products = grid.channel_mean(model.images[:, None] * model.images)
+    gram = einsum("tij,klij->tkl", weights, products).T
+    moments = einsum("tcij,kcij->tk", weights[:, None] * clip, model.images).T / clip.shape[1]
+    prior = np.diag([300] + [1] * (len(gram) - 1)).astype(clip.dtype)
+    moments = moments + prior[:, :1] * model.basis[:, 0]
+    return solve_positive(gram + prior[..., None], moments[:, None])[:, 0].T
 
 
-def normalise(basis: Array, weights: Visibility) -> Array:
-    """Make the light in which the scene is mostly seen the origin, and whiten the patterns."""
-    share = weights.mean((1, 2))
+def normalise(model: Subspace, weights: Visibility) -> Array:
+    """The basis with the usual light at (1, 0, 0, ...), and the patterns' columns whitened.
+
+    The usual light is the geometric median of the frames' backgrounds: where a lamp is on for
+    most of the clip it is on, and not half on.
+    """
+    basis, share = model.basis, weights.mean((1, 2))
     share = share / share.sum()
-    order = jnp.argsort(basis[:, 0])
-    median_gain = basis[order[jnp.argmax(jnp.cumsum(share[order]) >= 0.5)], 0]
-    gains = basis[:, :1] / jnp.maximum(median_gain, 1e-3)
-    patterns = basis[:, 1:] - matmul(share, basis[:, 1:])
+    gram = einsum("kcij,lcij->kl", model.images, model.images) / model.images[0].size
+
+    def recentre(index: Array, centre: Array) -> Array:
+        squares = (matmul(basis - centre, gram) * (basis - centre)).sum(1)
+        pull = share * lax.rsqrt(jnp.abs(squares) * (index > 0) + 1e-6)
+        return matmul(pull, basis) / pull.sum()
+
+    usual = lax.fori_loop(0, 20, recentre, basis[0])
+    gains, patterns = basis[:, :1] / jnp.maximum(usual[0], 1e-3), (basis - usual)[:, 1:]
     if patterns.size:
         covariance = matmul(share * patterns.T, patterns)
         ridge = (1e-3 * jnp.trace(covariance) + 1e-12) * jnp.eye(len(covariance), dtype=basis.dtype)
-        patterns = jnp.linalg.solve(jnp.linalg.cholesky(covariance + ridge), patterns.T).T
+        factor = lax.linalg.cholesky(covariance + ridge, symmetrize_input=False)
+        patterns = lax.linalg.triangular_solve(factor, patterns, lower=True, transpose_a=True)
     return jnp.concatenate([gains, patterns], 1)
 
 
+def relative_patterns(images: Array) -> Array:
+    """The patterns as factors on the background, which is how light acts."""
+    return images[1:] / (jnp.maximum(images[0], 0) + DARK)
+
+
 def fit_images(clip: grid.Thumbnails, weights: Visibility, basis: Array) -> Array:
-    """Each cell's weighted least-squares fit. Patterns shrink where a cell is seldom seen."""
+    """Each cell's weighted least-squares fit.
+
+    Where a cell is seldom seen in some light, its patterns lean on those of the cells around it.
+    That lights the scene behind a parked car, and lets the fit spread into a lamp's whole pool.
+    """
     count, rank = basis.shape
-    gram = einsum("tkl,tij->ijkl", basis[:, :, None] * basis[:, None], weights)
-    moments = einsum("tk,tcij->ijkc", basis, weights[:, None] * clip)
-    ridge = np.diag([1e-20] + [4 + 0.03 * count] * (rank - 1)).astype(clip.dtype)
-    return jnp.linalg.solve(gram + ridge, moments).transpose(2, 3, 0, 1)
+    lean = 4 + 0.03 * count
+    gram = einsum("tkl,tij->klij", basis[:, :, None] * basis[:, None], weights)
+    gram += np.diag([0] + [lean] * (rank - 1)).astype(clip.dtype)[..., None, None]
+    moments = einsum("tk,tcij->kcij", basis, weights[:, None] * clip)
+
+    def solve(_: int, images: Array) -> Array:
+        around = grid.blur(relative_patterns(images), 5) * jnp.maximum(images[0], 0)
+        return solve_positive(gram, moments.at[1:].add(lean * around))
+
+    return lax.fori_loop(0, 12 if rank > 1 else 1, solve, jnp.zeros_like(moments))
 
 
 def refit(
     clip: grid.Thumbnails, stillness: Visibility, model: Subspace, *, adapt: bool
 ) -> tuple[Subspace, Visibility]:
     """One round: the weights, the spread, the images and then, if it may adapt, the basis."""
-    residual = residuals(clip, model)
-    weights = stillness * agreement(residual, tolerance(model))
+    behind = fitted(model)
+    weights = stillness * agreement(clip, behind, tolerance(model))
     # Noise, ripples and jitter are fine-grained. Were broad deviations counted too, the spread
     # would creep up until it let in the foreground.
-    grey = grid.channel_mean(residual)
+    grey = grid.channel_mean(clip) - grid.channel_mean(behind)
     grain = jnp.abs(grey - grid.blur(grey, 1))
     spread = grid.blur((weights * grain).sum(0) / weights.sum(0), 1)
-    basis = normalise(model.basis, weights)
+    basis = normalise(model, weights)
     model = Subspace(basis, fit_images(clip, weights, basis), spread)
     if adapt:
         model = Subspace(fit_basis(clip, weights, model), model.images, spread)
@@ -116,7 +147,7 @@ def track(clip: grid.Thumbnails, gains: Array, model: Subspace) -> Array:
 
     def improve(basis: Array, slack: Array) -> tuple[Array, None]:
         moved = Subspace(basis, model.images, model.spread)
-        weights = agreement(residuals(clip, moved), slack * tolerance(model))
+        weights = agreement(clip, fitted(moved), slack * tolerance(model))
         return fit_basis(clip, weights, moved), None
 
     # The patterns start at 0 and may be far off, so the first rounds are lenient.
