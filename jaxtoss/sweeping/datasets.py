@@ -58,6 +58,11 @@ def first_that_works(
     for reading in readings(data):
         try:
             return reading, trace(reading.paired_with(reference), reading.sliced)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "the solver and the score are traced as by jax.jit, so they must use jax.numpy, "
+                "and not NumPy, float() or an `if` on a value"
+            ) from error
         except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
             failures[reading.description] = error
     errors = list(failures.values())

@@ -140,10 +140,7 @@ def _plan(batch: Batch, mesh: Mesh, resources: Resources) -> tuple[Any, int, int
     while True:
         chunk = _even(share, chunk)
         held, *members = _deal(batch, 0, mesh.size, chunk, _room(batch, chunk))
-        sets = jax.tree.map(
-            lambda x, n=len(held): np.broadcast_to(x, (n, *x.shape)), batch.sets[held[0]]
-        )
-        leaves, tree = jax.tree.flatten((batch.constants, sets, *members))
+        leaves, tree = jax.tree.flatten((batch.constants, _outline(batch.sets, held), *members))
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
         compiled, needed = _compile(batch.program, mesh, chunk, concurrent, tree, shapes)
         if needed <= budget:
@@ -197,6 +194,13 @@ def _room(batch: Batch, share: int) -> int:
 
 def _gather(sets: Sequence[Any], held: tuple, xp: Any) -> Any:
     return jax.tree.map(lambda *parts: xp.stack(parts), *(sets[index] for index in held))
+
+
+def _outline(sets: Sequence[Any], held: tuple) -> Any:
+    """The shapes that `_gather` would give."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((len(held), *x.shape), x.dtype), sets[held[0]]
+    )
 
 
 def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:

@@ -1,0 +1,181 @@
+"""`tune`: its arguments read, and its trials run as small sweeps."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxtoss import admm, metrics
+from jaxtoss.metrics.pairs import as_float_pair
+from jaxtoss.results import Background
+from jaxtoss.sweeping import datasets, members
+from jaxtoss.sweeping.calls import (
+    Arguments,
+    Score,
+    Signature,
+    apply_score,
+    estimate_of,
+    field_names,
+)
+from jaxtoss.sweeping.run import score_name, sweep
+from jaxtoss.sweeping.table import lower_is_better
+from jaxtoss.tuning import ascent, holdout
+from jaxtoss.tuning.space import Space
+
+# A smoothed gradient takes two solves a weight; an exact one about five in all.
+_MOST_TO_PROBE = 12
+
+
+class Tuned(NamedTuple):
+    """The best weights that were tried."""
+
+    weights: Any
+    score: float
+    """Their mean score over the data sets."""
+    history: np.ndarray
+    """The score of every trial in order, from the starting weights on; NaN if a solve failed."""
+
+
+def tune(
+    solver: Callable[..., Any],
+    data: Any,
+    weights: Any = None,
+    *,
+    reference: Any = None,
+    score: Score | None = None,
+    minimize: bool | None = None,
+    only: Collection[str] | None = None,
+    gradient: Literal["smoothed", "exact"] | None = None,
+    steps: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    hidden: float = 0.05,
+    seed: int = 0,
+    report: Callable[[Tuned], object] | None = None,
+) -> Tuned:
+    """The weights that maximise the mean of `score(solver(one, weights))` over the data sets.
+
+    optax ascends their logarithms. `solver`, `data`, `reference` and `score` are as for `sweep`.
+
+    Args:
+        weights: where to start, as any pytree or a dict by name; the solver's defaults for None.
+        score: by default the MPSNR against `reference`, or with no reference how well the solver
+            predicts entries that were hidden from it. Of a dict, the first counts.
+        minimize: whether lower is better; by default as for `Sweep.best`.
+        only: the names of the weights to tune; all by default.
+        gradient: "smoothed" takes differences between nearby solves, and so sees the jumps of a
+            hard threshold. "exact" differentiates the solver. The default is "smoothed" for up to
+            12 numbers.
+        steps: of the optimiser; 16 smoothed or 50 exact ones by default.
+        optimizer: any that needs only gradients; by default Adam, with a full second moment if
+            the gradient is smoothed.
+        hidden: the share of entries to hide, which `seed` picks.
+        report: called with the best so far after each step.
+
+    >>> tuned = tune(lambda x, w: x * w.gain, [np.ones(3)], {"gain": 1}, reference=np.full(3, 4.0))
+    >>> round(tuned.weights.gain)
+    4
+    """
+    if gradient not in (None, "smoothed", "exact"):
+        raise ValueError(f'gradient must be "smoothed" or "exact", got {gradient!r}')
+    if steps is not None and not (isinstance(steps, int | np.integer) and steps >= 1):
+        raise ValueError(f"steps must be a whole number of at least 1, got {steps!r}")
+    signature = Signature(solver)
+    start = _start(signature, weights)
+    if score is None:
+        hiding = reference is None
+        solver, score = holdout.hide(solver, hidden, seed) if hiding else (solver, _fidelity)
+
+    def arguments(weights: Any) -> Arguments:
+        return signature.arguments(weights) if isinstance(weights, Mapping) else Arguments(weights)
+
+    space = Space(start, only, signed=not isinstance(arguments(start).weights, admm.NonNegative))
+    trace = functools.partial(members.groups, solver, score, [arguments(start)])
+    reading, groups = datasets.first_that_works(data, reference, trace)
+    sets, references = map(list, zip(*reading.paired_with(reference), strict=True))
+    over_sets = functools.partial(sweep, reference=None if reference is None else references)
+    name, pick = _objective(groups[0].batch.program.outputs.scores, score)
+    sign = -1 if (lower_is_better(name) if minimize is None else minimize) else 1
+    trials: list[tuple[np.ndarray, float]] = []
+
+    def leader() -> int:
+        if all(np.isnan(value) for _, value in trials):
+            raise ValueError("the solve or its score is not finite at or near the starting weights")
+        return int(np.nanargmax([sign * value for _, value in trials]))
+
+    def best() -> Tuned:
+        history, index = np.array([value for _, value in trials]), leader()
+        found = space.weights_at(trials[index][0])
+        call = arguments(found)
+        return Tuned(found if call.keywords else call.weights, float(history[index]), history)
+
+    def record(positions: np.ndarray, values: np.ndarray, status: np.ndarray) -> np.ndarray:
+        means = np.where(status == admm.Status.NON_FINITE, np.nan, values).mean(0, dtype=float)
+        trials.extend(zip(positions, means, strict=True))
+        so_far = best()
+        if report is not None:
+            report(so_far)
+        return sign * means
+
+    def evaluate(positions: np.ndarray) -> np.ndarray:
+        table = over_sets(solver, sets, [space.weights_at(p) for p in positions], score)
+        return record(positions, pick(table.scores), table.status)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def differentiate(position: jax.Array, one: Any, truth: Any) -> tuple[jax.Array, Any]:
+        result = arguments(space.weights_at(position)).given_to(solver, one)
+        status = result.status if isinstance(result, admm.Solution) else 0
+        return pick(apply_score(score, result, one, truth)), status
+
+    def gradient_at(position: np.ndarray) -> np.ndarray:
+        pairs = list(zip(sets, references, strict=True))
+        table = sweep(lambda pair, at: differentiate(at, *pair), pairs, [position])
+        (values, status), gradients = table.scores
+        failed = np.isnan(record(position[None], values, status))
+        return np.where(failed, np.nan, sign * gradients[:, 0].mean(axis=0))
+
+    if gradient == "smoothed" or (gradient is None and space.size <= _MOST_TO_PROBE):
+        ascent.climb_smoothed(
+            evaluate, lambda: trials[leader()][0], space.size, steps or 16, optimizer
+        )
+    else:
+        rate = optax.cosine_decay_schedule(0.3 if space.by_factors else 0.01, steps or 50, 0.05)
+        ascent.climb_exactly(gradient_at, space.size, steps or 50, optimizer or optax.adam(rate))
+    return best()
+
+
+def _start(signature: Signature, weights: Any) -> Any:
+    if weights is None:
+        if signature.weights_class is None:
+            raise ValueError("the solver names no class of weights, so pass the starting weights=")
+        return signature.weights_class()
+    if isinstance(weights, np.ndarray | jax.Array) and signature.weights_class is not None:
+        raise ValueError("the third argument is the starting weights; pass a truth as reference=")
+    named = weights if isinstance(weights, Mapping) else getattr(weights, "__dict__", {})
+    kind = signature.weights_class
+    fields = field_names(kind) if kind and issubclass(kind, admm.NonNegative) else ()
+    if any(isinstance(named.get(name), list | tuple) for name in fields):
+        raise ValueError("tune starts from one value of each weight; a grid is for sweep")
+    return weights
+
+
+def _objective(shapes: Any, score: Score) -> tuple[str, Callable[[Any], Any]]:
+    """The name of the score that counts, and how to pick it from what `score` returns."""
+    is_dict = isinstance(shapes, Mapping)
+    name = next(iter(shapes)) if is_dict else score_name(score)
+    pick = (lambda scores: scores[name]) if is_dict else (lambda scores: scores)
+    if getattr(pick(shapes), "shape", None) != ():
+        raise ValueError(f"the score must be one number, got {pick(shapes)}")
+    return name, pick
+
+
+def _fidelity(result: Any, reference: jax.Array) -> jax.Array:
+    """MPSNR for a cube, and otherwise −10 log₁₀ of the mean squared error."""
+    reference, estimate = as_float_pair(reference, estimate_of(result))
+    if estimate.ndim == 3 and not isinstance(result, Background):
+        return metrics.mpsnr(reference, estimate)
+    return -10 * jnp.log10(jnp.mean((estimate - reference) ** 2))
