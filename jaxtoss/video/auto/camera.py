@@ -35,7 +35,7 @@ def camera_motion(
     shift = np.hypot(*np.ix_(*(np.fft.fftfreq(size, 1 / size) for size in (height, width))))
     here = jnp.where(shift <= JITTER, match, 0).max((-2, -1))
     away = jnp.where(shift > JITTER, match, 0).max((-2, -1))
-    chance = 7 / (height * width) ** 0.5
+    chance = 6 * jnp.sqrt((match**2).mean((-2, -1))) + 0.03
     in_place = (here > chance).sum(dtype=clip.dtype)
     displaced = (away > jnp.maximum(chance, 2 * here)).sum(dtype=clip.dtype)
     # A few spare votes keep a stray match in a blank scene from deciding.

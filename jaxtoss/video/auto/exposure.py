@@ -32,13 +32,15 @@ class Levels(eqx.Module):
         return (values - self.black) * (1 / self.span)
 
 
-def measure_levels(clip: grid.Thumbnails) -> Levels:
+def measure_levels(clip: grid.Thumbnails, source: np.dtype) -> Levels:
     """Black is 0, unless the values are negative or ride on a large offset, as kelvins do."""
     sample = clip[grid.spaced(len(clip), 8)]
     low, high = sample.min(), sample.max()
     # Highlights do not set white, but a scene that is black apart from them needs some scale.
     white = jnp.maximum(jnp.quantile(sample[:, :, ::4, ::4], 0.99), low + (high - low) / 4)
-    black = jnp.where(low < 0, low, jnp.maximum(low - 4 * (white - low), 0))
+    black = jnp.where(low < 0, low, jnp.maximum(low - 2 * (white - low), 0))
+    if source == np.uint8:
+        black = jnp.zeros_like(black)
     span = jnp.maximum(white - black, 1e-4 * jnp.abs(white))
     return Levels(black, jnp.where(span > 0, span, 1))
 

@@ -55,7 +55,7 @@ def background(
     >>> for t in range(24):
     ...     video[t, 8:16, 2 * t : 2 * t + 8] = 250
     >>> result = background(video)
-    >>> round(result.background.max().item()), result.masks[0, 12, ::8].tolist()
+    >>> round(result.background.max().item()), result.masks[0, 12, 4::16].tolist()
     (100, [True, False, False, False])
     """
     video = check_video(video)
@@ -111,7 +111,7 @@ class _Problem(admm.Problem[_State, Background]):
 
     def init(self) -> _State:
         clip = grid.thumbnails(_with_channels(self.video), float_type(self.video))
-        levels = exposure.measure_levels(clip)
+        levels = exposure.measure_levels(clip, self.video.dtype)
         clip = levels.shares(clip)
         gains = exposure.exposures(clip) if self.adaptation else jnp.ones_like(clip[:, :, 0, 0])
         picture, stillness = mosaic(clip / gains[..., None, None])

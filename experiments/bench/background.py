@@ -1,0 +1,47 @@
+"""`jaxtoss.background` against a temporal median, and its growth with the number of frames."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtoss
+from experiments.bench.harness import Row, seconds, timed
+from experiments.datasets import load_clip
+
+
+def run(data: Path) -> Iterator[Row]:
+    clip, _ = load_clip(data, "busStation")
+    floats = clip.astype(np.float32)
+    median = seconds(lambda: np.median(floats, axis=0), repeats=2)
+    ours = timed(lambda: jaxtoss.background(clip))
+    yield Row(
+        "background with masks, busStation, in calls of numpy.median",
+        ours.warm / median,
+        at_most=3,
+        detail=f"{ours} against {median:.3g} s",
+    )
+
+    quarter = clip[::4]
+    short = timed(lambda: jaxtoss.background(quarter))
+    growth = len(clip) / len(quarter)
+    yield Row(
+        "background, time a frame at 350 frames over that at 88",
+        ours.warm / short.warm / growth,
+        at_most=1,
+        detail=f"{ours.warm:.3g} s and {short.warm:.3g} s",
+    )
+    large, small = _buffer_bytes(clip), _buffer_bytes(quarter)
+    yield Row(
+        "background, memory a frame at 350 frames over that at 88",
+        large / small / growth,
+        at_most=1,
+        detail=f"{large / 1e6:.0f} MB and {small / 1e6:.0f} MB of XLA buffers, with the clip",
+    )
+
+
+def _buffer_bytes(clip: np.ndarray) -> int:
+    plan = jax.jit(jaxtoss.background).lower(clip).compile().memory_analysis()
+    assert plan is not None
+    return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
