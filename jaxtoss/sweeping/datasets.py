@@ -10,6 +10,10 @@ from jaxtoss.arrays import as_real, is_traced
 from jaxtoss.sweeping.calls import field_names
 
 Traced = TypeVar("Traced")
+_NOT_TRACEABLE = (
+    "the solver and the score are traced as by jax.jit, so they must use jax.numpy, "
+    "and not NumPy, float() or an `if` on a value"
+)
 
 
 class Reading(NamedTuple):
@@ -40,7 +44,7 @@ class Reading(NamedTuple):
         if not isinstance(reference, list | tuple):
             shape, first = np.shape(reference), np.shape(jax.tree.leaves(self.sets[0])[0])
             # A shared reference is shaped like a data set, or like one frame of a clip.
-            stacked = len(shape) > len(first) or shape[:1] == (len(self.sets),)
+            stacked = shape[:1] == (len(self.sets),) or len(shape) > len(first) > 0
             if shape in (first, first[1:]) or not stacked:
                 return None
         if len(reference) != len(self.sets):
@@ -59,10 +63,8 @@ def first_that_works(
         try:
             return reading, trace(reading.paired_with(reference), reading.sliced)
         except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                "the solver and the score are traced as by jax.jit, so they must use jax.numpy, "
-                "and not NumPy, float() or an `if` on a value"
-            ) from error
+            failures[reading.description] = ValueError(_NOT_TRACEABLE)
+            failures[reading.description].__cause__ = error
         except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
             failures[reading.description] = error
     errors = list(failures.values())
@@ -87,6 +89,8 @@ def readings(data: Any) -> Iterator[Reading]:
         yield Reading(f"a dict of {len(data)} data sets", tuple(data), list(data.values()))
     elif isinstance(data, list | tuple) and not field_names(type(data)):
         yield Reading(f"a list of {len(data)} data sets", tuple(range(len(data))), list(data))
+    if isinstance(data, list):
+        return
     lengths = {np.shape(leaf)[:1] for leaf in leaves}
     if len(lengths) == 1 and (length := lengths.pop()):
         indices = tuple(range(length[0]))

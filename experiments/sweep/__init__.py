@@ -1,0 +1,1 @@
+"""Scenes × noise cases × weights, or clips × weights: `python -m experiments.sweep --help`."""
