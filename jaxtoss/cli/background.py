@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods, report
-from jaxtoss.io.cube import cast
 from jaxtoss.io.images import IMAGE_SUFFIXES, check_image_suffix, white_of
 from jaxtoss.io.video_writing import check_video_suffix
 from jaxtoss.tiling.memory import video_memory
+from jaxtoss.tiling.values import cast
 from jaxtoss.tiling.videos import by_strips, sample_positions
 
 _PER_PIXEL = ("mean", "median")
@@ -165,7 +165,8 @@ def _write_layers(
     with contextlib.ExitStack() as stack:
         target = outputs.foreground
         append = target and stack.enter_context(io.create_video(target, video.rate))
-        masks = outputs.masks and stack.enter_context(io.atomic_folder(outputs.masks[0].parent))
+        folder = outputs.masks[0].parent if outputs.masks else None
+        masks = folder and stack.enter_context(io.atomic_folder(folder))
         for position, (layer, mask) in enumerate(found.layers):
             if target and append:
                 visible = layer if target.suffix.lower() == ".npy" else np.abs(layer)

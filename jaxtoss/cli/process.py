@@ -1,5 +1,6 @@
 """Settings for the whole process, which only the program itself may make."""
 
+import atexit
 import contextlib
 import gc
 import io
@@ -21,8 +22,9 @@ def prepare() -> None:
     if not os.environ.get("JAXTOSS_DEBUG"):
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         warnings.simplefilter("ignore")
-    # Importing and tracing make millions of objects that all stay alive.
+    # Importing and tracing make millions of objects that stay alive; collecting them is in vain.
     gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
 
 
 def _cache_compilations() -> None:

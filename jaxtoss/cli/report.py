@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike
 
 from jaxtoss import __version__, io, tiling
 from jaxtoss.io.cube_writing import CubeWriter
-from jaxtoss.io.windows import ALL
+from jaxtoss.tiling.windows import ALL
 
 RESTORATION_FILES = ("before_after.png", "spectra.png", "noise.png", "noise.csv", "summary.json")
 BACKGROUND_FILES = ("background.png", "summary.json")
 _PREVIEW_ENTRIES = 1 << 23
 
 
-class Watched(CubeWriter):
+class Watched:
     """A writer that keeps, at full resolution, a central window of what passes through it."""
 
     def __init__(self, writer: CubeWriter, scene: tiling.Scene) -> None:
-        super().__init__(None, writer.shape, writer.dtype)
+        self.shape, self.dtype = writer.shape, writer.dtype
         self.writer, self.scene = writer, scene
         side = int((_PREVIEW_ENTRIES / writer.shape[2]) ** 0.5) + 1
         covered = scene.survey.coverage
@@ -57,7 +57,7 @@ def write_restoration(
     metadata, fitted = watched.scene.metadata, watched.scene.survey.fitted
     bands = {"removed_rms": summary.removed_rms}
     if noise := summary.noise:
-        bands |= {"sigma": noise.sigma, "impulse_density": noise.impulse_density}
+        bands |= {"sigma": noise.sigma, "impulse_density": summary.impulse_density}
         bands |= {"saturation_low": noise.low, "saturation_high": noise.high}
     bands = {name: _over_all_bands(values, fitted) for name, values in bands.items()}
     before = np.where(watched.before.observed, watched.before.stored, np.nan)

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods, report, values
 from jaxtoss.io import cube_writing, envi
-from jaxtoss.io.cube import cast
 from jaxtoss.io.cube_reading import open_mask
 from jaxtoss.tiling.memory import cube_memory, in_words
+from jaxtoss.tiling.values import cast
 
 _OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
 
@@ -70,12 +70,13 @@ def _restore(
 ) -> None:
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
-        scene = _open_scene(path, arguments, stack)
-        reader, notes = scene.reader, scene.reader.notes
+        layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
+        reader = stack.enter_context(io.open_cube(path, **layout))
+        scene, notes = _scene(reader, arguments, stack), reader.notes
         places.protect(reader.files)
         tile = _tile(reader.shape, arguments, notes)
         dtype = np.dtype(arguments.dtype or reader.dtype)
-        output, removed, folder = _claim(path, scene, dtype, arguments, places)
+        output, removed, folder = _claim(path, reader, dtype, arguments, places)
         solver = methods.cube_solver(arguments.method, settings)
         solver.keywords.update(_for_fitted_bands(overrides, scene))
         notes += _remarks(scene, solver, arguments.scale, output, dtype)
@@ -105,9 +106,9 @@ def _restore(
         print(_in_one_line(facts, summary))
 
 
-def _open_scene(path: Path, arguments: Namespace, stack: contextlib.ExitStack) -> tiling.Scene:
-    layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
-    reader = stack.enter_context(io.open_cube(path, **layout))
+def _scene(
+    reader: io.CubeReader, arguments: Namespace, stack: contextlib.ExitStack
+) -> tiling.Scene:
     metadata, bands = reader.metadata, reader.shape[2]
     if arguments.nodata is not None:
         metadata = dataclasses.replace(metadata, nodata=arguments.nodata)
@@ -138,14 +139,13 @@ def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tup
 
 def _claim(
     path: Path,
-    scene: tiling.Scene,
+    reader: io.CubeReader,
     dtype: np.dtype,
     arguments: Namespace,
     places: destinations.Destinations,
 ) -> tuple[Path, Path | None, Path | None]:
     """The checked paths of the output, of what is removed, and of the report."""
-    reader, stem = scene.reader, destinations.name_of(path)
-    name = path.name
+    name, stem = path.name, destinations.name_of(path)
     if reader.format in ("folder", "image") or path.suffix.lower() not in cube_writing.FORMATS:
         name = stem + (".hdr" if reader.format == "envi" else ".tif")
     output = destinations.output_for(arguments, path, name, cube_writing.FORMATS)
@@ -164,10 +164,6 @@ def _claim(
     folder = destinations.beside(arguments, arguments.report, stem)
     if folder:
         places.claim([folder / file for file in report.RESTORATION_FILES], new_folder=True)
-    nodata = scene.metadata.nodata
-    narrowed = nodata is not None and dtype.kind != "f" and dtype != reader.dtype
-    if narrowed and not (np.isfinite(nodata) and cast(np.array([nodata]), dtype)[0] == nodata):
-        raise ValueError(f"--dtype {dtype} cannot hold the nodata value {nodata:g}")
     return output, removed, folder
 
 
@@ -186,8 +182,11 @@ def _remarks(
 ) -> list[str]:
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
-    if not survey.counts.any():
-        raise ValueError("it has no valid data: every entry is nodata, missing or in a bad band")
+    survey.check()
+    if metadata.nodata is not None and dtype.kind != "f" and dtype != scene.reader.dtype:
+        nodata = np.array([metadata.nodata])
+        if not np.isfinite(nodata) or cast(nodata, dtype) != nodata:
+            raise ValueError(f"--dtype {dtype} cannot hold the nodata value {metadata.nodata:g}")
     if survey.not_finite and solver.name != "auto":
         raise ValueError(
             f"it has {survey.not_finite} NaN or infinite entries outside the mask; declare them "
@@ -241,7 +240,7 @@ def _in_one_line(facts: dict[str, Any], summary: tiling.Summary) -> str:
     height, width, bands = facts["shape"]
     parts = [f"{height}x{width} pixels, {bands} bands"]
     if summary.noise is not None:
-        sigma, density = np.asarray(summary.noise.sigma), np.asarray(summary.noise.impulse_density)
+        sigma, density = np.asarray(summary.noise.sigma), summary.impulse_density
         parts += [f"rank {summary.rank}", f"median noise {np.median(sigma):.3g}"]
         parts += [f"{density.mean():.1%} impulses"]
     else:

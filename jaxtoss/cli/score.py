@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> int:
 def _images(*paths: Path) -> list[np.ndarray]:
     images = [(io.read_array if p.suffix.lower() == ".npy" else io.read_image)(p) for p in paths]
     _check_shapes(*(image.shape[:2] for image in images))
-    return np.broadcast_arrays(*map(np.atleast_3d, images))
+    return list(np.broadcast_arrays(*map(np.atleast_3d, images)))
 
 
 def _cubes(arguments: Namespace) -> list[np.ndarray]:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageSequence
 
-from jaxtoss.io.cube import PER_BAND, CubeReader, Metadata, holds, wavelengths_in_names
+from jaxtoss.io.cube import PER_BAND, CubeReader, Metadata, wavelengths_in_names
 from jaxtoss.io.errors import reading
 from jaxtoss.io.geotiff import open_geotiff
 from jaxtoss.io.images import TIFF_SUFFIXES, images_in, pixels, read_image
-from jaxtoss.io.windows import RawArray, Transposed, Window, bounded, extent, scratch_file
+from jaxtoss.io.stored import RawArray, Transposed, scratch_file
+from jaxtoss.tiling.values import holds
+from jaxtoss.tiling.windows import Window, bounded, extent
 
 
 class _Stacked:
@@ -66,7 +68,7 @@ def _same_place(one: Metadata, other: Metadata) -> bool:
 
 
 def _merged(bands: list[Metadata], found: dict[str, Any]) -> Metadata:
-    fields = vars(bands[0]) | dict.fromkeys(PER_BAND) | found
+    fields: dict[str, Any] = {**vars(bands[0]), **dict.fromkeys(PER_BAND), **found}
     neutral = {"scales": (1.0,), "offsets": (0.0,), "good_bands": (True,), "band_tags": ({},)}
     for name in PER_BAND:
         values = [getattr(band, name) for band in bands]

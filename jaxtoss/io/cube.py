@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxtoss.io.errors import reading
-from jaxtoss.io.windows import ALL, Stored, load
+from jaxtoss.tiling.values import holds
+from jaxtoss.tiling.windows import ALL, Stored, load
 
 PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags")
 
@@ -118,60 +118,6 @@ class CubeReader:
 
     def __exit__(self, *exception: object) -> None:
         self.resources.close()
-
-
-def holds(block: np.ndarray, value: float | None) -> np.ndarray:
-    """Where `block` equals `value`, which may be NaN or a float32 limit printed too short."""
-    if value is None:
-        return np.zeros(block.shape, bool)
-    if np.isnan(value):
-        return np.isnan(block)
-    if block.dtype == np.float32 and abs(abs(value) / 3.4028235e38 - 1) < 1e-3:
-        return block * np.sign(value, dtype=np.float32) > 3.399e38
-    with np.errstate(over="ignore"):
-        return block == float(value)
-
-
-def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np.ndarray:
-    """`values` in `dtype`, rounded and clipped to its range, and moved off the value `avoid`.
-
-    >>> cast(np.array([-3.0, 1.6, 300.0]), np.uint8, avoid=0).tolist()
-    [1, 2, 255]
-    """
-    dtype = np.dtype(dtype)
-    if values.dtype == dtype and avoid is None:
-        return values
-    if dtype.kind == "f":
-        limit = np.finfo(dtype).max
-        if values.dtype.itemsize > dtype.itemsize or dtype.itemsize == 2:
-            values = np.where(np.isinf(values), values, np.clip(values, -limit, limit))
-        result = values.astype(dtype)
-        if avoid is not None and abs(avoid) < float(limit):
-            # The next float after zero is subnormal, and many programs read that as zero.
-            beside = np.nextafter(dtype.type(avoid), limit) if avoid else np.finfo(dtype).tiny
-            result[result == avoid] = beside
-        return result
-    result = _to_integers(values, dtype)
-    if avoid is not None and (hit := result == avoid).any():
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        upwards = ((values[hit] >= avoid) | (avoid == low)) & (avoid != high)
-        result[hit] = np.where(upwards, int(avoid) + 1, int(avoid) - 1)
-    return result
-
-
-def _to_integers(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    if values.dtype.kind == "b":
-        return values.astype(dtype)
-    if values.dtype.kind in "iu":
-        own = np.iinfo(values.dtype)
-        return np.clip(values, max(low, own.min), min(high, own.max)).astype(dtype)
-    if np.isnan(values).any():
-        raise ValueError(f"NaN cannot be stored as {dtype}; choose a floating-point type")
-    rounded = np.rint(values, dtype=np.result_type(values.dtype, dtype, np.float32))
-    # The largest 64-bit integers round up as floats, and would wrap.
-    ceiling = np.nextafter(float(high), 0) if dtype.itemsize == 8 else high
-    return np.clip(rounded, low, ceiling, out=rounded).astype(dtype)
 
 
 def wavelengths_in_names(names: tuple[str, ...] | None) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from jaxtoss.io import attributes, envi, numpy_files, variables
 from jaxtoss.io.cube import Cube, CubeReader, Metadata
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike
+from jaxtoss.io.stored import Reshaped, Transposed
 from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.io.windows import Reshaped, Stored, Transposed, load
+from jaxtoss.tiling.windows import Stored, load
 
 ARRAY_FORMATS = ("npy", "npz", "matlab", "matlab73", "hdf5", "netcdf3")
 _SIGNATURES = {

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxtoss.io import envi, numpy_files
-from jaxtoss.io.cube import PER_BAND, Cube, CubeReader, Metadata, cast
+from jaxtoss.io.cube import PER_BAND, Cube, CubeReader, Metadata
 from jaxtoss.io.staging import PathLike, atomic, check_room
-from jaxtoss.io.windows import ALL, bounded, extent
+from jaxtoss.tiling.values import cast
+from jaxtoss.tiling.windows import ALL, bounded, extent
 
 FORMATS = {
     **dict.fromkeys((".hdr", *envi.DATA_SUFFIXES), "envi"),

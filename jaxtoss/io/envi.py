@@ -12,8 +12,8 @@ import numpy as np
 from jaxtoss.io import envi_header
 from jaxtoss.io.cube import CubeReader, Metadata
 from jaxtoss.io.errors import check_size
+from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
 from jaxtoss.io.text import read_text
-from jaxtoss.io.windows import RawArray, Transposed, size_of, unpacked
 
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi")
 _OTHER_DATA_SUFFIXES = (".cube", ".hyspex", ".rfl", ".rad", ".ref", ".float", ".gz")

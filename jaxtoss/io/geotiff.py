@@ -17,7 +17,7 @@ from jaxtoss.io.cube import CubeReader, Metadata, wavelengths_in_names
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.georeference import gdal
 from jaxtoss.io.text import spelled
-from jaxtoss.io.windows import Window, bounded
+from jaxtoss.tiling.windows import Window, bounded
 
 # The tags that may hold each field, by lower-case name. The first is the one written.
 _BAND_NUMBERS = {

@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxtoss.io import attributes
 from jaxtoss.io.cube import CubeReader, Metadata
+from jaxtoss.io.stored import Transposed
 from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.io.windows import Stored, Transposed
+from jaxtoss.tiling.windows import Stored
 
 _NO_VALUES = b"This is a netCDF dimension but not a netCDF variable"
 

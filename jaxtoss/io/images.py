@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image, ImageOps
 
-from jaxtoss.io.cube import cast
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike, atomic
+from jaxtoss.tiling.values import cast
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".pgm", ".ppm", *TIFF_SUFFIXES)

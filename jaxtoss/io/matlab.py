@@ -18,8 +18,9 @@ import scipy.io
 from jaxtoss.io import attributes
 from jaxtoss.io.cube import Metadata
 from jaxtoss.io.errors import check_size
+from jaxtoss.io.stored import RawArray, Transposed, scratch_file, size_of
 from jaxtoss.io.variables import Contents, Variable, in_memory
-from jaxtoss.io.windows import RawArray, Stored, Transposed, scratch_file, size_of
+from jaxtoss.tiling.windows import Stored, load
 
 LARGEST_VARIABLE = 2**31 - 4096
 _READ_WHOLE = 1 << 22
@@ -54,7 +55,7 @@ def open_matlab(path: Path, stack: ExitStack) -> Contents:
         else:
             array = scipy.io.loadmat(file, variable_names=[name])[name]
         if kind == "cell":
-            return np.array(["".join(attributes.texts(cell)) for cell in np.ravel(array)])
+            return np.array(["".join(attributes.texts(cell)) for cell in load(array).flat])
         return (
             _Widened(array, _CLASSES[kind][0])
             if array.dtype.kind in "iu" and kind in _CLASSES

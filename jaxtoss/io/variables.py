@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.windows import Folded, Reshaped, Stored, Transposed, load
+from jaxtoss.io.stored import Folded, Reshaped, Transposed
+from jaxtoss.tiling.windows import Stored, load
 
 _GRID_NAMES = (
     ("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("lines", "samples"),

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageSequence
 
-from jaxtoss.io.cube import cast
 from jaxtoss.io.cube_reading import open_array
 from jaxtoss.io.errors import reading
 from jaxtoss.io.images import IMAGE_SUFFIXES, images_in, pixels, read_image
 from jaxtoss.io.staging import PathLike
-from jaxtoss.io.windows import ALL, load
+from jaxtoss.tiling.values import cast
+from jaxtoss.tiling.windows import ALL, load
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 DEFAULT_RATE = 25.0
@@ -154,7 +154,9 @@ def _shrunk(frame: np.ndarray, factor: float) -> np.ndarray:
     if frame.dtype == np.uint8 and frame.shape[2:] in ((), (3,)):
         return np.asarray(Image.fromarray(frame).resize(size, Image.Resampling.BOX))
     planes = np.atleast_3d(frame).astype(np.float32).transpose(2, 0, 1)
-    small = np.dstack([Image.fromarray(p).resize(size, Image.Resampling.BOX) for p in planes])
+    small = np.dstack(
+        [np.asarray(Image.fromarray(p).resize(size, Image.Resampling.BOX)) for p in planes]
+    )
     return cast(small.reshape(*size[::-1], *frame.shape[2:]), frame.dtype)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av.error import FFmpegError
 
 
 @contextlib.contextmanager
@@ -16,7 +17,7 @@ def _stream(path: Path) -> Iterator[Any]:
     options = {"protocol_whitelist": "file"}
     try:
         container = av.open(f"file:{path}", options=options, metadata_errors="replace")
-    except av.FFmpegError as error:
+    except FFmpegError as error:
         raise ValueError(f"it is not a video, or it is truncated ({error.strerror})") from None
     with container:
         cover = av.stream.Disposition.attached_pic  # pyright: ignore[reportAttributeAccessIssue]
@@ -47,7 +48,7 @@ def decode(path: Path) -> Iterator[Callable[[], np.ndarray]]:
                 for frame in packet.decode():
                     yield functools.partial(_upright, frame)
                     count += 1
-        except av.FFmpegError as error:
+        except FFmpegError as error:
             raise _damaged(count, error.strerror) from None
 
 

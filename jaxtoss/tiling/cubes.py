@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.cube import cast
-from jaxtoss.io.cube_writing import CubeWriter
 from jaxtoss.tiling.grid import Joiner, Span, spans
 from jaxtoss.tiling.memory import release
-from jaxtoss.tiling.scene import Scene, Window
+from jaxtoss.tiling.scene import Block, Scene
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
+from jaxtoss.tiling.values import cast
+from jaxtoss.tiling.windows import CubeSink
 
 Solve = Callable[..., Any]
 """`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=, basis=, rank=`."""
@@ -31,6 +31,11 @@ class Summary:
     rank: int | None = None
     removed_rms: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
 
+    @property
+    def impulse_density(self) -> np.ndarray:
+        """That of `noise`, summed on the host, where nothing needs compiling."""
+        return np.asarray(self.noise.impulses).sum(axis=-1)
+
     def record(self, result: Any) -> None:
         """Take in one solve's diagnostics, and the model of the first."""
         self.status = max(self.status, int(result.status))
@@ -41,11 +46,11 @@ class Summary:
 
 def restore_tiles(
     scene: Scene,
-    output: CubeWriter,
+    output: CubeSink,
     tile: tuple[int, int] | None = None,
     *,
     solve: Solve | None = None,
-    removed: CubeWriter | None = None,
+    removed: CubeSink | None = None,
     on_solve: Callable[[int, int], object] = lambda done, total: None,
 ) -> Summary:
     """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
@@ -65,10 +70,7 @@ def restore_tiles(
     """
     if solve is None:
         from jaxtoss.hsi.auto import restore as solve
-    if not scene.survey.counts.any():
-        raise ValueError("it has no valid data: every entry is nodata, missing or in a bad band")
-    if max(-scene.survey.low.min(), scene.survey.high.max()) > 1e37:
-        raise ValueError("it has values beyond 1e37; if they mark gaps, declare them with --nodata")
+    scene.survey.check()
     height, width = scene.reader.shape[:2]
     tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
     places = list(itertools.product(spans(height, tile[0]), spans(width, tile[1])))
@@ -97,8 +99,8 @@ class _Run:
         self,
         scene: Scene,
         solve: Solve,
-        output: CubeWriter,
-        removed: CubeWriter | None,
+        output: CubeSink,
+        removed: CubeSink | None,
         summary: Summary,
     ) -> None:
         self.scene, self.solve, self.output, self.removed = scene, solve, output, removed
@@ -114,7 +116,7 @@ class _Run:
         self.shared = pooled(fits, survey.low[self.bands], survey.high[self.bands])
         self.summary.noise, self.summary.rank = self.shared["noise"], max(f.rank for f in fits)
 
-    def solved(self, window: Window) -> Any:
+    def solved(self, window: Block) -> Any:
         cube, observed = window.stored[..., self.bands], window.observed[..., self.bands]
         cube = np.where(observed, cube, 0) if self.masked else cube
         mask = observed if self.masked else None
@@ -133,11 +135,9 @@ class _Run:
             raise ValueError("the solve broke down: its result is not finite")
         done = (row.inner.start, column.inner.start)
         part = tuple(slice(start, start + n) for start, n in zip(done, clean.shape, strict=False))
-        self._write(
-            clean, Window(*(array[part] for array in window)), row.finished, column.finished
-        )
+        self._write(clean, Block(*(array[part] for array in window)), row.finished, column.finished)
 
-    def _write(self, clean: np.ndarray, window: Window, rows: slice, columns: slice) -> None:
+    def _write(self, clean: np.ndarray, window: Block, rows: slice, columns: slice) -> None:
         nodata = self.scene.metadata.nodata
         block = np.zeros(window.stored.shape, self.output.dtype)
         block[..., self.bands] = cast(clean, block.dtype, avoid=nodata)

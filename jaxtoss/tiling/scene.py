@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtoss.io.cube import CubeReader, Metadata, holds
-from jaxtoss.io.windows import ALL, Stored, load
+from jaxtoss.tiling.values import holds
+from jaxtoss.tiling.windows import ALL, CubeSource, Stored, load
 
 _STRIP_ENTRIES = 1 << 23
 _SAMPLE_WIDTH = 32
 
 
-class Window(NamedTuple):
+class Block(NamedTuple):
     """Three arrays of (rows, columns, bands)."""
 
     stored: np.ndarray
@@ -40,6 +40,15 @@ class Survey(NamedTuple):
     fill_like: dict[float, int]
     """How many observed entries hold each of the usual fill values."""
 
+    def check(self) -> None:
+        """Refuse a cube that leaves nothing to fit, or that float32 cannot hold."""
+        if not self.counts.any():
+            raise ValueError(
+                "it has no valid data: every entry is nodata, missing or in a bad band"
+            )
+        if max(-self.low.min(), self.high.max()) > 1e37:
+            raise ValueError("it has values beyond 1e37; if they mark gaps, pass --nodata")
+
 
 @dataclasses.dataclass
 class Scene:
@@ -48,10 +57,10 @@ class Scene:
     `mask` is (height, width, 1) or the cube's shape. `metadata` is the reader's unless given.
     """
 
-    reader: CubeReader
+    reader: CubeSource
     mask: Stored | None = None
     missing: float | None = None
-    metadata: Metadata = None  # pyright: ignore[reportAssignmentType]
+    metadata: Any = None
 
     def __post_init__(self) -> None:
         self.metadata = self.metadata or self.reader.metadata
@@ -59,12 +68,12 @@ class Scene:
         if self.mask is not None and self.mask.shape not in (shape, (*shape[:2], 1)):
             raise ValueError(f"expected a mask of {shape} or {shape[:2]}, got {self.mask.shape}")
 
-    def read(self, rows: slice = ALL, columns: slice = ALL) -> Window:
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> Block:
         """A window of the cube."""
         window, declared = self._declared(rows, columns)
         return window._replace(observed=declared & np.isfinite(window.stored))
 
-    def _declared(self, rows: slice, columns: slice) -> tuple[Window, np.ndarray]:
+    def _declared(self, rows: slice, columns: slice) -> tuple[Block, np.ndarray]:
         stored = self.reader.read(rows, columns)
         kept = self.metadata.excluded(stored, rows, columns)
         declared = ~kept
@@ -77,7 +86,7 @@ class Scene:
             if mask.dtype != bool and not np.isin(mask, (0, 1, 255)).all():
                 raise ValueError("the mask must be 1 (or 255) where observed and 0 where not")
             declared &= mask != 0
-        return Window(stored, declared, kept), declared
+        return Block(stored, declared, kept), declared
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -103,12 +112,13 @@ class Scene:
             low = np.fmin(low, np.fmin.reduce(np.fmin.reduce(stored)))
             high = np.fmax(high, np.fmax.reduce(np.fmax.reduce(stored)))
             for value in fill_like:
-                fill_like[value] += np.count_nonzero(stored == value) if low.min() <= value else 0
+                if low.min() <= value:
+                    fill_like[value] += int(np.count_nonzero(stored == value))
         to_fill = int(height * width * bands - counts.sum() - left_alone.sum())
         fitted = left_alone < height * width
         return Survey(counts, low, high, coverage, fitted, to_fill, int(not_finite), fill_like)
 
-    def samples(self, shape: tuple[int, int], count: int) -> Iterator[Window]:
+    def samples(self, shape: tuple[int, int], count: int) -> Iterator[Block]:
         """`count` mosaics of `shape`: upright strips from all over the part that has data."""
         if not count:
             return
@@ -120,7 +130,7 @@ class Scene:
                 self.read(slice(top, top + shape[0]), slice(left, left + width))
                 for (top, left), width in zip(corners[first::count], widths, strict=True)
             ]
-            yield Window(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+            yield Block(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
 
     def _spread_out(self, shape: tuple[int, int], distinct: int, count: int) -> list[tuple]:
         """The corners of `count` blocks that are not mostly empty, `distinct` or more different.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.video_reading import VideoReader
 from jaxtoss.tiling.memory import PROCESS, in_words, video_memory
+from jaxtoss.tiling.windows import VideoSource
 
 _LARGEST_SAMPLE = 800e6
 _ENOUGH_FRAMES = 100
@@ -38,12 +38,12 @@ def sample_positions(shape: tuple[int, ...], itemsize: int, memory: float) -> np
     return np.linspace(0, shape[0] - 1, count).round().astype(int)
 
 
-def fit_sample(video: VideoReader, memory: float, **settings: Any) -> Any:
+def fit_sample(video: VideoSource, memory: float, **settings: Any) -> Any:
     """`jaxtoss.background` on as many frames as `memory` bytes hold, from all through the video."""
     from jaxtoss.video.auto import background
 
     positions = sample_positions(video.shape, video.dtype.itemsize, memory)
-    return background(video.read(positions.tolist()), **{"masks": False} | settings)
+    return background(video.read(positions.tolist()), masks=False, **settings)
 
 
 def follow_stream(
@@ -63,7 +63,7 @@ def follow_stream(
 
 
 def by_strips(
-    video: VideoReader, method: str, memory: float, solve: Callable[[np.ndarray], Any]
+    video: VideoSource, method: str, memory: float, solve: Callable[[np.ndarray], Any]
 ) -> np.ndarray:
     """The background by a method that treats each pixel alone, in one pass a strip of rows."""
     count, height = video.shape[:2]

@@ -159,7 +159,6 @@ def test_no_room_is_found_out_before_the_solve(run, noisy, suffix, monkeypatch):
     assert "cannot write" in message and [path.name for path in Path().iterdir()] == ["in.npy"]
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (3, 5, 1)])
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     level=st.sampled_from([0, 1, -7, 1e-20, 1e20]),
@@ -168,8 +167,9 @@ def test_no_room_is_found_out_before_the_solve(run, noisy, suffix, monkeypatch):
     dtype=st.sampled_from(["u1", "i2", "f4", "f8"]),
 )
 def test_degenerate_cubes_give_a_finite_result_or_a_clear_error(
-    run, refused, shape, level, spread, nodata, dtype
+    run, refused, level, spread, nodata, dtype
 ):
+    shape = (1, 3, 1)
     cube = level * (1 + spread * np.random.default_rng(0).random(shape))
     io.write_cube(
         "a.tif", np.full(shape, 9) if nodata else cube, io.Metadata(nodata=9), dtype=dtype

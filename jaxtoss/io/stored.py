@@ -6,42 +6,12 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import IO, Any, Protocol
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-Window = tuple[slice, ...]
-ALL = slice(None)
-
-
-class Stored(Protocol):
-    """Whatever has a shape and a type, and gives an array for a tuple of slices of step one."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def __getitem__(self, window: Any, /) -> Any: ...
-
-
-def bounded(window: Window, shape: tuple[int, ...]) -> Window:
-    """One slice an axis, each with a start and a stop inside the array."""
-    spans = [range(n)[part] for part, n in zip((*window, *[ALL] * len(shape)), shape, strict=False)]
-    if any(span.step != 1 for span in spans):
-        raise ValueError("a window takes slices of step one")
-    return tuple(slice(span.start, span.start + len(span)) for span in spans)
-
-
-def extent(window: Window) -> tuple[int, ...]:
-    """The shape of a bounded window."""
-    return tuple(part.stop - part.start for part in window)
-
-
-def load(array: Stored, window: Window = ()) -> np.ndarray:
-    """A window as a C-ordered array in this machine's byte order."""
-    block = array[bounded(window, array.shape)]
-    return np.asarray(block, array.dtype.newbyteorder("="), order="C")
+from jaxtoss.tiling.windows import ALL, Stored, Window, bounded, extent
 
 
 class RawArray:

@@ -1,0 +1,69 @@
+"""Windows of arrays, and what tiling needs of the readers and writers that `jaxtoss.io` makes."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Window = tuple[slice, ...]
+ALL = slice(None)
+
+
+class Stored(Protocol):
+    """Whatever has a shape and a type, and gives an array for a tuple of slices of step one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, window: Any, /) -> Any: ...
+
+
+class CubeSource(Protocol):
+    """A cube of (height, width, bands) to read, such as a `jaxtoss.io.CubeReader`."""
+
+    metadata: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def read(self, rows: slice = ALL, columns: slice = ALL) -> np.ndarray: ...
+
+
+class CubeSink(Protocol):
+    """A cube to write, such as `jaxtoss.io.create_cube` yields."""
+
+    dtype: np.dtype
+
+    def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None: ...
+
+
+class VideoSource(Protocol):
+    """Frames that can be read more than once, such as a `jaxtoss.io.VideoReader`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __iter__(self) -> Iterator[np.ndarray]: ...
+    def read(self, positions: Iterable[int] | None = None, rows: slice = ALL) -> np.ndarray: ...
+
+
+def bounded(window: Window, shape: tuple[int, ...]) -> Window:
+    """One slice an axis, each with a start and a stop inside the array."""
+    spans = [range(n)[part] for part, n in zip((*window, *[ALL] * len(shape)), shape, strict=False)]
+    if any(span.step != 1 for span in spans):
+        raise ValueError("a window takes slices of step one")
+    return tuple(slice(span.start, span.start + len(span)) for span in spans)
+
+
+def extent(window: Window) -> tuple[int, ...]:
+    """The shape of a bounded window."""
+    return tuple(part.stop - part.start for part in window)
+
+
+def load(array: Stored, window: Window = ()) -> np.ndarray:
+    """A window as a C-ordered array in this machine's byte order."""
+    block = array[bounded(window, array.shape)]
+    return np.asarray(block, array.dtype.newbyteorder("="), order="C")
