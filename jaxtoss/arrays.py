@@ -125,6 +125,21 @@ def stacked_matmul(stacked: Array, b: Array) -> Array:
     return jax.lax.complex(rr - ii, ri + ir)
 
 
+def each_matrix(decompose: Callable[[Array], Any], matrices: Array) -> Any:
+    """`decompose` of every matrix in a stack: in turn on a CPU, and as one batch elsewhere.
+
+    jaxlib's batched CPU routines wait for XLA's thread pool from a thread of that same pool, so a
+    few of them at once, from threads or from one program, can block each other for good.
+    """
+
+    def in_turn(stack: Array) -> Any:
+        return decompose(stack) if stack.ndim == 2 else jax.lax.map(in_turn, stack)
+
+    if matrices.ndim == 2:
+        return decompose(matrices)
+    return jax.lax.platform_dependent(matrices, cpu=in_turn, default=decompose)
+
+
 def computed_once(compute: Callable[[], Array], index: Array) -> Array:
     """`compute()`, held in memory once however many expressions use it.
 

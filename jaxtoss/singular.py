@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
+from jaxtoss.arrays import each_matrix, matmul
 
 Shrink = Callable[[Array], Array]
 """Maps singular values, (..., k) in falling order, entry by entry to new ones, and 0 to 0."""
@@ -34,9 +34,8 @@ def left_singular(matrices: Array, *, gram: bool = False) -> tuple[Array, Array]
     if not gram:
         # LAPACK's SVD may not return from NaN or infinity. They come back in through `matrices`.
         finite = jnp.where(jnp.isfinite(matrices), matrices, 0)
-        vectors, values, _ = jnp.linalg.svd(finite, full_matrices=False)
-        return vectors, values
-    squares, vectors = jnp.linalg.eigh(matmul(matrices, hermitian(matrices)))
+        return each_matrix(lambda m: jnp.linalg.svd(m, full_matrices=False)[:2], finite)
+    squares, vectors = each_matrix(jnp.linalg.eigh, matmul(matrices, hermitian(matrices)))
     return vectors[..., ::-1], jnp.sqrt(jnp.maximum(squares[..., ::-1], 0))
 
 

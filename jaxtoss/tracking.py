@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss.arrays import matmul, stacked_matmul
+from jaxtoss.arrays import each_matrix, matmul, stacked_matmul
 from jaxtoss.singular import hermitian
 
 WIDTH = 16
@@ -67,19 +67,19 @@ def _embed(m: Array) -> Array:
 
 @jax.custom_jvp
 def _orthonormal(columns: Array) -> Array:
-    return jnp.linalg.qr(columns)[0]
+    return each_matrix(jnp.linalg.qr, columns)[0]
 
 
 @_orthonormal.defjvp
 def _orthonormal_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Only the span matters downstream, so this moves the span and ignores turns inside it."""
-    q, r = jnp.linalg.qr(primals[0])
+    q, r = each_matrix(jnp.linalg.qr, primals[0])
     pivots = jnp.abs(jnp.diagonal(r, axis1=-2, axis2=-1))
     real = pivots > 16 * jnp.finfo(pivots.dtype).eps * pivots.max(axis=-1, keepdims=True)
     # A column that adds no direction is left where it is.
     both = real[..., :, None] & real[..., None, :]
-    inverse = jnp.where(both, jnp.linalg.inv(jnp.where(both, r, jnp.eye(WIDTH, dtype=r.dtype))), 0)
-    moved = matmul(tangents[0], inverse)
+    inverse = each_matrix(jnp.linalg.inv, jnp.where(both, r, jnp.eye(WIDTH, dtype=r.dtype)))
+    moved = matmul(tangents[0], jnp.where(both, inverse, 0))
     return q, moved - matmul(q, matmul(hermitian(q), moved))
 
 

@@ -4,13 +4,15 @@ The DFT is not normalised. A real tensor of depth n has n // 2 + 1 independent s
 are their conjugates.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular
-from jaxtoss.arrays import as_float, check_axis, matmul
+from jaxtoss.arrays import as_float, check_axis, each_matrix, matmul
 from jaxtoss.toss import mode_product
 
 # Beyond this depth the DFT is an FFT, and up to it a real matrix product, which is faster.
@@ -107,10 +109,11 @@ def tsvd(x: ArrayLike) -> tuple[Array, Array, Array]:
     [(4, 3, 5), (3, 3, 5), (3, 3, 5)]
     """
     slices, depth = combine(to_planes(x)), np.shape(x)[2]
-    factors = jnp.linalg.svd(slices, full_matrices=False)
+    svd = functools.partial(jnp.linalg.svd, full_matrices=False)
+    factors = each_matrix(svd, slices)
     # A complex SVD may turn a real slice's vectors by any phase, which the inverse DFT would lose.
     real = np.flatnonzero(multiplicities(depth) == 1)
-    real_factors = jnp.linalg.svd(slices[real].real, full_matrices=False)
+    real_factors = each_matrix(svd, slices[real].real)
     u, s, vh = (
         f.at[real].set(r.astype(f.dtype)) for f, r in zip(factors, real_factors, strict=True)
     )
@@ -125,7 +128,7 @@ def singular_values(x: ArrayLike, axis: int = -1) -> Array:
     >>> singular_values(jnp.ones((1, 1, 2))).round(4).tolist()
     [[2.0], [0.0]]
     """
-    return jnp.linalg.svd(combine(to_planes(x, axis)), compute_uv=False)
+    return each_matrix(jnp.linalg.svdvals, combine(to_planes(x, axis)))
 
 
 def map_singular_values(

@@ -1,5 +1,6 @@
 """The paper's hyperspectral model, solved by scaled ADMM. Inside, the bands come first."""
 
+import numbers
 from typing import NamedTuple
 
 import equinox as eqx
@@ -71,6 +72,8 @@ def solve(
     weights = admm.weights_or_default(weights, Weights)
     options = admm.with_defaults(options, DEFAULTS)
     prox.check_exponent(p)
+    if not isinstance(rank, numbers.Integral):
+        raise ValueError(f"rank must be a whole number, got {rank}")
     if basis is not None:
         if rank != 1 or center:
             raise ValueError("give either a basis, or the rank and centring of a principal one")

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -158,3 +160,12 @@ def test_fast_path_on_a_real_cube_where_many_values_survive(data, low_rank):
     noisy, weights = noise.corrupt(jax.random.key(0), clean, 3), hsi.Weights(low_rank=low_rank)
     fast, exact = hsi.solve(noisy, weights), hsi.solve(noisy, weights, exact=True)
     assert abs(psnr(clean, fast.clean) - psnr(clean, exact.clean)) < 0.1
+
+
+@pytest.mark.timeout(120, method="thread")
+def test_solves_from_several_threads_do_not_block_each_other():
+    noisy = scene((64, 64, 40))[1]  # Enough slices for jaxlib to spread a batch over its pool.
+    alone = np.asarray(hsi.solve(noisy).clean)
+    with ThreadPoolExecutor(4) as pool:
+        for clean in pool.map(lambda y: np.asarray(hsi.solve(y).clean), [noisy] * 8):
+            assert_allclose(clean, alone, atol=1e-5)
