@@ -94,16 +94,27 @@ def differentiate(values: Array, predicted: Array, spread: Array, noise: Noise) 
     )
 
 
-def refit(terms: Terms, seen: Array, impulses: Array, free: bool) -> tuple[Array, Array]:
-    """One step of Fisher scoring: the factor on each band's spread, and the new `impulses`.
+def refit(
+    values: Array, predicted: Array, spread: Array, noise: Noise, free: bool
+) -> tuple[Array, Array, Array]:
+    """One step of Fisher scoring on entries of (pixels, bands).
 
-    The terms are of (pixels, bands), with `seen` observed entries in each band. An offset of the
-    prediction is fitted alongside, because impulses and clipping both move the mean. Bands pool
-    their impulse shares as far as their estimates agree. Unless `free`, the shares stay.
+    Returns the factor on each band's spread, the new `impulses` (the old unless `free`), and the
+    information of an entry relative to a Gaussian one. An offset of the prediction is fitted
+    alongside, because impulses and clipping both move the mean. Bands pool their impulse shares
+    as far as their estimates agree.
     """
+    terms, impulses = differentiate(values, predicted, spread, noise), noise.impulses
+    # Entries far past a limit say nothing, and must not inflate the steps of the others.
+    telling = (
+        ~jnp.isnan(values) & (predicted > noise.low - spread) & (predicted < noise.high + spread)
+    )
     by_impulses = [jnp.clip(term, -1 / RAREST, 1 / RAREST) for term in terms.by_impulses]
-    slopes = jnp.stack([term.T for term in (terms.score, terms.by_spread, *by_impulses)], axis=1)
-    gradient, fisher = slopes.sum(axis=2), matmul(slopes, slopes.mT)
+    rows = [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
+    rows = jnp.moveaxis(lax.optimization_barrier(jnp.stack(rows)), 2, 0)
+    sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
+    gradient, seen = sums[:, :5], sums[:, 6]
+    information = jnp.clip((sums[:, 5] + 1) / (seen + 1), 0.25, 1)
     identity = jnp.eye(5, dtype=fisher.dtype)
     fisher = fisher * (1 + 1e-3 * identity) + identity
 
@@ -121,7 +132,7 @@ def refit(terms: Terms, seen: Array, impulses: Array, free: bool) -> tuple[Array
     left = gradient[:, :2] - einsum("bij,bj->bi", fisher[:, :2, 2:], change)
     offset, mixed, spread = fisher[:, 0, 0], fisher[:, 0, 1], fisher[:, 1, 1]
     step = (offset * left[:, 1] - mixed * left[:, 0]) / (offset * spread - mixed**2)
-    return jnp.exp(jnp.clip(step, -0.7, 0.7)), impulses + change
+    return jnp.exp(jnp.clip(step, -0.7, 0.7)), impulses + change, information
 
 
 def _pool(estimates: Array, variances: Array, counted: Array) -> Array:

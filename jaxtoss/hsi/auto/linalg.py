@@ -3,15 +3,18 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtoss.arrays import matmul
+
+_SAMPLE_PIXELS, _SAMPLE_ENTRIES = 3000, 300_000
 
 
 def inverse_root(matrix: Array) -> Array:
     """L⁻¹ for each positive definite matrix LLᵀ."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    identity = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
@@ -37,9 +40,19 @@ def window_sum(x: Array, weights: tuple[float, ...], axes: tuple[int, ...] = (0,
     return x
 
 
-def sample_pixels(cube: Array, entries: int) -> Array:
-    """About `entries` entries as (bands, pixels), from pixels spread over all rows and columns."""
-    stride = max(1, cube.size // entries)
-    while math.gcd(stride, cube.shape[1]) > 1:
+def neighbour_mean(cube: Array) -> Array:
+    """The mean of each entry's four neighbours in its own image."""
+
+    def cross(x: Array) -> Array:
+        return window_sum(x, (1, 0, 1), (0,)) + window_sum(x, (1, 0, 1), (1,))
+
+    return cross(cube) / jnp.maximum(cross(jnp.ones_like(cube[..., :1])), 1)
+
+
+def sample_pixels(cube: Array) -> Array:
+    """A few thousand pixels as (pixels, bands), spread over all rows and columns."""
+    height, width, bands = cube.shape
+    stride = max(1, height * width // max(_SAMPLE_PIXELS, _SAMPLE_ENTRIES // bands))
+    while math.gcd(stride, width) > 1:
         stride += 1
-    return cube.reshape(-1, cube.shape[2])[::stride].T
+    return cube.reshape(-1, bands)[::stride]

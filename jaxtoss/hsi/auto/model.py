@@ -15,6 +15,9 @@ from jaxtoss.hsi.auto.likelihood import Noise
 from jaxtoss.hsi.auto.linalg import orthonormal
 from jaxtoss.hsi.auto.subspace import K
 from jaxtoss.hsi.auto.survey import survey
+from jaxtoss.hsi.auto.completion import complete
+from jaxtoss.hsi.auto.slanted import slanted_stripes
+from jaxtoss.hsi.auto.stripes import spread_out
 from jaxtoss.results import Restoration
 
 Prior = Callable[[Array, Array, Array, Array], Array]
@@ -62,6 +65,7 @@ class SelfTuning(admm.Problem[State, Restoration]):
     prior: Prior
     residual_prior: ResidualPrior
     rank: int | None = eqx.field(static=True)
+    may_be_sparse: bool = eqx.field(static=True)
 
     @property
     def observed(self) -> Array:
@@ -79,18 +83,32 @@ class SelfTuning(admm.Problem[State, Restoration]):
         known = self.known
         if known.sigma is not None:
             known = known._replace(sigma=known.sigma / jnp.where(found.span > 0, found.span, 1))
-        fit = calibrate(found.values, *found.scaled(limits), known)
+        values, sigma = found.values, None
+        if self.may_be_sparse:
+            values, sigma = complete(values)
+        fit = calibrate(values, *found.scaled(limits), known)
+        sigma = (
+            fit.noise.sigma
+            if sigma is None
+            else jnp.where(jnp.isnan(sigma), fit.noise.sigma, sigma)
+        )
 
-        seen = ~jnp.isnan(found.values)
+        seen = ~jnp.isnan(values)
         live = seen.any(axis=2, keepdims=True)
         mean = jnp.where(live, fit.gaussian, 0).sum(axis=(0, 1)) / fit.model.pixels
-        white = jnp.where(live, (fit.gaussian - mean) / fit.level, 0)
-        rejected = jnp.where(seen, (found.values - fit.stripes - fit.gaussian) / fit.level, 0)
-        unit = found.span * fit.level
+        centred = jnp.where(live, fit.gaussian - mean, 0)
+        slanted = slanted_stripes(centred / fit.model.level, fit.model) * fit.model.level
+        # What is left of slanted stripes counts as noise.
+        level = jnp.sqrt(fit.level**2 + K["left"] * (slanted**2).mean(axis=(0, 1)))
+        white = (centred - slanted) / level
+        offsets = spread_out(fit.offsets, values.shape[1])
+        rejected = jnp.where(seen, (values - offsets - fit.gaussian) / level, 0)
+        unit = found.span * level
 
+        last = fit.model._replace(level=fit.model.level / level)
+        sharp, directions = subspace.find_directions(white, live, last)
         if self.basis is None:
-            directions = subspace.find_directions(white, live, fit.model)
-            width = min(self.rank or MOST_DIRECTIONS, white.shape[2])
+            width = min(self.rank or K["cap"], white.shape[2])
             rank = self.rank or jnp.maximum(directions.signal.sum(), 1)
             basis = directions.vectors[:, :width] * (jnp.arange(width) < rank)
         else:
@@ -106,10 +124,10 @@ class SelfTuning(admm.Problem[State, Restoration]):
             found.origin + found.span * mean,
             unit,
             found.present,
-            fit.model.wiener(),
+            sharp.wiener(),
             jnp.asarray(rank, jnp.int32),
             coefficients * jnp.maximum(1 - 1 / power, 0.01),
-            found.span * fit.noise.sigma if self.known.sigma is None else self.known.sigma,
+            found.span * sigma if self.known.sigma is None else self.known.sigma,
             fit.noise.impulses,
             jnp.where(jnp.isfinite(limits), limits, 0),
             jnp.isfinite(limits),
@@ -125,9 +143,11 @@ class SelfTuning(admm.Problem[State, Restoration]):
         taken = ((noisy - images) ** 2).sum() / entries
         sigma = jnp.where(index == 0, K["s0"], K["lam"] * jnp.sqrt(jnp.maximum(1 - taken, 0.01)))
         denoised = self.prior(images, sigma, frame.guide, index) * jnp.any(basis != 0, axis=0)
+        change = jnp.sqrt(((denoised - last) ** 2).sum() / entries)
         if self.basis is None and K["refit"]:
             basis = subspace.refit(frame.white, noisy, denoised)
-        return State(frame, basis, denoised), jnp.sqrt(((denoised - last) ** 2).sum() / entries)
+            denoised = matmul(denoised, matmul(state.basis.T, basis))
+        return State(frame, basis, denoised), change
 
     def settled(self, state: State, residual: Array, index: Array) -> Array:
         return (residual <= self.options.tolerance) | (index + 1 >= self.options.max_steps)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtoss import admm
 from jaxtoss.arrays import as_real, check_cube, float_type, is_traced
 from jaxtoss.hsi.auto.calibrate import Known
+from jaxtoss.hsi.auto.completion import is_sparse
 from jaxtoss.hsi.auto.likelihood import Noise
 from jaxtoss.hsi.auto.model import Prior, ResidualPrior, SelfTuning
 from jaxtoss.hsi.auto.patches import PatchPrior
@@ -124,8 +125,19 @@ def restore(
         prior=prior,
         residual_prior=residual_prior,
         rank=rank,
+        may_be_sparse=_may_be_sparse(data, mask),
     )
     return driver(problem)
+
+
+def _may_be_sparse(data: Any, mask: Any) -> bool:
+    """False if the cube is known not to need completion, which then need not be compiled."""
+    if is_traced(data, mask):
+        return True
+    observed = np.isfinite(np.asarray(data))
+    if mask is not None:
+        observed &= np.asarray(mask)
+    return not observed.all() and bool(is_sparse(observed))
 
 
 def _by_band(

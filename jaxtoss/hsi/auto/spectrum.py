@@ -41,10 +41,10 @@ class Spectrum(NamedTuple):
         """The (bands, bands) filter that estimates a whitened spectrum from its noisy self."""
         return matmul(self.vectors * self.gains, self.vectors.T)
 
-    def precision(self) -> Array:
-        """The inverse of the model's covariance of whitened spectra."""
-        inverses = jnp.maximum(1 - self.gains, 1 / (1 + self.values))
-        return matmul(self.vectors * inverses, self.vectors.T)
+    def precision(self) -> tuple[Array, Array]:
+        """The inverse of the model's covariance of whitened spectra, and its diagonal."""
+        scaled = self.vectors * jnp.maximum(1 - self.gains, 1 / (1 + self.values))
+        return matmul(scaled, self.vectors.T), (scaled * self.vectors).sum(axis=1)
 
 
 def blank(level: Array) -> Spectrum:
@@ -86,12 +86,11 @@ def noise_ratio(spectrum: Spectrum) -> Array:
     pixels, bands, values = spectrum.pixels, spectrum.bands, spectrum.values
     # More factors than this could explain any covariance, with no noise at all.
     signal = spectrum.signal & (jnp.arange(len(values)) < jnp.minimum(bands, pixels / 2) // 2)
-    shares = spectrum.vectors**2
     inverses = 1 / jnp.maximum(values, 1e-2)
-    regressed = matmul(shares, jnp.where(signal, inverses, 1)) / matmul(shares, inverses)
-    averaged = matmul(shares, values * ~signal) / (
-        matmul(shares, 1 - signal.astype(values.dtype)) + 1e-6
-    )
+    functions = jnp.stack([jnp.where(signal, inverses, 1), inverses, values * ~signal, ~signal])
+    modelled, measured, left, share = matmul(functions, spectrum.vectors.T**2)
+    # An exponent of 1 would let a band's noise stay on as a factor of that band alone.
+    regressed, averaged = modelled**0.85 / measured, left / (share + 1e-6)
     plenty = pixels > 3 * bands
     spare = jnp.maximum(pixels - jnp.where(plenty, bands, signal.sum(dtype=values.dtype) + 1), 1)
     return jnp.maximum(jnp.where(plenty, regressed, averaged) * pixels / spare, 1e-2)

@@ -1,43 +1,65 @@
-"""Stripes: offsets of whole columns or rows, band by band."""
+"""Stripes: offsets of whole columns or rows, band by band.
+
+Arrays of (lines, bands) hold the columns first and then the rows.
+"""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxtoss.arrays import matmul
+
 _STRIPED_SHARE = 0.25
+# Structure wider than this many lines belongs to the scene.
+_WIDEST = 4
 
 
-def refit_offsets(offsets: tuple[Array, Array], misfit: Array, seen: Array) -> tuple[Array, Array]:
-    """New offsets of the columns (width, bands) and the rows (height, bands).
+def line_sums(cube: Array) -> Array:
+    """The sum along every column and row."""
+    return jnp.concatenate([cube.sum(axis=0), cube.sum(axis=1)])
 
-    `misfit` is what the other bands and the present offsets leave unexplained, and is zero where
-    not `seen`. A scene also leaves some of that along its lines, but about as much in either
-    direction: the quieter direction says how much is no stripe.
+
+def spread_out(offsets: Array, width: int) -> Array:
+    """The offset of every entry of the cube."""
+    return offsets[None, :width] + offsets[width:, None]
+
+
+def find_offsets(means: Array, counts: Array, width: int, white: Array, has_scene: Array) -> Array:
+    """The stripes among the `means` of lines of `counts` entries with noise variance `white`.
+
+    A scene also shows in these means, but about as much in either direction, so the quieter
+    direction says how much is no stripe. If the means hold the whole scene (`has_scene`), a band
+    must also stand out from most of the bands near it.
     """
-    counts = [seen.sum(axis, dtype=misfit.dtype) for axis in (0, 1)]
-    means = [offsets[axis] + misfit.sum(axis) / jnp.maximum(counts[axis], 1) for axis in (0, 1)]
-    powers = [
-        (count * mean**2).sum(axis=0) / jnp.maximum((count > 0).sum(axis=0), 1)
-        for mean, count in zip(means, counts, strict=True)
+    upright = np.arange(len(means)) < width
+    directions = jnp.asarray(np.stack([upright, ~upright]), means.dtype)
+    means = jnp.where(counts > 0, means - _median(means[_neighbours(width, len(means) - width)]), 0)
+    lines = jnp.maximum(matmul(directions, jnp.minimum(counts, 1)), 1)
+    powers = matmul(directions, counts * means**2) / lines
+    null = jnp.maximum(jnp.minimum(powers[0], powers[1]), white) + 1e-20
+    usual = _median((powers / null).T[_neighbours(len(null))]).T
+    null = null * jnp.where(has_scene, 3 * jnp.maximum(usual, 1), 1)
+
+    # The posterior mean of offsets of which most are zero and the rest Gaussian.
+    slab = jnp.maximum(powers / null - 1 - 4 * jnp.sqrt(2 / lines), 0) / _STRIPED_SHARE
+    slab, null = (jnp.where(upright[:, None], x[0], x[1]) for x in (slab, null))
+    energy, gain = counts * means**2 / null, slab / (1 + slab)
+    prior_odds = _STRIPED_SHARE / (1 - _STRIPED_SHARE) / jnp.sqrt(1 + slab)
+    striped = jax.nn.sigmoid(jnp.log(prior_odds) + 0.5 * gain * energy)
+    return jnp.where(slab > 0, means * striped * jnp.maximum(gain, 1 - 1 / energy), 0)
+
+
+def _neighbours(*lengths: int) -> np.ndarray:
+    """(window, lines): the indices about each one, mirrored at the ends of one or two runs."""
+    runs = [
+        np.pad(run, _WIDEST, "reflect") for run in np.split(np.arange(sum(lengths)), lengths[:-1])
     ]
-    white = (misfit**2).sum(axis=(0, 1)) / jnp.maximum(counts[0].sum(axis=0), 1)
-    null = jnp.maximum(jnp.minimum(*powers), white) + 1e-20
-    return _shrink(means[0], counts[0] / null), _shrink(means[1], counts[1] / null)
+    windows = [np.lib.stride_tricks.sliding_window_view(run, 2 * _WIDEST + 1) for run in runs]
+    return np.concatenate(windows).T
 
 
-def _shrink(means: Array, precision: Array) -> Array:
-    """The posterior mean of offsets of which most are zero and the rest Gaussian."""
-    lines = jnp.maximum((precision > 0).sum(axis=0, dtype=means.dtype), 1)
-    excess = (precision * means**2).sum(axis=0) / lines - 1 - 4 * jnp.sqrt(2 / lines)
-    slab = jnp.maximum(excess, 0) / _STRIPED_SHARE
-    gain = slab / (1 + slab)
-
-    def striped(offsets: Array) -> Array:
-        prior = _STRIPED_SHARE / (1 - _STRIPED_SHARE) / jnp.sqrt(1 + slab)
-        return jax.nn.sigmoid(jnp.log(prior) + 0.5 * gain * precision * offsets**2)
-
-    # The lines without a stripe, not all lines, set the band's level.
-    plain = precision * (1 - striped(means))
-    means = means - (plain * means).sum(axis=0) / (plain.sum(axis=0) + 1e-20)
-    own_gain = 1 - 1 / jnp.maximum(precision * means**2, 1)
-    return jnp.where(slab > 0, means * striped(means) * jnp.maximum(gain, own_gain), 0)
+def _median(values: Array) -> Array:
+    """The lower median along a short first axis, by counting, since XLA sorts slowly."""
+    at_most = sum((value <= values).astype(values.dtype) for value in values)
+    return jnp.where(2 * at_most >= len(values), values, jnp.inf).min(axis=0)

@@ -10,27 +10,33 @@ from jax import Array, lax
 from jaxtoss.arrays import matmul
 from jaxtoss.hsi.auto import spectrum
 from jaxtoss.hsi.auto.linalg import orthonormal, window_sum
+from jaxtoss.hsi.auto.spectrum import Spectrum
 
-K = dict(smooth=1, refit=1, blur=0.25, lam=0.42, dl=0.1, s0=0.88)
+K = dict(left=0.25, cap=8, smooth=1, refit=1, blur=0.25, lam=0.42, dl=0.1, s0=0.88)
 _BLUR = (0.25, 0.5, 0.25)
 
 
-def find_directions(white: Array, live: Array, model: spectrum.Spectrum) -> spectrum.Spectrum:
-    """The spectrum of the slightly blurred cube, in which weak but smooth signal stands out."""
-    lags = np.correlate(_BLUR, _BLUR, "full")
-    unit = jnp.ones_like(model.level)
-    level = unit * float(lags.max())
-    blurred = spectrum.analyse(
-        window_sum(white, _BLUR), live, level, model.bands, model._replace(level=unit)
-    )
-    independent = float(lags.max() ** 2 / (lags**2).sum()) ** 2
-    return blurred._replace(pixels=blurred.pixels * independent)
+def find_directions(white: Array, live: Array, model: Spectrum) -> tuple[Spectrum, Spectrum]:
+    """The spectra of the cube and of its slight blur, in which weak smooth signal stands out."""
+    kernels = np.array([(0, 1, 0), _BLUR], white.dtype)
+    lags = np.stack([np.correlate(kernel, kernel, "full") for kernel in kernels])
+    levels = lags.max(axis=1)
+    independent = (levels**2 / (lags**2).sum(axis=1)) ** 2
+
+    def analyse(view: tuple[Array, Array, Array]) -> Spectrum:
+        kernel, level, share = view
+        levels = jnp.full_like(model.level, level)
+        found = spectrum.analyse(window_sum(white, tuple(kernel)), live, levels, model.bands, model)
+        return found._replace(pixels=found.pixels * share)
+
+    both = lax.map(analyse, (kernels, levels, independent))
+    return Spectrum(*(x[0] for x in both)), Spectrum(*(x[1] for x in both))
 
 
 def refit(white: Array, noisy: Array, denoised: Array) -> Array:
     """The orthonormal basis that best explains `white` from the `denoised` coefficients."""
     rank = denoised.shape[2]
-    fitted = matmul(white.reshape(-1, white.shape[2]).T, denoised.reshape(-1, rank))
+    fitted = matmul(denoised.reshape(-1, rank).T, white.reshape(-1, white.shape[2])).T
     agreement = jnp.maximum((noisy * denoised).sum(axis=(0, 1)), 1e-12)
     variance = (denoised**2).sum(axis=(0, 1)) / agreement**2
     if not K["smooth"]:

@@ -1,0 +1,96 @@
+"""Slanted stripes: the scan lines of an image that was turned onto a map grid.
+
+They are shared by several bands, so they pass for directions of the subspace. What gives them away
+is fine detail that repeats over a long step along the stripes, and not over its mirror image.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtoss.arrays import matmul
+from jaxtoss.hsi.auto.linalg import inverse_root, window_sum
+from jaxtoss.hsi.auto.spectrum import Spectrum
+
+_COMPONENTS = 32
+_SHORTEST_STEP, _LONGEST_STEP = 8, 16
+# One direction must repeat this well before any is taken for stripes; the others need less.
+_SURE, _LIKELY = 0.6, 0.3
+# Stripes change from line to line: their variance is at most this multiple of their detail's.
+_SMOOTHEST = 6.0
+_LEAST_SHARE = 0.1
+_AVERAGED_STEPS = 2
+
+
+def slanted_stripes(white: Array, model: Spectrum) -> Array:
+    """The stripes in a centred cube whose whitened spectra follow `model`. Mostly there are none."""
+    height, width, bands = white.shape
+    count = min(_COMPONENTS, bands // 2)
+    if min(height, width) < 3 * _LONGEST_STEP or count < 6:
+        return jnp.zeros_like(white)
+    strengths = jnp.sqrt(jnp.maximum(model.values[:count], 1))
+    scores = matmul(white, model.vectors[:, :count] / strengths)
+    around = window_sum(scores, (1, 0, 1), (0,)) + window_sum(scores, (1, 0, 1), (1,))
+    detail = (scores - around / 4)[1:-1, 1:-1]
+    rows = detail.reshape(-1, count)
+    identity = jnp.eye(count, dtype=white.dtype)
+    covariance = matmul(rows.T, rows) / len(rows) + 1e-4 * identity
+    flatten = inverse_root(covariance).T
+    detail = matmul(detail, flatten)
+
+    down, right = _best_step(detail)
+    padded = jnp.pad(detail, [(0, _LONGEST_STEP), (_LONGEST_STEP,) * 2, (0, 0)])
+    along, mirrored = (
+        lax.dynamic_slice(padded, (down, _LONGEST_STEP + step, 0 * down), detail.shape)
+        for step in (right, -right)
+    )
+    overlap = ((height - 2 - down) * (width - 2 - jnp.abs(right))).astype(white.dtype)
+    repeats = matmul(detail.reshape(-1, count).T, (along - mirrored).reshape(-1, count)) / overlap
+    vectors, correlations = lax.linalg.eigh(repeats)
+
+    filters = matmul(flatten, vectors)
+    signatures = matmul(covariance, filters)
+    striped = (correlations > _LIKELY) & ((filters**2).sum(axis=0) < _SMOOTHEST)
+    # The leading component is the scene, whatever it looks like.
+    striped &= signatures[0] ** 2 < 0.25 * (signatures**2).sum(axis=0)
+    signatures *= striped & (striped & (correlations > _SURE)).any()
+    # A chance correlation with a strong component of the scene would take much of it along.
+    share = (signatures**2).sum(axis=1) / jnp.diagonal(covariance)
+    signatures *= (share > _LEAST_SHARE)[:, None]
+    # Projecting the uncorrelated scores takes the stripes with as little of the scene as can be.
+    gram = matmul(signatures.T, signatures) + 1e-4 * identity
+    root = matmul(inverse_root(gram), signatures.T)
+    back = (model.vectors[:, :count] * strengths).T
+    images, spectra = matmul(scores, root.T), matmul(root, back)
+    # Averaging loses the stripes' jagged edges, which matters in the bands that they dominate.
+    dominance = (spectra**2).sum(axis=0) / ((back**2).sum(axis=0) + 1)
+    jagged = spectra * jnp.minimum(dominance / _LEAST_SHARE, 1)
+    both = jnp.concatenate([images, _mean_along(images, down, right)], axis=2)
+    return matmul(both, jnp.concatenate([jagged, spectra - jagged]))
+
+
+def _mean_along(images: Array, down: Array, right: Array) -> Array:
+    """The mean over a few steps either way, which stripes survive and the scene does not."""
+    height, width, count = images.shape
+    reach = _AVERAGED_STEPS * _LONGEST_STEP
+    counted = jnp.pad(images, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+    padded = jnp.pad(counted, [(reach, reach), (reach, reach), (0, 0)])
+    total = sum(
+        lax.dynamic_slice(
+            padded, (reach + k * down, reach + k * right, 0 * down), (height, width, count + 1)
+        )
+        for k in range(-_AVERAGED_STEPS, _AVERAGED_STEPS + 1)
+    )
+    return total[..., :-1] / total[..., -1:]
+
+
+def _best_step(detail: Array) -> tuple[Array, Array]:
+    """The long step (down, right) over which the images repeat best, against its mirror image."""
+    terms = jnp.fft.rfft2(jnp.moveaxis(detail[:128, :128], 2, 0).astype(jnp.float32))
+    size = min(len(detail), 128), min(detail.shape[1], 128)
+    lagged = jnp.fft.irfft2((terms.real**2 + terms.imag**2).sum(axis=0), size)
+    down, right = np.mgrid[1 : _LONGEST_STEP + 1, -_LONGEST_STEP : _LONGEST_STEP + 1]
+    long = np.maximum(down, abs(right)) >= _SHORTEST_STEP
+    down, right = down[long].astype(np.int32), right[long].astype(np.int32)
+    best = jnp.argmax(lagged[down, right] - lagged[down, -right])
+    return jnp.asarray(down)[best], jnp.asarray(right)[best]
