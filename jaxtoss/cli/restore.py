@@ -16,7 +16,7 @@ from jaxtoss.cli import console, destinations, methods, report, values
 from jaxtoss.io import cube_writing, envi
 from jaxtoss.io.cube_reading import open_mask
 from jaxtoss.tiling.memory import cube_memory, in_words
-from jaxtoss.tiling.values import cast
+from jaxtoss.tiling.values import cast, fits
 
 _OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
 
@@ -80,6 +80,7 @@ def _restore(
         solver = methods.cube_solver(arguments.method, settings)
         solver.keywords.update(_for_fitted_bands(overrides, scene))
         notes += _remarks(scene, solver, arguments.scale, output, dtype)
+        console.warn(path, notes)
         progress = stack.enter_context(console.progress(path.name, arguments.quiet))
         solve = solver.reporting_to(progress)
         if solver.name != "auto":
@@ -99,7 +100,6 @@ def _restore(
         facts = {"input": path, "output": output, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
-    console.warn(path, notes)
     if folder and watched:
         report.write_restoration(folder, watched, summary, facts)
     if not arguments.quiet:
@@ -183,10 +183,8 @@ def _remarks(
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
     survey.check()
-    if metadata.nodata is not None and dtype.kind != "f" and dtype != scene.reader.dtype:
-        nodata = np.array([metadata.nodata])
-        if not np.isfinite(nodata) or cast(nodata, dtype) != nodata:
-            raise ValueError(f"--dtype {dtype} cannot hold the nodata value {metadata.nodata:g}")
+    if dtype != scene.reader.dtype and not fits(metadata.nodata or 0, dtype):
+        raise ValueError(f"--dtype {dtype} cannot hold the nodata value {metadata.nodata:g}")
     if survey.not_finite and solver.name != "auto":
         raise ValueError(
             f"it has {survey.not_finite} NaN or infinite entries outside the mask; declare them "

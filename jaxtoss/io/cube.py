@@ -50,6 +50,8 @@ class Metadata:
     variable: str | None = None
     """The cube's name in a file of several arrays."""
     interleave: str | None = None
+    envi_fields: dict[str, str] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+    """The ENVI header that this was read from. What is still true of it is written unchanged."""
 
     def usable_bands(self, bands: int) -> np.ndarray:
         """(bands,), True unless the bad-band list says otherwise."""

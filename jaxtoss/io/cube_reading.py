@@ -19,7 +19,6 @@ ARRAY_FORMATS = ("npy", "npz", "matlab", "matlab73", "hdf5", "netcdf3")
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\3\4": "npz",
-    b"MATLAB 7.3": "matlab73",
     b"MATLAB": "matlab",
     b"\x89HDF\r\n\x1a\n": "hdf5",
     b"CDF\1": "netcdf3",
@@ -38,7 +37,9 @@ def detect_format(path: Path) -> str | None:
     if suffix == ".hdr" or (suffix in envi.DATA_SUFFIXES and envi.header_of(path)):
         return "envi"
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(128)
+    if start.startswith(b"MATLAB") and start[124:] in (b"\0\2IM", b"\2\0MI"):
+        return "matlab73"
     signed = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
     return next(signed, _BY_SUFFIX.get(suffix) or ("envi" if envi.header_of(path) else None))
 

@@ -21,7 +21,8 @@ _LISTS = {
 }
 _NUMBERS = {"data ignore value": "nodata", "reflectance scale factor": "reflectance_scale"}
 _TEXTS = {"wavelength units": "wavelength_units", "data units": "units"}
-_KNOWN = {*LAYOUT, *_LISTS, *_NUMBERS, *_TEXTS, *georeference.ENVI_FIELDS}
+_NEVER_TAGS = {*LAYOUT, *georeference.ENVI_FIELDS}
+_KNOWN = {*_NEVER_TAGS, *_LISTS, *_NUMBERS, *_TEXTS}
 
 
 def parse(text: str) -> dict[str, str]:
@@ -80,8 +81,8 @@ def number(name: str, value: str) -> float:
 
 def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadata:
     """The metadata in a header. A list of the wrong length stays among the tags, with a note."""
-    tags = {name: value for name, value in fields.items() if name not in LAYOUT}
-    found: dict[str, Any] = georeference.from_envi(tags)
+    tags = {name: value for name, value in fields.items() if name not in _NEVER_TAGS}
+    found: dict[str, Any] = georeference.from_envi(fields)
     for name, attribute in (_LISTS | _NUMBERS | _TEXTS).items():
         value = bare(tags.get(name, ""))
         if name in _LISTS and value:
@@ -96,10 +97,10 @@ def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadat
         elif value and not (name in _NUMBERS and value.lower() == "none"):
             found[attribute] = number(name, value) if name in _NUMBERS else value
         tags.pop(name, None)
-    found = (
-        found if "wavelengths" in found else wavelengths_in_names(found.get("band_names")) | found
-    )
-    return Metadata(**found, tags=tags, interleave=bare(fields.get("interleave", "bsq")).lower())
+    if "wavelengths" not in found:
+        found = wavelengths_in_names(found.get("band_names")) | found
+    interleave = bare(fields.get("interleave", "bsq")).lower()
+    return Metadata(**found, tags=tags, interleave=interleave, envi_fields=fields)
 
 
 def _items(name: str, value: str) -> tuple:
@@ -112,17 +113,22 @@ def _items(name: str, value: str) -> tuple:
 def render(layout: dict[str, Any], metadata: Metadata) -> str:
     """The header of a cube. Text is escaped so that it cannot end its field or start another."""
     fields = {name: str(value) for name, value in layout.items()}
+    source = metadata.envi_fields
+    same_bands = source and number("bands", source["bands"]) == layout["bands"]
+    original = to_metadata(source, layout["bands"], []) if same_bands else Metadata()
     for name, attribute in (_TEXTS | _NUMBERS | _LISTS).items():
         value = getattr(metadata, attribute)
-        if value is not None:
+        if value is not None and value == getattr(original, attribute):
+            fields |= {name: source[name]} if name in source else {}
+        elif value is not None:
             fields[name] = _listed(value) if name in _LISTS else _written(value)
-    placed = georeference.to_envi(metadata)
-    fields |= placed
+    fields |= georeference.to_envi(metadata)
     for key, value in metadata.tags.items():
         name = _canonical(re.sub(r"[={};#]", " ", key))
-        if name and name not in (*fields, *LAYOUT, *georeference.ENVI_FIELDS):
+        if name and name not in (*fields, *_NEVER_TAGS):
             braced = value.startswith("{") and value.endswith("}")
-            fields[name] = "{" + _escaped(value[1:-1]) + "}" if braced else _escaped(value)
+            escaped = "{" + _escaped(value[1:-1]) + "}" if braced else _escaped(value)
+            fields[name] = value if value == source.get(name) else escaped
     return "ENVI\n" + "".join(f"{name} = {value}\n" for name, value in fields.items())
 
 

@@ -83,7 +83,7 @@ def from_envi(fields: dict[str, str]) -> dict[str, Any]:
 
 def to_envi(metadata: Metadata) -> dict[str, str]:
     """A header's map fields: those it was read with, word for word, while they are still true."""
-    original = {name: metadata.tags[name] for name in ENVI_FIELDS if name in metadata.tags}
+    original = {name: value for name, value in metadata.envi_fields.items() if name in ENVI_FIELDS}
     stated = from_envi(original)
     if all(stated.get(name) == getattr(metadata, name) for name in _ATTRIBUTES):
         return original

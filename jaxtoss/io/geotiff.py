@@ -17,6 +17,7 @@ from jaxtoss.io.cube import CubeReader, Metadata, wavelengths_in_names
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.georeference import gdal
 from jaxtoss.io.text import spelled
+from jaxtoss.tiling.values import fits
 from jaxtoss.tiling.windows import Window, bounded
 
 # The tags that may hold each field, by lower-case name. The first is the one written.
@@ -161,7 +162,7 @@ def create_geotiff(
     options: dict[str, Any] = {"interleave": "band", "photometric": "minisblack"}
     if min(shape[:2]) >= 512:
         options |= {"tiled": True, "blockxsize": 128, "blockysize": 128}
-    if metadata.nodata is not None and not _in_range(metadata.nodata, dtype):
+    if metadata.nodata is not None and not fits(metadata.nodata, dtype):
         metadata = dataclasses.replace(metadata, nodata=None)
     with gdal() as rasterio:
         with rasterio.open(
@@ -175,12 +176,6 @@ def create_geotiff(
                 raise OSError(errno.ENOSPC, f"{path.name} was cut short; is the disk full?")
 
 
-def _in_range(value: float, dtype: np.dtype) -> bool:
-    if dtype.kind == "f":
-        return not float(np.finfo(dtype).max) * (1 + 1e-7) < abs(value) < math.inf
-    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
-
-
 def _describe(dataset: Any, metadata: Metadata) -> None:
     georeference.to_dataset(dataset, metadata)
     if metadata.nodata is not None:
@@ -188,7 +183,7 @@ def _describe(dataset: Any, metadata: Metadata) -> None:
         finite = math.isfinite(metadata.nodata)
         dataset.nodata = np.clip(metadata.nodata, -limit, limit) if finite else metadata.nodata
     for attribute, values in (
-        ("descriptions", metadata.band_names),
+        ("descriptions", metadata.band_names or _named_by_wavelength(metadata)),
         ("scales", metadata.gains(dataset.count)),
         ("offsets", metadata.offsets),
         ("units", metadata.units and (metadata.units,) * dataset.count),
@@ -198,8 +193,8 @@ def _describe(dataset: Any, metadata: Metadata) -> None:
     if metadata.footprint is not None:
         dataset.write_mask(metadata.footprint)
     shared = {"wavelength_units": metadata.wavelength_units}
-    tags = {k: v for k, v in metadata.tags.items() if k not in georeference.ENVI_FIELDS}
-    _tag(dataset, 0, tags | shared | {"reflectance_scale_factor": metadata.reflectance_scale})
+    divisor = {"reflectance_scale_factor": metadata.reflectance_scale}
+    _tag(dataset, 0, metadata.tags | shared | divisor)
     for index in range(dataset.count):
         own: dict[str, Any] = dict(metadata.band_tags[index]) if metadata.band_tags else {}
         for field, keys in _BAND_NUMBERS.items():
@@ -209,6 +204,13 @@ def _describe(dataset: Any, metadata: Metadata) -> None:
                         continue
                 own[keys[0]] = spelled(values[index])
         _tag(dataset, index + 1, own | shared)
+
+
+def _named_by_wavelength(metadata: Metadata) -> list[str]:
+    """The names that GDAL shows for the nameless bands of a cube that was no TIFF before."""
+    converted = metadata.interleave or metadata.variable
+    wavelengths = (metadata.wavelengths or ()) if converted else ()
+    return [f"{spelled(w)} {metadata.wavelength_units or ''}".strip() for w in wavelengths]
 
 
 def _tag(dataset: Any, band: int, tags: dict[str, Any]) -> None:

@@ -62,8 +62,14 @@ def open_matlab(path: Path, stack: ExitStack) -> Contents:
             else array
         )
 
+    try:
+        listing = scipy.io.whosmat(file)
+    except TypeError:  # SciPy cannot list a file with objects, such as strings, but can load it.
+        loaded = scipy.io.loadmat(file, simplify_cells=True)
+        found = (_fields(name, value) for name, value in loaded.items() if name[:2] != "__")
+        return Contents("matlab", [variable for fields in found for variable in fields])
     variables = []
-    for index, (name, shape, kind) in enumerate(scipy.io.whosmat(file)):
+    for index, (name, shape, kind) in enumerate(listing):
         if kind == "struct":
             value = scipy.io.loadmat(file, variable_names=[name], simplify_cells=True)[name]
             variables += _fields(name, value)

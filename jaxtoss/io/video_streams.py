@@ -10,13 +10,18 @@ import av
 import numpy as np
 from av.error import FFmpegError
 
+# Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
+_LENIENT: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
+
 
 @contextlib.contextmanager
 def _stream(path: Path) -> Iterator[Any]:
     # A playlist must not lead FFmpeg on to the network.
     options = {"protocol_whitelist": "file"}
     try:
-        container = av.open(f"file:{path}", options=options, metadata_errors="replace")
+        container = av.open(f"file:{path}", container_options=options, **_LENIENT)
     except FFmpegError as error:
         raise ValueError(f"it is not a video, or it is truncated ({error.strerror})") from None
     with container:

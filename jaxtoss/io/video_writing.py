@@ -94,11 +94,12 @@ def _encoder(path: Path, rate: float) -> Iterator[Append]:
     codec, layout, options = _CODECS[path.suffix.lower()]
 
     def store(frame: np.ndarray) -> None:
-        if not stream.codec_context.is_open:
-            stream.height, stream.width = frame.shape[:2]
+        context = stream.codec_context
+        if not context.is_open:
+            context.height, context.width = frame.shape[:2]
             # Halved colour planes need even sides, and padding would move the frame off its masks.
-            odd = layout == "yuv420p" and (stream.height % 2 or stream.width % 2)
-            stream.pix_fmt = "yuv444p" if odd else layout
+            odd = layout == "yuv420p" and (context.height % 2 or context.width % 2)
+            context.pix_fmt = "yuv444p" if odd else layout
         picture = np.asarray(to_picture(frame).convert("RGB"))
         container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, format="rgb24")))
 

@@ -31,6 +31,11 @@ class Span(NamedTuple):
         return slice(self.used.start, self.used.stop - FADE * self.fades_out)
 
 
+def tile_count(length: int, side: int) -> int:
+    """How many tiles of `side` cover `length`."""
+    return 1 if side >= length else math.ceil((length - OVERLAP) / (side - OVERLAP))
+
+
 def spans(length: int, side: int) -> list[Span]:
     """The fewest tiles of `side` that cover `length` and overlap by at least `OVERLAP`.
 
@@ -41,7 +46,7 @@ def spans(length: int, side: int) -> list[Span]:
         return [Span(slice(0, length), slice(0, length), False, False)]
     if side < 2 * OVERLAP:
         raise ValueError(f"a tile needs at least {2 * OVERLAP} pixels a side, got {side}")
-    count = math.ceil((length - OVERLAP) / (side - OVERLAP))
+    count = tile_count(length, side)
     starts = [index * (length - side) // (count - 1) for index in range(count)]
     fades = [(one + side + other - FADE) // 2 for one, other in itertools.pairwise(starts)]
     used = zip([0, *fades], [*(fade + FADE for fade in fades), length], strict=True)

@@ -6,22 +6,22 @@ import gc
 import math
 from pathlib import Path
 
-from jaxtoss.tiling.grid import OVERLAP, spans
+from jaxtoss.tiling.grid import OVERLAP, tile_count
 
 PROCESS = 800e6
 """Python, JAX with its compiler, and the file libraries, before any data."""
 SMALLEST_TILE = 128
 _NARROWEST_TILE = 72
 
-# Peak bytes for each entry of the input, with the copies on the host.
+# Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
 _CUBE_BYTES = {
-    "auto": 70, "paper": 100, "snn": 100, "tnn": 90, "lrtv": 120, "tlr-sstv": 150, "tctv": 170,
-    "ssctv-rpca": 140,
+    "auto": 70, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100, "tlr-sstv": 120, "tctv": 130,
+    "ssctv-rpca": 120,
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
 _VIDEO_BYTES = {
-    "paper": 28, "mean": 1, "median": 2, "labgen-p": 10, "dmd": 16, "q-dmd": 24, "etrpca": 70,
-    "p-trpca": 70,
+    "auto": 0, "paper": 8, "mean": 1, "median": 1, "labgen-p": 6, "dmd": 8, "q-dmd": 14,
+    "etrpca": 55, "p-trpca": 55,
 }  # fmt: skip
 
 
@@ -51,8 +51,10 @@ def cube_memory(method: str, shape: tuple[int, ...]) -> float:
 def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
     """The estimated peak bytes of a process that solves a clip of `shape` in one piece."""
     frame = math.prod(shape[1:])
-    work = 0 if method == "auto" else (_CUBE_BYTES | _VIDEO_BYTES)[method]
-    return PROCESS + 150 * frame + shape[0] * (frame * (itemsize + work) + 0.5e6 * (not work))
+    a_frame = frame * (itemsize + (_CUBE_BYTES | _VIDEO_BYTES)[method])
+    # The paper's model solves one channel at a time, and auto keeps a thumbnail of each frame.
+    a_frame += {"paper": 42 * shape[1] * shape[2], "auto": 0.5e6}.get(method, 0)
+    return PROCESS + 150 * frame + shape[0] * a_frame
 
 
 def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
@@ -77,7 +79,7 @@ def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     ]
 
     def work(tile: tuple[int, int]) -> int:
-        return math.prod(tile) * len(spans(height, tile[0])) * len(spans(width, tile[1]))
+        return math.prod(tile) * tile_count(height, tile[0]) * tile_count(width, tile[1])
 
     # Stripes mostly run down the columns, and are measured best on long ones.
     least = min(map(work, fitting))

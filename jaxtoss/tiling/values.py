@@ -16,6 +16,13 @@ def holds(block: np.ndarray, value: float | None) -> np.ndarray:
         return block == float(value)
 
 
+def fits(value: float, dtype: np.dtype) -> bool:
+    """Whether `value` lies in the range of `dtype`."""
+    if dtype.kind == "f":
+        return not float(np.finfo(dtype).max) * (1 + 1e-7) < abs(value) < np.inf
+    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
 def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np.ndarray:
     """`values` in `dtype`, rounded and clipped to its range, and moved off the value `avoid`.
 

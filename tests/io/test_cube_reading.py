@@ -39,8 +39,8 @@ def test_real_files(data, name, shape):
 def test_gdal_sees_a_real_file_and_its_copy_alike(data, tmp_path, name, suffix):
     def seen(path):
         with rasterio.open(path) as d:
-            bands = [d.tags(band) for band in d.indexes] if suffix == ".tif" else None
-            names = [text.split(" (")[0] for text in d.descriptions]
+            bands = [d.tags(band) for band in d.indexes]
+            names = d.descriptions
             return (
                 d.crs,
                 d.transform,

@@ -1,3 +1,4 @@
+import dataclasses
 import gzip
 
 import numpy as np
@@ -109,6 +110,14 @@ def test_offset_and_compression(pair, cube):
     path = pair(HEADER + "header offset = 3\nfile compression = 1")
     path.with_suffix(".img").write_bytes(gzip.compress(b"abc" + cube.tobytes()))
     assert np.array_equal(io.read_cube(path).data, cube)
+
+
+def test_a_header_is_written_word_for_word_until_it_is_changed(pair, tmp_path):
+    source = pair(HEADER.replace("0.4,", "0.400,") + "sensor type =\n")
+    cube = io.read_cube(source)
+    io.write_cube(tmp_path / "b.hdr", cube, dataclasses.replace(cube.metadata, nodata=-2))
+    old, new = (spectral_envi.read_envi_header(str(tmp_path / n)) for n in ("a.hdr", "b.hdr"))
+    assert {key: new[key] for key in old} == old | {"data ignore value": "-2"}
 
 
 def test_text_cannot_break_out_of_its_field(tmp_path, cube):

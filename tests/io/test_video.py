@@ -1,6 +1,6 @@
+import struct
 import wave
 
-import av
 import numpy as np
 import pytest
 from PIL import Image
@@ -39,15 +39,28 @@ def test_downscaling_averages(tmp_path, clip, dtype):
 
 
 @pytest.mark.parametrize(
-    ("degrees", "mirrored"), [(90, False), (180, False), (-90, False), (90, True)]
+    ("matrix", "shown"),
+    [
+        ((0, 1, -1, 0), lambda frame: np.rot90(frame, -1)),  # A telephone held upright.
+        ((0, -1, 1, 0), np.rot90),
+        ((-1, 0, 0, -1), lambda frame: np.rot90(frame, 2)),
+        ((-1, 0, 0, 1), np.fliplr),
+    ],
 )
-def test_rotation_is_applied(tmp_path, clip, degrees, mirrored):
-    with av.open(tmp_path / "a.mov", "w") as file:
-        stream = file.add_stream("png", 10, width=23, height=17, pix_fmt="rgb24")
-        stream.set_display_rotation(degrees, hflip=mirrored)
-        file.mux(stream.encode(av.VideoFrame.from_ndarray(clip[0])) + stream.encode())
-    shown = np.rot90(clip[0], degrees // 90)
-    assert np.array_equal(io.read_video(tmp_path / "a.mov")[0], shown[:, :: -1 if mirrored else 1])
+def test_rotation_is_applied(tmp_path, clip, matrix, shown):
+    path = tmp_path / "a.mp4"
+    io.write_video(path, clip)
+    stored, raw = io.read_video(path)[0], bytearray(path.read_bytes())
+    struct.pack_into(">2i4x2i", raw, raw.index(b"tkhd") + 44, *(entry << 16 for entry in matrix))
+    path.write_bytes(raw)
+    assert np.array_equal(io.read_video(path)[0], shown(stored))
+
+
+def test_a_title_in_latin_1_does_no_harm(tmp_path, clip):
+    path = tmp_path / "a.avi"
+    io.write_video(path, clip)
+    path.write_bytes(path.read_bytes().replace(b"Lavf", "Café".encode("latin-1")))
+    assert io.read_video(path).shape == clip.shape
 
 
 def test_frame_folders(tmp_path, clip):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtoss import io, tiling
+from jaxtoss.hsi.auto.likelihood import Noise
 
 
 def restored(folder, cube, tile, solve=None, metadata=None, **gaps):
@@ -23,10 +24,12 @@ def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, t
     calls = []
 
     def add_one(cube, mask, **shared):
-        calls.append((cube.shape, tuple(shared.values()), mask.mean()))
+        calls.append((cube.shape, shared.get("noise"), mask.mean()))
         assert 10 <= cube[mask].min() <= cube.max() < 99
         clean = np.where(mask, cube + 1, 7)
-        return SimpleNamespace(clean=clean, status=0, steps=1, noise="N", basis="U", rank=1)
+        noise = Noise(np.ones(3), np.zeros((3, 3)), np.array([0, 50, 0]), np.full(3, 99))
+        model = {"noise": noise, "basis": np.eye(3, 1), "coefficients": clean[..., :1], "rank": 1}
+        return SimpleNamespace(clean=clean, status=0, steps=1, **model)
 
     metadata = io.Metadata(nodata=-9999, good_bands=(True, True, False, True))
     result, summary = restored(tmp_path, cube, tile, add_one, metadata, missing=0)
@@ -34,9 +37,12 @@ def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, t
     expected[100, 100, 0] = 7
     assert np.array_equal(result, expected) and np.allclose(summary.removed_rms, 1)
     assert {shape for shape, _, _ in calls} == {(*(tile or cube.shape[:2]), 3)}
-    assert [shared for _, shared, _ in calls] == [(), *[("N", "U")] * (len(calls) - 1)]
-    assert calls[0][2] > 0.5, "the shared model is fitted where there is data"
-    assert len(calls) <= summary.tiles, "a tile of nothing but nodata is not solved"
+    if tile:
+        shared = [noise for _, noise, _ in calls if noise]
+        assert all(noise is summary.noise for noise in shared)
+        assert len(shared) < summary.tiles, "a tile of nothing but nodata is not solved"
+        assert summary.noise.low.tolist() == [0, -np.inf, 0], "the cube goes below 50"
+        assert min(seen for _, noise, seen in calls if not noise) > 0.5
 
 
 def test_tiled_is_as_good_as_whole(data, tmp_path):
