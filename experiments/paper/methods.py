@@ -42,7 +42,7 @@ class Knob(NamedTuple):
     power: float = 0.0
     """Its best value is expected to grow as the image's side to this power."""
     start: float | None = None
-    """Where to begin if the default lies on a plateau."""
+    """Where to begin if the default lies on a plateau, far from the best values."""
     whole: bool = False
 
 
@@ -51,7 +51,7 @@ CUBE_KNOBS = {
     "input": (),
     "snn": (Knob("spectral", 1.15), Knob("spatial", 2, 0.5)),
     "tnn": (Knob("sparse", 1.3),),
-    "lrtv": (Knob("sparse", 2), Knob("tv", 2, -1), Knob("rank", 1.5, whole=True)),
+    "lrtv": (Knob("sparse", 2), Knob("tv", 2, -1), Knob("rank", 1.5, start=3, whole=True)),
     "tlr-sstv": (Knob("sparse", 1.5), Knob("tv", 2, -0.5), Knob("gaussian", 3, -0.5, start=0.3)),
     "tctv": (Knob("sparse", 1.3),),
     "ssctv-rpca": (Knob("sparse", 2),),
