@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
+from jaxtoss.arrays import computed_once
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.picture import Scene, light, light_fields
 from jaxtoss.video.auto.subspace import least_difference
@@ -34,16 +35,19 @@ def foreground_masks(
     # Without colour, a shadow cannot be told from a plain dark object.
     coloured = jnp.abs(picture - grid.channel_mean(picture)).mean() > 0.004
 
-    def mask(item: tuple[Array, Array]) -> Array:
-        frame = scene.levels.shares(grid.planes(grid.pool(item[0], side, dtype), dtype))
+    def mask(index: Array) -> Array:
+        small = grid.pool(video[index], side, dtype)
+        frame = computed_once(lambda: scene.levels.shares(grid.planes(small, dtype)), index)
         # However bright the light, the sensor stops at its own white.
         ceiling = jnp.maximum(frame.max(), picture.max())
-        behind = jnp.minimum(picture * light(item[1], fields), ceiling)
+        behind = computed_once(
+            lambda: jnp.minimum(picture * light(basis[index], fields), ceiling), index
+        )
         difference = _difference(frame, behind, coloured)
         belief = 1 - 1 / (1 + (difference / threshold) ** 4)
         return grid.enlarge(_close(grid.blur(belief, 1)), size, side) > 0.55
 
-    return lax.map(mask, (video, basis))
+    return lax.map(mask, jnp.arange(len(video)))
 
 
 def _difference(frame: Array, behind: Array, shadows: Array) -> Array:

@@ -5,6 +5,8 @@ other candidates lack, a little for being rare, and for the seams with its neigh
 an object stay or go as a whole, so a sway or an outline at its rim decides for its inside too.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -92,14 +94,13 @@ def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
     patches = patches[:, :, :, 1:-1]
     edges = _saturate(grid.distance(patches[:, :, 3:], patches[:, :, 1:-2], 0), CONTRAST)
 
-    def cost(candidate: tuple[Array, Array]) -> Array:
-        patch, edge = candidate
-        distance = (grid.distance(patches, patch[:, None], 0) / CONTRAST) ** 2
+    def cost(other: Array) -> Array:
+        distance = (grid.distance(patches, patches[:, other, None], 0) / CONTRAST) ** 2
         agree = jnp.exp(-4 * (distance[:, :-3] + distance[:, 1:-2]))
         differ = _saturate(distance[:, 3:], 1)
-        return (differ * (OUTLINE * agree * (edge - edges) + RARITY)).mean((0, 1, 2, 3))
+        return differ * (OUTLINE * agree * (edges - edges[other]) + RARITY)
 
-    return lax.map(cost, (patches.swapaxes(0, 1), edges))
+    return _fold(jnp.add, cost, len(edges), jnp.zeros_like(edges)).mean((1, 2, 3)) / len(edges)
 
 
 def _neighbours(rows: int, columns: int) -> np.ndarray:
@@ -114,8 +115,14 @@ def _seam_cost(patches: Patches, neighbours: np.ndarray) -> Float[Array, "own ot
     """How much two candidates of adjacent blocks differ on the cells that their patches share."""
     own = patches[:, :, :2]
     other = own.reshape(*own.shape[:4], -1)[:, :, ::-1, ::-1, neighbours]
-    distance = grid.distance(own[:, :, None], other[:, None], 0)
-    return SEAM * _saturate(distance, CONTRAST).mean((2, 3))
+    channels, count, down, across, *edges = own.shape
+    own, other = (x.reshape(channels, count, down * across, *edges) for x in (own, other))
+
+    def cost(cell: Array) -> Array:
+        distance = grid.distance(own[:, :, None, cell], other[:, None, :, cell], 0)
+        return SEAM / (down * across) * _saturate(distance, CONTRAST)
+
+    return _fold(jnp.add, cost, down * across, jnp.zeros((count, count, *edges), own.dtype))
 
 
 def _cheapest_labels(own: Array, pairs: Array, neighbours: np.ndarray) -> Int[Array, " blocks"]:
@@ -124,15 +131,22 @@ def _cheapest_labels(own: Array, pairs: Array, neighbours: np.ndarray) -> Int[Ar
     Beliefs are discounted, as in tree-reweighted message passing, since a grid is full of loops
     that would count the same evidence again.
     """
+    never = jnp.full_like(pairs[0], jnp.inf)
 
     def sweep(_: int, received: Array) -> Array:
         beliefs = 0.75 * (own + received.sum(1))[:, None] - received
-        sent = (beliefs[:, None] + pairs).min(0).reshape(len(own), -1)
+        sent = _fold(jnp.minimum, lambda k: beliefs[k] + pairs[k], len(own), never)
+        sent = sent.reshape(len(own), -1)
         fresh = jnp.where(neighbours >= 0, (sent - sent.min(0))[:, neighbours], 0)
         return 0.3 * received + 0.7 * fresh
 
     received = lax.fori_loop(0, SWEEPS, sweep, jnp.zeros_like(pairs[0]))
     return (own + received.sum(1)).argmin(0)
+
+
+def _fold(combine: Callable, term: Callable[[Array], Array], count: int, start: Array) -> Array:
+    """Combine `count` terms in a loop. On a CPU that is many times faster than a reduction."""
+    return lax.fori_loop(0, count, lambda index, so_far: combine(so_far, term(index)), start)
 
 
 def _saturate(size: Array, half: float) -> Array:
