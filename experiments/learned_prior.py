@@ -179,7 +179,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--train", nargs="+", default=["pavia", "reno"], metavar="SCENE")
     add("--test", nargs="+", default=["jasper", "urban", "cave", "dc10"], metavar="SCENE")
     add("--case", type=int, choices=noise.CASES, default=3, help="the noise case")
-    add("--steps", type=values.count, default=1500, help="of training")
+    add("--steps", type=values.count, default=1200, help="of training")
     flags = parser.parse_args(argv)
     if flags.data is None:
         parser.error("name the folder of real data with --data or JAXTOSS_DATA")

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -21,9 +21,21 @@ _GRID = {
 }
 
 
-def _clocked(call: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return call(), time.perf_counter() - began
+class _Cost(NamedTuple):
+    wall: float
+    cores: float
+
+    def __str__(self) -> str:
+        return f"{self.cores:.3g} core-s in {self.wall:.3g} s"
+
+
+def _clocked(call: Callable[[], Any]) -> tuple[Any, _Cost]:
+    wall, cores = time.perf_counter(), time.process_time()
+    return call(), _Cost(time.perf_counter() - wall, time.process_time() - cores)
+
+
+def _brief(weights: hsi.Weights) -> str:
+    return f"λ = ({', '.join(f'{value:.2g}' for value in jax.tree.leaves(weights))})"
 
 
 def run(data: Path) -> Iterator[Row]:
@@ -37,10 +49,10 @@ def run(data: Path) -> Iterator[Row]:
     tuned, tuning = _clocked(lambda: jaxtoss.tune(hsi.solve, [noisy], reference=clean))
     best, searching = _clocked(lambda: sweep(_GRID).best())
     yield Row(
-        "Time of `tune` over that of a 256-point grid (jasper, case 3)",
-        tuning / searching,
+        "Processor time of `tune` over that of a 256-point grid (jasper, case 3)",
+        tuning.cores / searching.cores,
         at_most=1,
-        detail=f"{tuning:.3g} s ({len(tuned.history)} solves) and {searching:.3g} s",
+        detail=f"{tuning} ({len(tuned.history)} solves) and {searching}",
     )
     start, *_ = tuned.history
     yield Row(
@@ -48,15 +60,15 @@ def run(data: Path) -> Iterator[Row]:
         tuned.score - best.score,
         "dB",
         at_least=-0.1,
-        detail=f"from {start:.2f} to {tuned.score:.2f} at {tuned.weights}; "
-        f"grid {best.score:.2f} at {best.weights}",
+        detail=f"from {start:.2f} to {tuned.score:.2f} at {_brief(tuned.weights)}; "
+        f"grid {best.score:.2f} at {_brief(best.weights)}",
     )
-    blind, seconds = _clocked(lambda: jaxtoss.tune(hsi.solve, [noisy]))
+    blind, cost = _clocked(lambda: jaxtoss.tune(hsi.solve, [noisy]))
     reached = sweep([blind.weights]).best().score
     yield Row(
         "The same with no reference",
         reached - best.score,
         "dB",
         at_least=-0.5,
-        detail=f"{reached:.2f} at {blind.weights}, in {seconds:.3g} s",
+        detail=f"{reached:.2f} at {_brief(blind.weights)}, {cost}",
     )

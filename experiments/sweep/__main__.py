@@ -114,7 +114,11 @@ def _join_hosts(flags: argparse.Namespace) -> None:
     if by_hand != (None, None, None):
         if None in by_hand or not 0 <= flags.host_id < flags.hosts:
             raise ValueError("give --coordinator, --hosts and a --host-id from 0 to hosts − 1")
-        jax.distributed.initialize(*by_hand, coordinator_bind_address=flags.coordinator)
+        jax.distributed.initialize(
+            *by_hand,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=flags.coordinator,
+        )
     elif flags.distributed:
         jax.distributed.initialize()
 

@@ -8,8 +8,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxtoss import admm
+from jaxtoss import admm, metrics
+from jaxtoss.metrics.pairs import as_float_pair
 from jaxtoss.results import Background, Restoration
 
 Score = Callable[..., Any] | Mapping[str, Callable[..., Any]]
@@ -130,6 +132,14 @@ def estimate_of(result: Any) -> Any:
     if isinstance(result, Restoration):
         return result.clean
     return result.background if isinstance(result, Background) else result
+
+
+def fidelity(result: Any, reference: jax.Array) -> jax.Array:
+    """MPSNR for a cube, and otherwise −10 log₁₀ of the mean squared error."""
+    reference, estimate = as_float_pair(reference, estimate_of(result))
+    if estimate.ndim == 3 and not isinstance(result, Background):
+        return metrics.mpsnr(reference, estimate)
+    return -10 * jnp.log10(jnp.mean((estimate - reference) ** 2))
 
 
 def apply_score(score: Score, result: Any, data: Any, reference: Any) -> Any:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxtoss.arrays import as_real, is_traced
-from jaxtoss.sweeping.calls import field_names
 
 Traced = TypeVar("Traced")
 _NOT_TRACEABLE = (
@@ -85,19 +84,25 @@ def readings(data: Any) -> Iterator[Reading]:
     leaves = jax.tree.leaves(data)
     if not leaves or not all(np.size(leaf) for leaf in leaves):
         raise ValueError("there is no data to sweep over")
+    if isinstance(data, list):
+        yield _listed(data)
+        return
     if isinstance(data, Mapping):
         yield Reading(f"a dict of {len(data)} data sets", tuple(data), list(data.values()))
-    elif isinstance(data, list | tuple) and not field_names(type(data)):
-        yield Reading(f"a list of {len(data)} data sets", tuple(range(len(data))), list(data))
-    if isinstance(data, list):
-        return
     lengths = {np.shape(leaf)[:1] for leaf in leaves}
     if len(lengths) == 1 and (length := lengths.pop()):
         indices = tuple(range(length[0]))
         host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asanyarray(leaf), data)
         sets = [jax.tree.map(lambda leaf, i=i: leaf[i], host) for i in indices]
         yield Reading(f"a stack of {len(sets)} data sets", indices, sets, sliced=True)
+    # Only now, because a solver that indexes (noisy, clean) would also index either stack.
+    if type(data) is tuple:
+        yield _listed(data)
     yield Reading("one data set", None, [data])
+
+
+def _listed(data: list | tuple) -> Reading:
+    return Reading(f"a list of {len(data)} data sets", tuple(range(len(data))), list(data))
 
 
 def _checked(tree: Any, name: str) -> Any:

@@ -1,11 +1,13 @@
 """Running many members of one program: sharded over devices, in `vmap` chunks, within a budget."""
 
 import collections
+import contextlib
 import functools
+import importlib
 import math
 import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+import threadpoolctl
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -48,10 +51,12 @@ class Resources(NamedTuple):
     threads: int | None = None
 
 
-def run(batch: Batch, resources: Resources) -> Iterator[tuple[slice, Any]]:
+def run(batch: Batch, resources: Resources) -> Generator[tuple[slice, Any], None, None]:
     """Yield runs of members with their stacked outputs, which every host receives."""
     mesh = Mesh(np.array(resources.devices or jax.devices()), ("members",))
     count = len(batch.set_of)
+    if not count:
+        return
     if is_traced(*jax.tree.leaves((batch.constants, batch.sets, batch.points))):
         yield slice(0, count), _run_traced(batch, mesh, resources.chunk)
         return
@@ -70,7 +75,16 @@ def run(batch: Batch, resources: Resources) -> Iterator[tuple[slice, Any]]:
         kept = min(size, count - first)
         return slice(first, first + kept), jax.tree.map(lambda x: np.asarray(x)[:kept], outputs)
 
-    yield from _in_order(one_round, range(0, count, size), threads)
+    # With a solve on each core already, BLAS's own threads would only spin against them.
+    crowded = _is_cpu(mesh) and mesh.size * threads > 1
+    with _blas().limit(limits=1) if crowded else contextlib.nullcontext():
+        yield from _in_order(one_round, range(0, count, size), threads)
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # jaxlib calls SciPy's copy.
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _in_order(task: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.extend.core import primitives
 
@@ -15,6 +16,8 @@ _DECOMPOSITIONS = frozenset(
     {"cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu"}
     | {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 )
+# Newer versions of JAX have merged the two classes.
+_JAXPRS = (core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr))
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 
 
@@ -40,23 +43,23 @@ class Program:
     def trace(cls, function: Callable[..., Any], *arguments: Any) -> tuple["Program", list[Any]]:
         """The program for arguments of these shapes, and its constants."""
         closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-        key = (_fingerprint(closed.jaxpr), jax.tree.structure((arguments, outputs)))
-        return cls(key, closed.jaxpr, outputs), list(closed.consts)
+        key = (_fingerprint(_bare(closed)), jax.tree.structure((arguments, outputs)))
+        return cls(key, _bare(closed), outputs), list(closed.consts)
 
     def __call__(self, constants: list[Any], *arguments: Any) -> Any:
-        flat = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, constants))
-        return jax.tree.unflatten(
-            jax.tree.structure(self.outputs), flat(*jax.tree.leaves(arguments))
-        )
+        flat = eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
 
-def _fingerprint(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr) and not value.consts:
-        return _fingerprint(value.jaxpr)
+def _setting(value: Any) -> Hashable:
     if isinstance(value, tuple):
-        return tuple(map(_fingerprint, value))
-    if not isinstance(value, core.Jaxpr):
-        return value
+        return tuple(map(_setting, value))
+    # A nested program that holds arrays of its own is equal only to itself.
+    is_open = isinstance(value, _JAXPRS) and not getattr(value, "consts", ())
+    return _fingerprint(_bare(value)) if is_open else value
+
+
+def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -69,12 +72,12 @@ def _fingerprint(value: Any) -> Hashable:
             # JAX caches these, so identity will do, and the walk stays short.
             return equation.params["jaxpr"]
         if equation.primitive in _CUSTOM_DERIVATIVES:
-            return _fingerprint(equation.params["call_jaxpr"])
-        return _fingerprint(tuple(equation.params.items()))
+            return _setting(equation.params["call_jaxpr"])
+        return _setting(tuple(equation.params.items()))
 
-    inputs = tuple(map(name, (*value.constvars, *value.invars)))
-    body = [(e.primitive, settings(e), *map(name, (*e.invars, *e.outvars))) for e in value.eqns]
-    return inputs, tuple(body), tuple(map(name, value.outvars))
+    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+    body = [(e.primitive, settings(e), *map(name, (*e.invars, *e.outvars))) for e in jaxpr.eqns]
+    return inputs, tuple(body), tuple(map(name, jaxpr.outvars))
 
 
 def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -92,17 +95,15 @@ def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _looped(value: Any, seen: dict[Any, Any]) -> Any:
-    if isinstance(value, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in value):
+    if isinstance(value, tuple) and any(isinstance(part, _JAXPRS) for part in value):
         parts = [_looped(part, seen) for part in value]
         return tuple(parts) if type(value) is tuple else type(value)(*parts)
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if not isinstance(value, _JAXPRS):
         return value
-    if value in seen:
-        return seen[value]
-    if isinstance(value, core.ClosedJaxpr):
-        seen[value] = core.ClosedJaxpr(_looped(value.jaxpr, seen), value.consts)
-    else:
-        seen[value] = value.replace(eqns=[_looped_equation(e, seen) for e in value.eqns])
+    if value not in seen:
+        bare: Any = _bare(value)
+        new = bare.replace(eqns=[_looped_equation(equation, seen) for equation in bare.eqns])
+        seen[value] = new if bare is value else value.replace(jaxpr=new)
     return seen[value]
 
 
@@ -122,3 +123,7 @@ def _looped_equation(equation: core.JaxprEqn, seen: dict[Any, Any]) -> core.Jaxp
 
     (call,) = jax.make_jaxpr(loop)(*inputs).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _bare(jaxpr: Any) -> core.Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)

@@ -1,5 +1,6 @@
 """`sweep`: its arguments read, its members run, and their outputs gathered."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from jaxtoss import metrics
 from jaxtoss.arrays import is_traced
 from jaxtoss.sweeping import datasets, members
 from jaxtoss.sweeping import devices as hardware
-from jaxtoss.sweeping.calls import Score
+from jaxtoss.sweeping.calls import Score, fidelity
 from jaxtoss.sweeping.grids import read_grid
 from jaxtoss.sweeping.table import NOT_RUN, Sweep, lower_is_better
 
@@ -47,7 +48,8 @@ def sweep(
             a field of its `Options`.
         score: `score(result)`; `score(result, reference)`, which gets the data set if there is no
             reference; a metric such as `metrics.mpsnr`; or a dict of these. It returns a number
-            or a dict. With None the results themselves are kept.
+            or a dict. For None it is the MPSNR (or PSNR) against the reference, and with no
+            reference the results themselves are kept.
         reference: one for all the data sets, or one each, arranged like `data`.
         where: a boolean array of the sweep's shape, False at members to leave out.
         report: called with the sweep so far after each round.
@@ -63,6 +65,8 @@ def sweep(
     """
     resources = hardware.Resources(devices, memory, chunk, threads)
     _check(resources)
+    if score is None and reference is not None:
+        score = fidelity
     axes, points = read_grid(solver, grid)
     if "data" in axes:
         raise ValueError("no weight can be named 'data', which is the axis of the data sets")
@@ -84,10 +88,11 @@ def sweep(
     flat = jax.tree.map(blank, groups[0].batch.program.outputs)
     flat.status[:] = NOT_RUN
     for indices, batch in (members.only(group, wanted) for group in groups):
-        for part, outputs in hardware.run(batch, resources) if len(indices) else ():
-            flat = jax.tree.map(functools.partial(_put, indices[part]), flat, outputs)
-            if report is not None:
-                report(table(flat))
+        with contextlib.closing(hardware.run(batch, resources)) as rounds:
+            for part, outputs in rounds:
+                flat = jax.tree.map(functools.partial(_put, indices[part]), flat, outputs)
+                if report is not None:
+                    report(table(flat))
     return table(flat)
 
 

@@ -3,9 +3,8 @@
 import csv
 import dataclasses
 import io
-import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
@@ -110,14 +109,13 @@ class Sweep:
             rows.append(row | {f"{k}_" if k in row else k: v for k, v in outcome.items()})
         return rows
 
-    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """`rows` as CSV, which is also written, whole or not at all, to `path` if given."""
+    def to_csv(self, stream: TextIO | None = None) -> str:
+        """`rows` as CSV text, which is also written to an open `stream` if one is given."""
         text = csv_text(self.rows())
-        if path is not None:
-            from jaxtoss.io import atomic
-
-            with atomic(path) as draft:
-                draft.write_text(text, encoding="utf-8", newline="")
+        if stream is not None:
+            if not hasattr(stream, "write"):
+                raise ValueError("expected an open file; or use Path(name).write_text(t.to_csv())")
+            stream.write(text)
         return text
 
     def _named(self) -> Mapping[str, Any]:

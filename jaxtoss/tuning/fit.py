@@ -5,20 +5,17 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxtoss import admm, metrics
-from jaxtoss.metrics.pairs import as_float_pair
-from jaxtoss.results import Background
+from jaxtoss import admm
 from jaxtoss.sweeping import datasets, members
 from jaxtoss.sweeping.calls import (
     Arguments,
     Score,
     Signature,
     apply_score,
-    estimate_of,
+    fidelity,
     field_names,
 )
 from jaxtoss.sweeping.run import score_name, sweep
@@ -87,7 +84,7 @@ def tune(
     start = _start(signature, weights)
     if score is None:
         hiding = reference is None
-        solver, score = holdout.hide(solver, hidden, seed) if hiding else (solver, _fidelity)
+        solver, score = holdout.hide(solver, hidden, seed) if hiding else (solver, fidelity)
 
     def arguments(weights: Any) -> Arguments:
         return signature.arguments(weights) if isinstance(weights, Mapping) else Arguments(weights)
@@ -171,11 +168,3 @@ def _objective(shapes: Any, score: Score) -> tuple[str, Callable[[Any], Any]]:
     if getattr(pick(shapes), "shape", None) != ():
         raise ValueError(f"the score must be one number, got {pick(shapes)}")
     return name, pick
-
-
-def _fidelity(result: Any, reference: jax.Array) -> jax.Array:
-    """MPSNR for a cube, and otherwise −10 log₁₀ of the mean squared error."""
-    reference, estimate = as_float_pair(reference, estimate_of(result))
-    if estimate.ndim == 3 and not isinstance(result, Background):
-        return metrics.mpsnr(reference, estimate)
-    return -10 * jnp.log10(jnp.mean((estimate - reference) ** 2))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxtoss
 from tests.sweeping import cases
@@ -78,6 +79,23 @@ def test_threads_and_chunks_change_nothing_and_do_not_hang(resources):
     table = cases.sweep_stacks(**resources)
     np.testing.assert_allclose(table["trace"], cases.loop_over_stacks(), rtol=1e-4)
     assert len(np.unique(table["count"])) > 3
+
+
+def test_blas_has_one_thread_during_a_sweep_and_its_own_back_after_ctrl_c():
+    def most_threads():
+        pools = threadpoolctl.threadpool_info()
+        return max((p["num_threads"] for p in pools if "scipy." in p["filepath"]), default=1)
+
+    def interrupt(table):
+        assert most_threads() == 1
+        raise KeyboardInterrupt
+
+    cases.sweep_stacks(threads=8)
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        before = most_threads()
+        with pytest.raises(KeyboardInterrupt):
+            cases.sweep_stacks(threads=8, report=interrupt)
+        assert most_threads() == before
 
 
 def test_the_budget_narrows_the_chunk_and_refuses_what_cannot_fit():

@@ -41,7 +41,9 @@ def mean(result):
         {"gain": range(1, 3), "offset": np.linspace(0, 20, 3), "power": 1},
     ],
 )
-@pytest.mark.parametrize("data", [DATA, jnp.asarray(DATA), list(DATA), dict(enumerate(DATA))])
+@pytest.mark.parametrize(
+    "data", [DATA, jnp.asarray(DATA), list(DATA), tuple(DATA), dict(enumerate(DATA))]
+)
 def test_every_form_of_grid_and_data_gives_named_axes(grid, data):
     table = sweep(line, data, grid, score=mean)
     assert table.axes == {"data": (0, 1), "gain": (1, 2), "offset": (0, 10, 20)}
@@ -97,6 +99,15 @@ def test_a_dict_of_stacks_is_a_batch_of_dicts():
     assert table.scores.tolist() == [[-1], [1], [3]]
 
 
+def test_a_tuple_of_stacks_is_a_batch_of_tuples():
+    table = sweep(lambda d, w: w * d[0], (np.arange(3.0), np.ones(3)), [2.0], lambda y, d: y - d[1])
+    assert table.scores.tolist() == [[-1], [1], [3]]
+
+
+def test_a_reference_alone_gives_decibels():
+    assert sweep(line, [DATA[0]], {"offset": 0.1}, reference=DATA[0]).scores == pytest.approx([20])
+
+
 def test_a_single_cube_or_clip_is_not_taken_for_a_stack():
     left_out = sweep(hsi.solve, cases.NOISY[0], cases.GRID, lambda r: r.clean.sum(), where=False)
     assert list(left_out.axes) == list(cases.GRID)
@@ -147,7 +158,10 @@ def test_members_can_be_left_out():
 
 def test_the_csv_has_a_row_a_member_and_no_formula(tmp_path):
     table = sweep(line, {'=cmd,"x"': DATA[1]}, [Line(2, 1), Line(1, 0)], lambda y: -y.mean())
-    table.to_csv(tmp_path / "t.csv")
+    with pytest.raises(ValueError, match="open file"):
+        table.to_csv(tmp_path / "t.csv")
+    with (tmp_path / "t.csv").open("w") as file:
+        table.to_csv(file)
     assert list(csv.reader(io.StringIO((tmp_path / "t.csv").read_text()))) == [
         ["data", "gain", "offset", "score", "status", "steps", "format_version"],
         ['\'=cmd,"x"', "2", "1", "-7.0", "converged", "0", "1"],
