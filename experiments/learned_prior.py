@@ -143,9 +143,9 @@ def train(
     weights = Weights(jax.random.key(0))
     state, scores = optimizer.init(eqx.filter(weights, eqx.is_array)), []
     for step in range(1, steps + 1):
-        k = rng.integers(len(scenes))
+        k = int(rng.integers(len(scenes)))
         top, left = (rng.integers(size - side + 1) for size in scenes[k].shape[:2])
-        window, turns = np.s_[top : top + side, left : left + side], rng.integers(4)
+        window, turns = np.s_[top : top + side, left : left + side], int(rng.integers(4))
         crop, clean = (np.rot90(cube[window], turns) for cube in (noisy[k], scenes[k]))
         weights, state, score = update(weights, state, crop, clean, bases[k])
         scores.append(float(score))

@@ -57,7 +57,7 @@ def read_file(path: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
         raise ValueError(f"{path} is not valid TOML: {error}: {line[:80]!a}") from None
-    if (version := settings.pop("version", VERSION)) != VERSION:
+    if str(version := settings.pop("version", VERSION)) != str(VERSION):
         raise ValueError(f"{path} has version {version!r}, but only {VERSION} can be read")
     return settings
 

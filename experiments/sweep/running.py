@@ -21,7 +21,7 @@ from jaxtoss.sweeping import NOT_RUN, Sweep
 def inputs(plan: Plan, data: Path, name: str) -> dict[str, tasks.Task]:
     """The noisy cubes of a scene, or the one clip, by label."""
     if plan.clips:
-        size = plan.size and plan.size[::-1]
+        size = None if plan.size is None else (plan.size[1], plan.size[0])
         return {name: tasks.video_task(data, name, size, plan.frames)}
     clean = tasks.cropped_cube(data, name, plan.crop or sys.maxsize, sys.maxsize)
     return {
@@ -70,7 +70,7 @@ def complete(
     def save(table: Sweep) -> None:
         fresh = np.flatnonzero((table.status.ravel() != NOT_RUN) & ~saved)
         if journal:
-            journal.add([record(table, index) for index in fresh])
+            journal.add([record(table, index) for index in fresh.tolist()])
         saved[fresh] = True
         report(int(saved.sum() - known.sum()), int(known.sum()))
 

@@ -78,8 +78,10 @@ def _member(
 
     def member(pair: tuple, numbers: list[jax.Array]) -> Outcome:
         given = iter(numbers)
-        filled = jax.tree.unflatten(tree, [next(given) if _varies(x) else x for x in leaves])
-        result = Arguments(*filled, example.static).given_to(solver, pair[0])
+        weights, keywords = jax.tree.unflatten(
+            tree, [next(given) if _varies(x) else x for x in leaves]
+        )
+        result = Arguments(weights, keywords, example.static).given_to(solver, pair[0])
         if sliced and isinstance(result, Background) and _is_colour_frame(pair[0]):
             raise ValueError("these look like the frames of one colour clip; pass clips in a list")
         scores = result if score is None else apply_score(score, result, *pair)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -101,9 +101,9 @@ def _looped(value: Any, seen: dict[Any, Any]) -> Any:
     if not isinstance(value, _JAXPRS):
         return value
     if value not in seen:
-        bare: Any = _bare(value)
+        whole, bare = cast(Any, value), _bare(value)
         new = bare.replace(eqns=[_looped_equation(equation, seen) for equation in bare.eqns])
-        seen[value] = new if bare is value else value.replace(jaxpr=new)
+        seen[value] = new if bare is whole else whole.replace(jaxpr=new)
     return seen[value]
 
 

@@ -82,8 +82,8 @@ def sweep(
         return np.full((math.prod(shape), *output.shape), fill, output.dtype)
 
     def table(flat: members.Outcome) -> Sweep:
-        shaped = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
-        return Sweep(axes, *shaped, points, score_name(score))
+        scores, status, steps = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
+        return Sweep(axes, scores, status, steps, points, score_name(score))
 
     flat = jax.tree.map(blank, groups[0].batch.program.outputs)
     flat.status[:] = NOT_RUN
@@ -113,7 +113,9 @@ def _wanted(where: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
     try:
         return np.broadcast_to(np.asarray(True if where is None else where, bool), shape).ravel()
     except ValueError:
-        raise ValueError(f"where must have the shape {shape}, got {np.shape(where)}") from None  # pyright: ignore
+        raise ValueError(
+            f"where must have the shape {shape}, got {np.asarray(where).shape}"
+        ) from None
 
 
 def _check(resources: hardware.Resources) -> None:

@@ -35,15 +35,15 @@ def whitened_momentum(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTr
     The gradient swings across a ridge and holds steady along it, so the step turns along it.
     """
 
-    def init(position: Any) -> _Moments:
-        size = len(position)
+    def init(params: Any) -> _Moments:
+        size = len(params)
         return _Moments(jnp.int32(0), jnp.zeros(size), jnp.zeros((size, size)))
 
-    def update(gradient: Any, old: Any, params: Any = None) -> tuple[jax.Array, _Moments]:
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[jax.Array, _Moments]:
         new = _Moments(
-            old.count + 1,
-            optax.tree.update_moment(gradient, old.mean, _MOMENTUM, 1),
-            optax.tree.update_moment(jnp.outer(gradient, gradient), old.covariance, _MEMORY, 1),
+            state.count + 1,
+            optax.tree.update_moment(updates, state.mean, _MOMENTUM, 1),
+            optax.tree.update_moment(jnp.outer(updates, updates), state.covariance, _MEMORY, 1),
         )
         spreads, axes = _spreads(optax.tree.bias_correction(new.covariance, _MEMORY, new.count))
         mean = optax.tree.bias_correction(new.mean, _MOMENTUM, new.count)
