@@ -18,13 +18,13 @@ from jaxtoss.hsi.auto.likelihood import Noise
 from jaxtoss.hsi.auto.linalg import neighbour_mean, sample_pixels
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10
-_SETTLED = 0.03
+_SETTLED = 0.04
 # With fewer bands, noise is told from signal on the finest spatial detail alone.
 _BANDS_TO_FIND_NOISE = 24
 # With fewer bands, an entry's neighbours help to predict it, and stripes cannot be told from edges.
 _BANDS_TO_PREDICT = 6
 _SHORTEST_STRIPE = 8
-# The least noise level, as a share of the band's standard deviation.
+# The least noise level, as a share of the band's mean deviation.
 _QUIETEST = 1e-4
 
 
@@ -42,6 +42,8 @@ class Calibration(NamedTuple):
     gaussian: Array
     """The cube with Gaussian noise of standard deviation `level`, and without stripes."""
     level: Array
+    live: Array
+    """The pixels with any entry."""
     noise: Noise
     spread: Array
     """The standard deviation of an entry about its prediction, impulses aside."""
@@ -56,8 +58,6 @@ class _Data(NamedTuple):
     """The values, and what follows from which of them are missing."""
 
     values: Array
-    live: Array
-    """The pixels with any entry."""
     boost: Array
     """One over each pixel's observed share: its entries stand in for the missing ones."""
     line_counts: Array
@@ -83,17 +83,18 @@ def calibrate(values: Array, low: Array, high: Array, known: Known) -> Calibrati
     _, cover, square = matmul(moments, seen.reshape(-1, len(counts))) / pixels + 1e-3
     mean = jnp.where(seen > 0, values, 0).sum(axis=(0, 1)) / jnp.maximum(counts, 1)
     centred = jnp.where(seen > 0, (values - mean) * boost, 0)
-    floor = jnp.where(counts > 0, _QUIETEST * jnp.sqrt((centred**2).sum(axis=(0, 1)) / pixels), 1)
-    data = _Data(values, live, boost, line_counts, bands, cover, square / cover, floor)
+    floor = jnp.where(counts > 0, _QUIETEST * jnp.abs(centred).sum(axis=(0, 1)) / pixels, 1)
+    data = _Data(values, boost, line_counts, bands, cover, square / cover, floor)
 
     # Start above the noise level: from below, a band's noise would pass for a signal of its own.
     steps = (centred - jnp.roll(centred, 1, 0)) ** 2 + (centred - jnp.roll(centred, 1, 1)) ** 2
     level = jnp.maximum(jnp.sqrt(steps.sum(axis=(0, 1)) / (2 * pixels)), 100 * floor)
-    impulses = jnp.full((len(counts), 3), 0.01, values.dtype)
+    impulses = 0.01 * likelihood.possible_impulses(low, high).astype(values.dtype)
     blank = spectrum.blank(level)
     start = Calibration(
         gaussian=mean + centred,
         level=level,
+        live=live,
         noise=Noise(level, impulses if known.impulses is None else known.impulses, low, high),
         spread=level,
         offsets=jnp.zeros_like(line_counts),
@@ -113,18 +114,19 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
     height, width, bands = data.values.shape
     trend = neighbour_mean(state.gaussian) if bands < _BANDS_TO_PREDICT else 0
     model = spectrum.analyse(
-        state.gaussian - trend, data.live, state.level, data.bands, state.model
+        state.gaussian - trend, state.live, state.level, data.bands, state.model
     )
     predicted, error = _predict(state.gaussian, trend, model)
     on_detail = bands < _BANDS_TO_FIND_NOISE
     detail = state.detail
     if on_detail and known.sigma is None:
-        cube, valid = _finest_detail(state.gaussian, data.live)
+        cube, valid = _finest_detail(state.gaussian, state.live)
         detail = spectrum.analyse(cube, valid, state.level, data.bands, detail)
     variance = state.level**2 * spectrum.noise_ratio(detail if on_detail else model) / data.cover
 
     if known.sigma is None:
-        spread = jnp.where(state.rounds == 0, jnp.sqrt(variance + error), state.spread)
+        moment = jnp.sqrt(variance + error)
+        spread = jnp.where(state.rounds == 0, moment, jnp.minimum(state.spread, 2 * moment))
         sigma = jnp.sqrt(jnp.maximum(spread**2 - error, 0.1 * spread**2))
     else:
         sigma = jnp.maximum(known.sigma, data.floor)
@@ -153,7 +155,7 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
     old, new, prediction = map(
         sample_pixels, (state.gaussian, striped if on_detail else gaussian, predicted)
     )
-    live = sample_pixels(jnp.broadcast_to(data.live, gaussian.shape))
+    live = sample_pixels(jnp.broadcast_to(state.live, gaussian.shape))
     pairs = jnp.stack([old - prediction, new - prediction, sample_pixels(gaussian) - old])
     before, after, moved = (jnp.where(live, pairs, 0) ** 2).sum(axis=1)
     variance *= jnp.clip(after / (before + 1e-30), 1e-2, 1e2)
@@ -168,13 +170,14 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
     return Calibration(
         gaussian=gaussian,
         level=level,
+        live=state.live,
         noise=Noise(sigma, impulses, noise.low, noise.high),
         spread=jnp.maximum(spread * factor, data.floor),
         offsets=offsets,
         model=model,
         detail=detail,
         rounds=state.rounds + 1,
-        change=change.sum() / data.bands,
+        change=jnp.sqrt((change**2).sum() / data.bands),
     )
 
 

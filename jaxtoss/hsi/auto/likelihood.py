@@ -14,8 +14,8 @@ from jaxtyping import Float
 from jaxtoss.arrays import einsum, matmul
 from jaxtoss.hsi.auto.linalg import inverse
 
-RAREST = 1e-6
-"""No fitted kind of impulse is rarer, so that a lone wild value is always rejected."""
+# No fitted kind of impulse is rarer, so that a lone wild value is always rejected.
+_RAREST = 1e-6
 _COMMONEST = 0.7
 
 
@@ -53,6 +53,11 @@ class Terms(NamedTuple):
     by_spread: Array
     """By the logarithm of the spread."""
     by_impulses: list[Array]
+
+
+def possible_impulses(low: Array, high: Array) -> Array:
+    """(bands, 3): the kinds of impulse that can occur; those at a limit need one."""
+    return (jnp.isfinite(low) | jnp.isfinite(high))[:, None] | (jnp.arange(3) == 2)
 
 
 def _bell(u: Array) -> Array:
@@ -109,7 +114,11 @@ def refit(
     telling = (
         ~jnp.isnan(values) & (predicted > noise.low - spread) & (predicted < noise.high + spread)
     )
-    by_impulses = [jnp.clip(term, -1 / RAREST, 1 / RAREST) for term in terms.by_impulses]
+    possible = possible_impulses(noise.low, noise.high)
+    by_impulses = [
+        possible[:, kind] * jnp.minimum(term, 1 / _RAREST)
+        for kind, term in enumerate(terms.by_impulses)
+    ]
     rows = [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
     rows = jnp.moveaxis(lax.optimization_barrier(jnp.stack(rows)), 2, 0)
     sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
@@ -121,12 +130,14 @@ def refit(
     change = jnp.zeros_like(impulses)
     if free:
         # Newton's step in the logarithm of a share that is heading for zero.
-        barrier = jnp.maximum(-gradient[:, 2:].sum(axis=0), 0) / (impulses.sum(axis=0) + RAREST)
+        barrier = jnp.maximum(-gradient[:, 2:].sum(axis=0), 0) / (impulses.sum(axis=0) + _RAREST)
         covariance = inverse(fisher + identity * jnp.pad(barrier, (2, 0)))
         own = impulses + einsum("bij,bj->bi", covariance[:, 2:], gradient)
         variance = (covariance * identity).sum(axis=2)[:, 2:] + impulses / (seen[:, None] + 1)
-        pooled = _pool(own, variance, seen > 0)
-        pooled = jnp.clip(pooled, jnp.maximum(impulses / 8, RAREST), 4 * impulses + 0.02)
+        pooled = _pool(own, variance, possible & (seen[:, None] > 0))
+        pooled = possible * jnp.clip(
+            pooled, jnp.maximum(impulses / 8, _RAREST), 4 * impulses + 0.02
+        )
         change = pooled * jnp.minimum(_COMMONEST / pooled.sum(axis=1, keepdims=True), 1) - impulses
 
     left = gradient[:, :2] - einsum("bij,bj->bi", fisher[:, :2, 2:], change)
@@ -137,9 +148,9 @@ def refit(
 
 def _pool(estimates: Array, variances: Array, counted: Array) -> Array:
     """Empirical Bayes: draw each band's estimate towards the mean of all."""
-    weights = counted[:, None] / variances + 1e-12
+    weights = counted / variances + 1e-12
     mean = (weights * estimates).sum(axis=0) / weights.sum(axis=0)
-    bands = counted.sum(dtype=estimates.dtype)
+    bands = counted.sum(axis=0, dtype=estimates.dtype)
     excess = (weights * (estimates - mean) ** 2).sum(axis=0) - bands - 3 * jnp.sqrt(2 * bands)
     between = jnp.maximum(excess, 0) / weights.sum(axis=0)
     return mean + (estimates - mean) * between / (between + variances)

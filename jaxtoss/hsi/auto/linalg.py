@@ -6,16 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
+from jaxtoss.arrays import each_matrix, matmul
 
 _SAMPLE_PIXELS, _SAMPLE_ENTRIES = 3000, 300_000
 
 
 def inverse_root(matrix: Array) -> Array:
     """L⁻¹ for each positive definite matrix LLᵀ."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    identity = np.eye(matrix.shape[-1], dtype=matrix.dtype)
+
+    def invert(stack: Array) -> Array:
+        factor = lax.linalg.cholesky(stack, symmetrize_input=False)
+        right = jnp.broadcast_to(identity, stack.shape)
+        return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+
+    return each_matrix(invert, matrix)
 
 
 def inverse(matrix: Array) -> Array:

@@ -5,57 +5,44 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtoss import admm
 from jaxtoss.arrays import matmul
 from jaxtoss.hsi.auto import subspace
-from jaxtoss.hsi.auto.calibrate import Known, calibrate
-from jaxtoss.hsi.auto.likelihood import Noise
+from jaxtoss.hsi.auto.calibrate import Known
+from jaxtoss.hsi.auto.frame import Frame, whiten
 from jaxtoss.hsi.auto.linalg import orthonormal
-from jaxtoss.hsi.auto.subspace import K
-from jaxtoss.hsi.auto.survey import survey
-from jaxtoss.hsi.auto.completion import complete
-from jaxtoss.hsi.auto.slanted import slanted_stripes
-from jaxtoss.hsi.auto.stripes import spread_out
 from jaxtoss.results import Restoration
 
 Prior = Callable[[Array, Array, Array, Array], Array]
 ResidualPrior = Callable[[Array, Array], Array]
 
-MOST_DIRECTIONS = 8
+MOST_DIRECTIONS = 12
 """The widest estimated subspace. Signal in further directions stays in the residual."""
 
+# Iterative regularisation: each step hands back a share of what has been taken out, and asks the
+# prior for a share of the noise that has not been taken out yet.
+_HANDED_BACK = 0.1
+_FIRST_SHARE, _LATER_SHARE = 0.88, 0.42
+# An entry this many noise levels from the estimate is reported as sparse.
+_OUTLYING = 4
 
-class Frame(NamedTuple):
-    """What calibration found, and no step changes."""
 
-    white: Array
-    """The cube, centred, with Gaussian noise of unit variance."""
-    rejected: Array
-    """What the noise law took off each entry on the way to `white`."""
-    live: Array
-    origin: Array
-    unit: Array
-    """origin + unit · white is in the input's units."""
-    present: Array
+class _State(NamedTuple):
+    basis: Array
+    """Orthonormal in the whitened frame; columns past the rank are zero."""
+    coefficients: Array
+    # No step changes the rest.
+    frame: Frame
     wiener: Array
     rank: Array
     guide: Array
-    sigma: Array
-    impulses: Array
-    limits: Array
-    saturated: Array
+    """Fixed, so that a rounding error which moves one patch to another group cannot snowball."""
 
 
-class State(NamedTuple):
-    frame: Frame
-    basis: Array
-    coefficients: Array
-
-
-class SelfTuning(admm.Problem[State, Restoration]):
-    """See `restore`."""
+class SelfTuning(admm.Problem[_State, Restoration]):
+    """The model of `restore`. `init` fits the noise, and each step is one pass of the prior."""
 
     cube: Array
     mask: Array | None
@@ -72,126 +59,82 @@ class SelfTuning(admm.Problem[State, Restoration]):
         finite = jnp.isfinite(self.cube)
         return finite if self.mask is None else finite & self.mask
 
-    def init(self) -> State:
-        found = survey(self.cube, self.observed)
-        outside = jnp.array([[-jnp.inf], [jnp.inf]], self.cube.dtype)
-        if self.limits is None:
-            limits = jnp.stack([found.origin, found.greatest])
-            limits = jnp.where(found.saturated, limits, outside)
-        else:
-            limits = self.limits
-        known = self.known
-        if known.sigma is not None:
-            known = known._replace(sigma=known.sigma / jnp.where(found.span > 0, found.span, 1))
-        values, sigma = found.values, None
-        if self.may_be_sparse:
-            values, sigma = complete(values)
-        fit = calibrate(values, *found.scaled(limits), known)
-        sigma = (
-            fit.noise.sigma
-            if sigma is None
-            else jnp.where(jnp.isnan(sigma), fit.noise.sigma, sigma)
-        )
-
-        seen = ~jnp.isnan(values)
-        live = seen.any(axis=2, keepdims=True)
-        mean = jnp.where(live, fit.gaussian, 0).sum(axis=(0, 1)) / fit.model.pixels
-        centred = jnp.where(live, fit.gaussian - mean, 0)
-        slanted = slanted_stripes(centred / fit.model.level, fit.model) * fit.model.level
-        # What is left of slanted stripes counts as noise.
-        level = jnp.sqrt(fit.level**2 + K["left"] * (slanted**2).mean(axis=(0, 1)))
-        white = (centred - slanted) / level
-        offsets = spread_out(fit.offsets, values.shape[1])
-        rejected = jnp.where(seen, (values - offsets - fit.gaussian) / level, 0)
-        unit = found.span * level
-
-        last = fit.model._replace(level=fit.model.level / level)
-        sharp, directions = subspace.find_directions(white, live, last)
+    def init(self) -> _State:
+        frame, rough = whiten(self.cube, self.observed, self.known, self.limits, self.may_be_sparse)
+        sharp, blurred = subspace.find_directions(frame.white, frame.live, rough)
         if self.basis is None:
-            width = min(self.rank or K["cap"], white.shape[2])
-            rank = self.rank or jnp.maximum(directions.signal.sum(), 1)
-            basis = directions.vectors[:, :width] * (jnp.arange(width) < rank)
+            width = min(self.rank or MOST_DIRECTIONS, len(frame.unit))
+            rank = self.rank or jnp.maximum(blurred.signal.sum(), 1)
+            basis = blurred.vectors[:, :width] * (jnp.arange(width) < rank)
         else:
-            basis = orthonormal(self.basis * jnp.where(unit > 0, unit.max() / unit, 0)[:, None])
+            scale = jnp.where(frame.unit > 0, frame.unit.max() / frame.unit, 0)
+            basis = orthonormal(self.basis * scale[:, None])
             rank = jnp.any(self.basis != 0, axis=0).sum()
-        noisy = matmul(white, basis)
-        power = (noisy**2).sum(axis=(0, 1)) / fit.model.pixels
-        coefficients = subspace.fill_holes(noisy, live)
-        frame = Frame(
-            white,
-            rejected,
-            live,
-            found.origin + found.span * mean,
-            unit,
-            found.present,
-            sharp.wiener(),
-            jnp.asarray(rank, jnp.int32),
-            coefficients * jnp.maximum(1 - 1 / power, 0.01),
-            found.span * sigma if self.known.sigma is None else self.known.sigma,
-            fit.noise.impulses,
-            jnp.where(jnp.isfinite(limits), limits, 0),
-            jnp.isfinite(limits),
-        )
-        return State(frame, basis, coefficients)
+        noisy = matmul(frame.white, basis)
+        gains = jnp.maximum(1 - sharp.pixels / (noisy**2).sum(axis=(0, 1)), 0.01)
+        filled = subspace.fill_holes(noisy, frame.live)
+        return _State(basis, filled, frame, sharp.wiener(), jnp.int32(rank), filled * gains)
 
-    def step(self, state: State, index: Array) -> tuple[State, Array]:
-        frame, basis, last = state
+    def step(self, state: _State, index: Array) -> tuple[_State, Array]:
+        basis, last, frame = state.basis, state.coefficients, state.frame
         noisy = jnp.where(frame.live, matmul(frame.white, basis), last)
-        entries = jnp.maximum(frame.live.sum() * jnp.any(basis != 0, axis=0).sum(), 1)
-        # Each pass gets back a little of what was taken, and expects the noise that is left.
-        images = last + K["dl"] * (noisy - last)
-        taken = ((noisy - images) ** 2).sum() / entries
-        sigma = jnp.where(index == 0, K["s0"], K["lam"] * jnp.sqrt(jnp.maximum(1 - taken, 0.01)))
-        denoised = self.prior(images, sigma, frame.guide, index) * jnp.any(basis != 0, axis=0)
+        used = jnp.any(basis != 0, axis=0).astype(basis.dtype)
+        entries = jnp.maximum(frame.live.sum(dtype=basis.dtype) * used.sum(), 1)
+        images = last + _HANDED_BACK * (noisy - last)
+        left = jnp.maximum(1 - ((noisy - images) ** 2).sum() / entries, 0.01)
+        sigma = jnp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * jnp.sqrt(left))
+        denoised = _like(images, self.prior(images, sigma, state.guide, index), "prior") * used
         change = jnp.sqrt(((denoised - last) ** 2).sum() / entries)
-        if self.basis is None and K["refit"]:
+        if self.basis is None:
             basis = subspace.refit(frame.white, noisy, denoised)
             denoised = matmul(denoised, matmul(state.basis.T, basis))
-        return State(frame, basis, denoised), change
+        return state._replace(basis=basis, coefficients=denoised), change
 
-    def settled(self, state: State, residual: Array, index: Array) -> Array:
+    def settled(self, state: _State, residual: Array, index: Array) -> Array:
+        # The steps are a schedule: the solve is complete at its end.
         return (residual <= self.options.tolerance) | (index + 1 >= self.options.max_steps)
 
-    def finish(self, state: State, end: admm.Solution) -> Restoration:
-        frame, basis, coefficients = state
-        outside = jnp.array([[-jnp.inf], [jnp.inf]], self.cube.dtype)
-        low, high = jnp.where(frame.saturated, frame.limits, outside)
-        noise = Noise(frame.sigma, frame.impulses, low, high)
-
+    def finish(self, state: _State, end: admm.Solution) -> Restoration:
+        frame, basis, noise = state.frame, state.basis, state.frame.noise
         orthogonal = jnp.eye(len(basis), dtype=basis.dtype) - matmul(basis, basis.T)
-        beyond = matmul(matmul(orthogonal, frame.wiener), orthogonal)
-        estimate = matmul(coefficients, basis.T) + matmul(frame.white, beyond)
+        beyond = matmul(matmul(orthogonal, state.wiener), orthogonal)
+        estimate = matmul(state.coefficients, basis.T) + matmul(frame.white, beyond)
         misfit = jnp.where(self.observed, frame.white + frame.rejected - estimate, 0)
-        rare = self.residual_prior(misfit, noise.impulse_density)
-        clean = jnp.clip(frame.origin + frame.unit * (estimate + rare), low, high)
+        rare = _like(misfit, self.residual_prior(misfit, noise.impulse_density), "residual_prior")
+        clean = jnp.clip(frame.origin + frame.unit * (estimate + rare), noise.low, noise.high)
         clean = _bridge(clean, frame.present)
 
         removed = jnp.where(self.observed, self.cube - clean, 0)
-        sparse = removed - jnp.where(jnp.abs(misfit - rare) < 4, frame.unit * (misfit - rare), 0)
+        gaussian = jnp.where(jnp.abs(misfit - rare) < _OUTLYING, frame.unit * (misfit - rare), 0)
         spectra = self.basis
         if spectra is None:
             spectra = orthonormal(basis * (frame.unit / (frame.unit.max() + 1e-37))[:, None])
+        else:
+            spectra = orthonormal(spectra)
         return Restoration(
             clean=clean,
             removed=removed,
-            sparse=sparse,
+            sparse=removed - gaussian,
             basis=spectra,
             coefficients=matmul(clean, spectra),
             noise=noise,
-            rank=frame.rank,
+            rank=state.rank,
             **end.diagnostics,
         )
 
 
+def _like(given: Array, returned: Array, name: str) -> Array:
+    """What a caller's function returned, checked against what it was given."""
+    if jnp.shape(returned) != given.shape:
+        raise ValueError(f"{name} must return the shape {given.shape}, got {jnp.shape(returned)}")
+    return jnp.asarray(returned, given.dtype)
+
+
 def _bridge(cube: Array, present: Array) -> Array:
     """`cube` with each band that was never observed interpolated between its neighbours."""
-    index = jnp.arange(len(present))
-    before = lax.cummax(jnp.where(present, index, -1))
-    after = lax.cummin(jnp.where(present, index, len(present)), reverse=True)
-    before, after = (
-        jnp.where(before < 0, after, before),
-        jnp.where(after == len(present), before, after),
-    )
-    share = ((index - before) / jnp.maximum(after - before, 1)).astype(cube.dtype)
-    first, second = (jnp.take(cube, band, axis=2, mode="clip") for band in (before, after))
-    return first + share * (second - first)
+    index = jnp.arange(len(present), dtype=cube.dtype)
+    below = jnp.where(present & (index <= index[:, None]), index, -jnp.inf).max(axis=1)
+    above = jnp.where(present & (index >= index[:, None]), index, jnp.inf).min(axis=1)
+    nearest = (index[:, None] == below) | (index[:, None] == above)
+    weights = nearest / jnp.maximum(jnp.abs(index[:, None] - index), 1)
+    return matmul(cube, weights / jnp.maximum(weights.sum(axis=0), 1e-9))

@@ -14,6 +14,7 @@ from jaxtoss.hsi.auto.linalg import inverse
 _GUIDE_IMAGES = 4
 # The distance, in noise levels, that one pixel of separation adds between two patches.
 _LOCALITY = 0.15
+_DAMPING = 0.2
 _GOLDEN_CUT = 0.382
 
 
@@ -61,7 +62,6 @@ class PatchPrior(eqx.Module):
         batches = -(-total // batch)
 
         entries = patch[0] * patch[1] * jnp.any(guide != 0, axis=(0, 1)).sum(dtype=images.dtype)
-        threshold = (sigma * (members**0.5 + jnp.sqrt(entries))) ** 2
         guide = guide[..., :_GUIDE_IMAGES]
         taper = np.outer(*(np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch))
         taper = jnp.asarray(taper[..., None], images.dtype)
@@ -74,7 +74,7 @@ class PatchPrior(eqx.Module):
             features = jnp.concatenate([_gather(guide, where, patch), place], axis=1)
             where = where[_tree_order(features, depth, index)]
             groups = _gather(images, where, patch).reshape(1 << depth, members, -1)
-            estimates = _shrink(groups, threshold).reshape(batch, *patch, rank)
+            estimates = _shrink(groups, sigma, entries, rank).reshape(batch, *patch, rank)
             counted = jnp.pad(estimates, [(0, 0)] * 3 + [(0, 1)], constant_values=1)
             return _scatter(sums, where, counted * taper), None
 
@@ -125,7 +125,7 @@ def _tree_order(features: Array, depth: int, index: Array) -> Array:
     count, length = features.shape
     leaves = 1 << depth
     row_bits = (count - 1).bit_length()
-    place_bits = 31 - depth - row_bits
+    place_bits = min(31 - depth - row_bits, 16)
     draws = np.random.default_rng(0).standard_normal((127, length))
     draws = jnp.asarray(draws, features.dtype)
 
@@ -156,12 +156,14 @@ def _unit(values: Array, same: Array) -> Array:
     return values / (largest + 1e-30)
 
 
-def _shrink(groups: Array, threshold: Array) -> Array:
-    """Keep each group's mean, and the directions whose squared singular value passes `threshold`.
+def _shrink(groups: Array, sigma: Array, entries: Array, rank: int) -> Array:
+    """Keep each group's mean, and the directions with squared singular values above the noise's t.
 
     With G = YYᵀ, W = G(G + t)⁻¹ has eigenvalues above ½ exactly there. Two rounds of
     W ← 3W² − 2W³ sharpen that into a soft step, with no eigendecomposition.
     """
+    count, members, length = groups.shape
+    threshold = (sigma * (members**0.5 + jnp.sqrt(entries))) ** 2
     mean = groups.mean(axis=1, keepdims=True)
     centred = groups - mean
     gram = matmul(centred, centred.mT)
@@ -170,4 +172,9 @@ def _shrink(groups: Array, threshold: Array) -> Array:
     keep = identity - inverse(gram / (threshold + rounding + 1e-12) + identity)
     for _ in range(2):
         keep = matmul(matmul(keep, keep), 3 * identity - 2 * keep)
-    return matmul(keep, centred) + mean
+    kept = matmul(keep, centred)
+    # W also passes noise in the images that have no signal in this group; damp those.
+    energy = (kept**2).sum(axis=1).reshape(count, -1, rank).mean(axis=1)
+    passed = _DAMPING * sigma**2 * (keep**2).sum(axis=(1, 2))[:, None]
+    gains = jnp.maximum(1 - passed / (energy + 1e-12), 0)
+    return kept * jnp.tile(gains, length // rank)[:, None] + mean

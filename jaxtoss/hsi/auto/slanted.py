@@ -22,18 +22,18 @@ _LEAST_SHARE = 0.1
 _AVERAGED_STEPS = 2
 
 
-def slanted_stripes(white: Array, model: Spectrum) -> Array:
-    """The stripes in a centred cube whose whitened spectra follow `model`. Mostly there are none."""
-    height, width, bands = white.shape
+def slanted_stripes(cube: Array, model: Spectrum) -> Array:
+    """The stripes in a centred cube whose spectra follow `model`. Mostly there are none."""
+    height, width, bands = cube.shape
     count = min(_COMPONENTS, bands // 2)
     if min(height, width) < 3 * _LONGEST_STEP or count < 6:
-        return jnp.zeros_like(white)
+        return jnp.zeros_like(cube)
     strengths = jnp.sqrt(jnp.maximum(model.values[:count], 1))
-    scores = matmul(white, model.vectors[:, :count] / strengths)
+    scores = matmul(cube, model.vectors[:, :count] / strengths / model.level[:, None])
     around = window_sum(scores, (1, 0, 1), (0,)) + window_sum(scores, (1, 0, 1), (1,))
     detail = (scores - around / 4)[1:-1, 1:-1]
     rows = detail.reshape(-1, count)
-    identity = jnp.eye(count, dtype=white.dtype)
+    identity = jnp.eye(count, dtype=cube.dtype)
     covariance = matmul(rows.T, rows) / len(rows) + 1e-4 * identity
     flatten = inverse_root(covariance).T
     detail = matmul(detail, flatten)
@@ -44,7 +44,7 @@ def slanted_stripes(white: Array, model: Spectrum) -> Array:
         lax.dynamic_slice(padded, (down, _LONGEST_STEP + step, 0 * down), detail.shape)
         for step in (right, -right)
     )
-    overlap = ((height - 2 - down) * (width - 2 - jnp.abs(right))).astype(white.dtype)
+    overlap = ((height - 2 - down) * (width - 2 - jnp.abs(right))).astype(cube.dtype)
     repeats = matmul(detail.reshape(-1, count).T, (along - mirrored).reshape(-1, count)) / overlap
     vectors, correlations = lax.linalg.eigh(repeats)
 
@@ -66,7 +66,7 @@ def slanted_stripes(white: Array, model: Spectrum) -> Array:
     dominance = (spectra**2).sum(axis=0) / ((back**2).sum(axis=0) + 1)
     jagged = spectra * jnp.minimum(dominance / _LEAST_SHARE, 1)
     both = jnp.concatenate([images, _mean_along(images, down, right)], axis=2)
-    return matmul(both, jnp.concatenate([jagged, spectra - jagged]))
+    return matmul(both, jnp.concatenate([jagged, spectra - jagged]) * model.level)
 
 
 def _mean_along(images: Array, down: Array, right: Array) -> Array:

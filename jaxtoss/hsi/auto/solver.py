@@ -18,7 +18,7 @@ from jaxtoss.hsi.auto.rare import keep_rare
 from jaxtoss.results import Restoration
 from jaxtoss.toss import check_basis
 
-DEFAULTS = admm.Options(max_steps=8, tolerance=0.0)
+DEFAULTS = admm.Options(max_steps=7, tolerance=0.0)
 _PATCHES = PatchPrior()
 
 
@@ -61,11 +61,12 @@ def restore(
         options: `max_steps` is the number of passes of the prior.
 
     Returns:
-        A `Restoration` in the input's units. Its `basis` has 8 columns unless `rank` or the bands
-        say otherwise; those from `rank` on are zero.
+        A `Restoration` in the input's units. Its `basis` has 12 columns unless `rank` or the bands
+        say otherwise; those past the result's `rank` are zero. That `rank` counts every direction
+        above the noise, and so may be larger.
 
-    >>> truth = np.linspace(1, 2, 16)[:, None, None] * np.ones((16, 16, 1)) * np.arange(1, 9)
-    >>> noisy = truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape)
+    >>> truth = np.ones((48, 1, 1)) * np.outer(np.linspace(1, 2, 48), np.arange(32))
+    >>> noisy = np.random.default_rng(0).normal(truth, 0.1)
     >>> result = restore(noisy)
     >>> round(float(result.noise.sigma.mean()), 1), bool(np.std(result.clean - truth) < 0.05)
     (0.1, True)

@@ -12,7 +12,6 @@ from jaxtoss.hsi.auto import spectrum
 from jaxtoss.hsi.auto.linalg import orthonormal, window_sum
 from jaxtoss.hsi.auto.spectrum import Spectrum
 
-K = dict(left=0.25, cap=8, smooth=1, refit=1, blur=0.25, lam=0.42, dl=0.1, s0=0.88)
 _BLUR = (0.25, 0.5, 0.25)
 
 
@@ -39,8 +38,6 @@ def refit(white: Array, noisy: Array, denoised: Array) -> Array:
     fitted = matmul(denoised.reshape(-1, rank).T, white.reshape(-1, white.shape[2])).T
     agreement = jnp.maximum((noisy * denoised).sum(axis=(0, 1)), 1e-12)
     variance = (denoised**2).sum(axis=(0, 1)) / agreement**2
-    if not K["smooth"]:
-        return orthonormal(fitted / agreement)
     return orthonormal(_smooth(fitted / agreement, variance))
 
 

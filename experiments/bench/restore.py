@@ -1,0 +1,64 @@
+"""`jaxtoss.restore` on pavia, against subspace + BM3D and the SVD, and at ten times the pixels."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtoss
+from experiments.bench.harness import Row, seconds, svd_seconds, timed
+from experiments.datasets import load_cube
+from jaxtoss import metrics, noise
+
+SIGMA = 0.1
+
+
+def subspace_bm3d(cube: np.ndarray, sigma: float, rank: int = 8) -> np.ndarray:
+    """The recipe of FastHyDe: BM3D on each image of the leading principal directions."""
+    import bm3d  # pyright: ignore[reportMissingImports]
+
+    rows = cube.reshape(-1, cube.shape[2])
+    basis = np.linalg.eigh(rows.T @ rows)[1][:, -rank:]
+    images = np.moveaxis(cube @ basis, 2, 0)
+    return np.stack([bm3d.bm3d(image, sigma) for image in images], axis=2) @ basis.T
+
+
+def compile_and_time(cube: np.ndarray) -> tuple[float, int]:
+    """The seconds of one solve, and the bytes that XLA sets aside for it."""
+    program = jax.jit(jaxtoss.restore).lower(cube).compile()
+    memory = program.memory_analysis()
+    assert memory is not None
+    return seconds(lambda: program(cube)), memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def run(data: Path) -> Iterator[Row]:
+    clean = load_cube(data, "pavia")
+    cube = np.asarray(noise.gaussian(jax.random.key(0), clean, SIGMA))
+    ours = timed(lambda: jaxtoss.restore(cube), repeats=2)
+    results = []
+    peer = seconds(lambda: results.append(subspace_bm3d(cube, SIGMA)))
+    scores = [float(metrics.mpsnr(clean, x)) for x in (jaxtoss.restore(cube).clean, results[0])]
+    yield Row(
+        "`restore` on pavia: speed-up over subspace + BM3D at rank 8",
+        peer / ours.warm,
+        at_least=5,
+        detail=f"{ours} against {peer:.3g} s; {scores[0]:.2f} against {scores[1]:.2f} dB",
+    )
+    svd = svd_seconds(cube)
+    hardest = np.asarray(noise.corrupt(jax.random.key(0), clean, 4))
+    slowest = seconds(lambda: jaxtoss.restore(hardest), repeats=2)
+    yield Row(
+        "`restore`: cost in SVD calls, in case 4",
+        slowest / svd,
+        at_most=3,
+        detail=f"{slowest:.3g} s; SVD {svd:.3g} s",
+    )
+
+    large = np.pad(clean, [(0, 440), (0, 425), (0, 0)], mode="symmetric")
+    large = np.asarray(noise.gaussian(jax.random.key(0), large, SIGMA))
+    (small_time, small_bytes), (time, size) = compile_and_time(cube), compile_and_time(large)
+    growth = "`restore`: growth in {} at ten times the pixels"
+    yield Row(growth.format("time"), time / small_time, at_most=12, detail=f"{time:.3g} s")
+    per_entry = f"{size / large.size:.0f} bytes an entry"
+    yield Row(growth.format("memory"), size / small_bytes, at_most=12, detail=per_entry)
