@@ -115,7 +115,7 @@ class _Problem(admm.Problem[_State, Background]):
         clip = levels.shares(clip)
         gains = exposure.exposures(clip) if self.adaptation else jnp.ones_like(clip[:, :, 0, 0])
         picture, stillness = mosaic(clip / gains[..., None, None])
-        model = subspace.first_subspace(picture, gains.mean(1), max(self.adaptation, 1))
+        model = subspace.first_subspace(clip, picture, gains.mean(1), max(self.adaptation, 1))
         motion = camera.camera_motion(clip, picture)
         return _State(levels, clip, stillness, motion, model, stillness)
 

@@ -33,13 +33,18 @@ class Subspace(eqx.Module):
     """The mean fine-grained deviation of what is visible: noise, ripples, jitter."""
 
 
-def first_subspace(picture: Array, gains: Array, rank: int) -> Subspace:
+def first_subspace(clip: grid.Thumbnails, picture: Array, gains: Array, rank: int) -> Subspace:
     """A model with no patterns yet, whose columns start as the slowest cosines."""
     time = (np.arange(len(gains)) + 0.5) / len(gains)
     cosines = np.sqrt(2) * np.cos(np.pi * np.outer(time, np.arange(rank)))
     basis = jnp.asarray(cosines, gains.dtype).at[:, 0].set(gains)
     images = jnp.zeros((rank, *picture.shape), picture.dtype).at[0].set(picture)
-    return Subspace(basis, images, jnp.full(picture.shape[1:], FLOOR / 2, picture.dtype))
+    # The picture is made of single frames. Were the spread to start below their noise, no other
+    # frame would ever agree with it.
+    now = grid.spaced(max(len(clip) - 1, 1), 32)
+    flicker = _grain(clip[np.minimum(now + 1, len(clip) - 1)], clip[now])
+    noise = jnp.maximum(grid.patch_means(flicker).min(0).mean(), FLOOR / 2)
+    return Subspace(basis, images, jnp.full(picture.shape[1:], noise))
 
 
 def least_difference(picture: Array) -> Array:
@@ -130,11 +135,7 @@ def refit(
     """One round: the weights, the spread, the images and then, if it may adapt, the basis."""
     behind = fitted(model)
     weights = stillness * agreement(clip, behind, tolerance(model))
-    # Noise, ripples and jitter are fine-grained. Were broad deviations counted too, the spread
-    # would creep up until it let in the foreground.
-    grey = grid.channel_mean(clip) - grid.channel_mean(behind)
-    grain = jnp.abs(grey - grid.blur(grey, 1))
-    spread = grid.blur((weights * grain).sum(0) / weights.sum(0), 1)
+    spread = grid.blur((weights * _grain(clip, behind)).sum(0) / weights.sum(0), 1)
     basis = normalise(model, weights)
     model = Subspace(basis, fit_images(clip, weights, basis), spread)
     if adapt:
@@ -153,3 +154,12 @@ def track(clip: grid.Thumbnails, gains: Array, model: Subspace) -> Array:
     # The patterns start at 0 and may be far off, so the first rounds are lenient.
     basis = jnp.zeros((len(clip), len(model.images)), clip.dtype).at[:, 0].set(gains)
     return lax.scan(improve, basis, np.array([3, 2, 1.5, 1, 1], clip.dtype))[0]
+
+
+def _grain(first: Array, second: Array) -> Array:
+    """The fine-grained part of a difference, which is where noise, ripples and jitter lie.
+
+    Were broad differences counted too, the spread would creep up until it let in the foreground.
+    """
+    grey = grid.channel_mean(first) - grid.channel_mean(second)
+    return jnp.abs(grey - grid.blur(grey, 1))

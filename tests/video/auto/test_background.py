@@ -90,6 +90,13 @@ def test_black_opening_frames_do_not_darken_the_background():
     assert np.abs(jaxtoss.background(clip).background - SCENE).max() < 2
 
 
+def test_heavy_noise_is_averaged_away():
+    clip, masks = film(noise=30)
+    result = jaxtoss.background(clip)
+    assert np.abs(result.background - SCENE).mean() < 8  # One frame is 24 off.
+    assert overlap(result.masks, masks) > 0.8
+
+
 def test_a_shadow_is_not_foreground():
     behind = np.repeat(SCENE[None], FRAMES, 0)
     shadow = np.zeros(behind.shape[:3])
