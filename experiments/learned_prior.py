@@ -132,7 +132,7 @@ def train(
 
     @eqx.filter_jit
     def update(
-        weights: Weights, state: optax.OptState, crop: Array, clean: Array, basis: Array
+        weights: Weights, state: optax.OptState, crop: ArrayLike, clean: ArrayLike, basis: Array
     ) -> tuple:
         loss, gradient = eqx.filter_value_and_grad(
             lambda w: -metrics.mpsnr(clean, solve(crop, w, basis).clean)

@@ -189,7 +189,7 @@ def _checked(progress: Progress[State]) -> Progress[State]:
     return _flag(progress, jnp.isnan(sum(jnp.sum(x - x).real.astype(jnp.float32) for x in floats)))
 
 
-def _iterate(task: tuple[Problem[State, Any], Array], progress: Progress[State]) -> Progress[State]:
+def _iterate(task: tuple[Problem[State, Any], Any], progress: Progress[State]) -> Progress[State]:
     problem, until = task
     return _checked(
         lax.while_loop(lambda p: ~p.done & (p.steps < until), lambda p: _step(problem, p), progress)

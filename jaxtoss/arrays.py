@@ -55,36 +55,33 @@ def check_cube(cube: ArrayLike, mask: ArrayLike | None = None, *, nan_ok: bool =
     A mask may also be (height, width), or broadcast to the cube. A NumPy masked array brings its
     own. Unless `nan_ok`, observed entries must be finite.
     """
-    if mask is not None:
-        mask = as_real(mask, "the mask")
-        if mask.dtype != bool and not is_traced(mask) and not np.isin(mask, (0, 1)).all():
-            raise ValueError("the mask must be True (or 1) where observed and False (or 0) if not")
-        mask = mask.astype(bool)
     hidden = np.ma.getmask(cube) if isinstance(cube, np.ma.MaskedArray) else np.ma.nomask
     data = as_real(cube.data if isinstance(cube, np.ma.MaskedArray) else cube, "the cube")
     if data.ndim != 3 or data.size == 0:
         raise ValueError(f"expected a cube of (height, width, bands), got shape {data.shape}")
-    if mask is not None:
-        mask = _broadcast_mask(mask, data.shape)
+    seen = None if mask is None else _check_mask(mask, data.shape)
     if hidden is not np.ma.nomask:
-        mask = ~hidden if mask is None else mask & ~hidden
-    if not nan_ok and not is_traced(data, mask):
-        bad = ~np.isfinite(data) if mask is None else ~np.isfinite(data) & np.asarray(mask)
+        seen = ~hidden if seen is None else seen & ~hidden
+    if not nan_ok and not is_traced(data, seen):
+        bad = ~np.isfinite(data) if seen is None else ~np.isfinite(data) & np.asarray(seen)
         if bad.any():
             raise ValueError(
                 f"the cube has {bad.sum()} NaN or infinite entries outside the mask; "
                 "mark them as not observed"
             )
-    return data, mask
+    return data, seen
 
 
-def _broadcast_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    mask = as_real(mask, "the mask")
+    if mask.dtype != bool and not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+        raise ValueError("the mask must be True (or 1) where observed and False (or 0) if not")
     given = mask.shape
     if given == shape[:2]:
         mask = mask[..., None]
     if mask.ndim != 3 or any(m not in (1, n) for m, n in zip(mask.shape, shape, strict=True)):
         raise ValueError(f"expected a mask of shape {shape} or {shape[:2]}, got {given}")
-    return (jnp if isinstance(mask, Array) else np).broadcast_to(mask, shape)
+    return (jnp if isinstance(mask, Array) else np).broadcast_to(mask.astype(bool), shape)
 
 
 def check_video(video: ArrayLike) -> Any:

@@ -110,11 +110,11 @@ def transform(
     2.0
     """
     x = as_float(x)
-    axes = [check_axis(axis, x.ndim) for axis in axes]
+    axes, dtype = [check_axis(axis, x.ndim) for axis in axes], x.dtype
 
     def matrix(n: int) -> np.ndarray:
         rows = _hartley_matrix(n) if periodic else _cosine_matrix(n)
-        return (rows.T if inverse else rows).astype(x.dtype)
+        return (rows.T if inverse else rows).astype(dtype)
 
     if sorted(axes) == list(range(x.ndim)) and max(x.shape) <= _LONGEST_MATRIX:
         # Each product turns the last axis into the first, so none needs a transposed copy.

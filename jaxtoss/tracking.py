@@ -22,7 +22,7 @@ WIDTH = 16
 _UNDERESTIMATE = 1.25
 
 
-def first_guess(shape: tuple[int, int, int], dtype: DTypeLike) -> Array:
+def first_guess(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Vectors (slices, columns, WIDTH) to start from, for a tensor of (depth, rows, columns).
 
     >>> first_guess((6, 50, 40), jnp.float32).shape

@@ -68,17 +68,16 @@ def solve(
     >>> bool(abs(result.clean[3, 3, 1] - 0.5) < 0.05)
     True
     """
-    cube, mask = check_cube(cube, mask)
+    data, seen = check_cube(cube, mask)
     weights = admm.weights_or_default(weights, Weights)
     options = admm.with_defaults(options, DEFAULTS)
     prox.check_exponent(p)
     if not isinstance(rank, numbers.Integral):
         raise ValueError(f"rank must be a whole number, got {rank}")
-    if basis is not None:
-        if rank != 1 or center:
-            raise ValueError("give either a basis, or the rank and centring of a principal one")
-        basis = toss.check_basis(basis, cube.shape[2])
-    prepared = _prepare(cube, mask, basis, int(rank), center)
+    if basis is not None and (rank != 1 or center):
+        raise ValueError("give either a basis, or the rank and centring of a principal one")
+    columns = None if basis is None else toss.check_basis(basis, data.shape[2])
+    prepared = _prepare(data, seen, columns, int(rank), center)
     return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact))
 
 

@@ -58,22 +58,23 @@ def solve(
     >>> bool(abs(solve(video).background - 0.5).max() < 0.05)
     True
     """
-    video = check_video(video)
+    clip = check_video(video)
     weights = admm.weights_or_default(weights, Weights)
     options = admm.with_defaults(options, DEFAULTS)
     if options.growth is not None or options.max_penalty is not None:
         raise ValueError("the video model is convex and keeps one penalty; leave out its growth")
-    basis = toss.check_basis(np.ones(len(video)) if basis is None else basis, len(video))
+    columns = toss.check_basis(np.ones(len(clip)) if basis is None else basis, len(clip))
 
     def one(channel: Any) -> Background:
-        return driver(_Model(options, *_prepare(channel, basis), weights, orthogonal, periodic))
+        prepared: tuple[Array, Array, Array, Array] = _prepare(channel, columns)
+        return driver(_Model(options, *prepared, weights, orthogonal, periodic))
 
-    if video.ndim == 3:
-        return one(video)
-    if is_traced(*jax.tree.leaves((video, basis, weights, options))):
-        return _merge(lax.map(one, jnp.moveaxis(video, 3, 0)))
+    if clip.ndim == 3:
+        return one(clip)
+    if is_traced(*jax.tree.leaves((clip, columns, weights, options))):
+        return _merge(lax.map(one, jnp.moveaxis(clip, 3, 0)))
     # From Python each channel's state is freed before the next is copied to the device.
-    return _stack([jax.block_until_ready(one(video[..., c])) for c in range(video.shape[3])])
+    return _stack([jax.block_until_ready(one(clip[..., c])) for c in range(clip.shape[3])])
 
 
 def objective(

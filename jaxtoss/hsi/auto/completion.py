@@ -5,6 +5,8 @@ y = m + Lz + noise, with the factors z of a pixel Gaussian about the mean of its
 fitted by expectation-maximisation.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,7 +20,7 @@ _SPARSEST = 0.45
 _NOISIEST = 0.1
 
 
-def is_sparse(seen: Array) -> Array:
+def is_sparse(seen: Any) -> Array:
     """Whether most entries are missing, not counting pixels and bands that are missing whole."""
     return (
         seen.sum(dtype="float32") < _SPARSEST * seen.any(axis=2).sum() * seen.any(axis=(0, 1)).sum()

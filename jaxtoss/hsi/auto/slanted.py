@@ -75,12 +75,13 @@ def _mean_along(images: Array, down: Array, right: Array) -> Array:
     reach = _AVERAGED_STEPS * _LONGEST_STEP
     counted = jnp.pad(images, [(0, 0), (0, 0), (0, 1)], constant_values=1)
     padded = jnp.pad(counted, [(reach, reach), (reach, reach), (0, 0)])
-    total = sum(
+    first, *others = (
         lax.dynamic_slice(
             padded, (reach + k * down, reach + k * right, 0 * down), (height, width, count + 1)
         )
         for k in range(-_AVERAGED_STEPS, _AVERAGED_STEPS + 1)
     )
+    total = sum(others, first)
     return total[..., :-1] / total[..., -1:]
 
 

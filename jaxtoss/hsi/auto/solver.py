@@ -71,11 +71,11 @@ def restore(
     >>> round(float(result.noise.sigma.mean()), 1), bool(np.std(result.clean - truth) < 0.05)
     (0.1, True)
     """
-    data, mask = check_cube(cube, mask, nan_ok=True)
+    data, seen = check_cube(cube, mask, nan_ok=True)
     dtype, bands = float_type(data), data.shape[2]
 
-    def by_band(value: Any, name: str, least: float = -np.inf, below: float | None = None) -> Any:
-        return None if value is None else _by_band(value, name, bands, dtype, least, below)
+    def by_band(value: Any, name: str, below: float) -> Any:
+        return None if value is None else _by_band(value, name, bands, dtype, 0, below)
 
     impulses = None
     if noise is not None:
@@ -85,21 +85,10 @@ def restore(
         saturation = (noise.low, noise.high) if saturation is None else saturation
         impulses = noise.impulses.astype(dtype) if impulse_density is None else None
     known = Known(
-        by_band(sigma, "sigma", 0, np.inf),
-        by_band(impulse_density, "impulse_density", 0, 1),
+        by_band(sigma, "sigma", np.inf),
+        by_band(impulse_density, "impulse_density", 1),
         impulses,
     )
-
-    limits = None
-    if saturation is not None and saturation is not True:
-        ends = (None, None) if saturation is False else saturation
-        if not isinstance(ends, tuple | list) or len(ends) != 2:
-            raise ValueError(f"saturation must be (low, high) or False, got {saturation!r}")
-        low = by_band(-np.inf if ends[0] is None else ends[0], "saturation")
-        high = by_band(np.inf if ends[1] is None else ends[1], "saturation")
-        if not is_traced(low, high) and (low >= high).any():
-            raise ValueError(f"saturation must have low < high, got {saturation!r}")
-        limits = (jnp if is_traced(low, high) else np).stack([low, high])
 
     if rank is not None:
         if basis is not None:
@@ -119,14 +108,14 @@ def restore(
     problem = SelfTuning(
         options=admm.with_defaults(options, DEFAULTS),
         cube=data.astype(dtype, copy=False),
-        mask=mask,
+        mask=seen,
         known=known,
-        limits=limits,
+        limits=_limits(saturation, bands, dtype),
         basis=None if basis is None else _padded_basis(basis, bands).astype(dtype),
         prior=prior,
         residual_prior=residual_prior,
         rank=rank,
-        may_be_sparse=_may_be_sparse(data, mask),
+        may_be_sparse=_may_be_sparse(data, seen),
     )
     return driver(problem)
 
@@ -139,6 +128,24 @@ def _may_be_sparse(data: Any, mask: Any) -> bool:
     if mask is not None:
         observed &= np.asarray(mask)
     return not observed.all() and bool(is_sparse(observed))
+
+
+def _limits(saturation: Any, bands: int, dtype: np.dtype) -> Any:
+    """The (2, bands) values at which each band is cut off, or None to estimate them."""
+    if saturation is None or saturation is True:
+        return None
+    ends = (None, None) if saturation is False else saturation
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise ValueError(f"saturation must be (low, high) or False, got {saturation!r}")
+    low, high = (
+        _by_band(open_end if end is None else end, "saturation", bands, dtype, -np.inf, None)
+        for end, open_end in zip(ends, (-np.inf, np.inf), strict=True)
+    )
+    if is_traced(low, high):
+        return jnp.stack([low, high])
+    if (low >= high).any():
+        raise ValueError(f"saturation must have low < high, got {saturation!r}")
+    return np.stack([low, high])
 
 
 def _by_band(
@@ -156,7 +163,7 @@ def _by_band(
     return array
 
 
-def _padded_basis(basis: ArrayLike, bands: int) -> Array | np.ndarray:
+def _padded_basis(basis: ArrayLike, bands: int) -> Any:
     """A basis that may end in zero columns, as those of results do."""
     columns = as_real(basis, "the basis")
     columns = columns[:, None] if columns.ndim == 1 else columns

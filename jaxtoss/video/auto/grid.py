@@ -91,8 +91,8 @@ def distance(first: Array, second: Array, axis: int = -3) -> Array:
 def _separable(images: Array, down: np.ndarray, across: np.ndarray) -> Array:
     down, across = down.astype(images.dtype), across.astype(images.dtype)
     # With `down` as a batch of its own, XLA does not transpose the images there and back.
-    down = jnp.broadcast_to(down, (*images.shape[:-2], *down.shape))
-    return matmul(down, matmul(images, across.T))
+    batch = jnp.broadcast_to(down, (*images.shape[:-2], *down.shape))
+    return matmul(batch, matmul(images, across.T))
 
 
 def _patch_cells(size: int) -> np.ndarray:

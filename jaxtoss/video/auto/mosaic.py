@@ -82,7 +82,7 @@ def _stillest(motion: Array) -> tuple[Int[Array, "candidates blocks"], Array]:
     edges = np.linspace(0, len(motion), min(len(motion), CANDIDATES) + 1).astype(np.int32)
     stretches = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
     motion = motion[stretches]
-    return edges[:-1, None] + motion.argmin(1), motion.min(1)
+    return motion.argmin(1) + edges[:-1, None], motion.min(1)
 
 
 def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:

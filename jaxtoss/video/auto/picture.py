@@ -75,7 +75,7 @@ def develop(
         return _Sums(picture, total, sums.seen + seen, deviations), None
 
     blank = _Sums(grid.enlarge(model.images[0], size), *jnp.zeros((3, *size), dtype))
-    sums, _ = lax.scan(add, blank, _visits(len(video)))
+    sums, _ = lax.scan(add, blank, jnp.asarray(_visits(len(video))))
     return Scene(levels, model, sums.picture, sums.deviation / sums.seen)
 
 

@@ -58,17 +58,17 @@ def background(
     >>> round(result.background.max().item()), result.masks[0, 12, 4::16].tolist()
     (100, [True, False, False, False])
     """
-    video = check_video(video)
-    if video.ndim == 4 and video.shape[3] > MOST_CHANNELS:
+    clip = check_video(video)
+    if clip.ndim == 4 and clip.shape[3] > MOST_CHANNELS:
         raise ValueError(
-            f"expected at most {MOST_CHANNELS} channels, on the last axis, got shape {video.shape}"
+            f"expected at most {MOST_CHANNELS} channels, on the last axis, got shape {clip.shape}"
         )
     if not isinstance(adaptation, int | np.integer) or not 0 <= adaptation <= MOST_ADAPTATION:
         raise ValueError(
             f"adaptation must be a whole number from 0 to {MOST_ADAPTATION}, got {adaptation!r}"
         )
     options = admm.with_defaults(options, DEFAULTS)
-    return driver(_Problem(options, video, int(adaptation), bool(masks)))
+    return driver(_Problem(options, clip, int(adaptation), bool(masks)))
 
 
 def follow(fit: Background, frames: ArrayLike) -> Background:
@@ -85,13 +85,13 @@ def follow(fit: Background, frames: ArrayLike) -> Background:
     """
     if not isinstance(getattr(fit, "scene", None), Scene):
         raise ValueError("expected a result of jaxtoss.background as the fit")
-    frames = check_video(frames)
-    if frames.shape[1:] != fit.background.shape:
+    clip = check_video(frames)
+    if clip.shape[1:] != fit.background.shape:
         raise ValueError(
-            f"expected a stack of frames of shape {fit.background.shape}, got shape {frames.shape}"
+            f"expected a stack of frames of shape {fit.background.shape}, got shape {clip.shape}"
         )
     assert fit.basis is not None
-    basis, masks = _follow(fit.scene, frames, fit.basis.shape[1] - 1)
+    basis, masks = _follow(fit.scene, clip, fit.basis.shape[1] - 1)
     return dataclasses.replace(fit, basis=basis, masks=masks)
 
 

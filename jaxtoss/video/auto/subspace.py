@@ -153,7 +153,7 @@ def track(clip: grid.Thumbnails, gains: Array, model: Subspace) -> Array:
 
     # The patterns start at 0 and may be far off, so the first rounds are lenient.
     basis = jnp.zeros((len(clip), len(model.images)), clip.dtype).at[:, 0].set(gains)
-    return lax.scan(improve, basis, np.array([3, 2, 1.5, 1, 1], clip.dtype))[0]
+    return lax.scan(improve, basis, jnp.array([3, 2, 1.5, 1, 1], clip.dtype))[0]
 
 
 def _grain(first: Array, second: Array) -> Array:
