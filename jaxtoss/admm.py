@@ -12,6 +12,7 @@ A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
 import dataclasses
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol
 
 import equinox as eqx
@@ -123,8 +124,9 @@ def run_in_chunks(
     """
     problem = jax.tree.map(_on_device, _traceable(problem))
     limit = max_steps = problem.options.max_steps
+    progress = _start_while_compiling(problem)
     while True:
-        progress, chunk, steps = _start_compiled(problem), 1, 0
+        chunk, steps = 1, 0
         while steps < limit and int(progress.status) == Status.STEP_LIMIT:
             began = time.perf_counter()
             until = np.asarray(min(steps + chunk, limit), np.int32)
@@ -134,10 +136,32 @@ def run_in_chunks(
             chunk = max(1, min(4 * chunk, int(chunk * seconds / (time.perf_counter() - began))))
         if steps == 0 or int(progress.status) != Status.NON_FINITE:
             break
-        limit = steps - 1
+        progress, limit = _start_compiled(problem), steps - 1
     if limit < max_steps:
         progress = dataclasses.replace(progress, status=np.asarray(Status.NON_FINITE, np.int32))
     return _finish_compiled(problem, progress)
+
+
+def _start_while_compiling(problem: Problem[State, Any]) -> Progress[State]:
+    """The start. Another thread meanwhile fills JAX's caches with the loop and the finish."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def stand_in(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.ShapeDtypeStruct)
+        return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape) if is_array else leaf
+
+    def compile_the_rest(shapes: Progress[State]) -> None:
+        with jax.enable_x64(x64):
+            progress = jax.tree.map(stand_in, shapes)
+            _iterate_in_place.lower((problem, np.zeros((), np.int32)), progress).compile()
+            _finish_compiled.lower(problem, progress).compile()
+
+    # Lowering holds the interpreter, so the start, which is needed first, goes first.
+    _start_compiled.lower(problem)
+    with ThreadPoolExecutor(1) as pool:
+        # If this fails, so will the real calls, which report it.
+        pool.submit(compile_the_rest, eqx.filter_eval_shape(_start_compiled, problem))
+        return _start_compiled(problem)
 
 
 def _on_device(leaf: Any) -> Any:
@@ -256,7 +280,7 @@ def _advance(problem: Problem[State, Any], progress: Progress[State], steps: Arr
 
 _solve_compiled: Callable = eqx.filter_jit(_solve)
 _unroll_compiled = eqx.filter_jit(_unroll)
-_start_compiled = eqx.filter_jit(_start)
+_start_compiled: Any = eqx.filter_jit(_start)
 _advance_compiled = eqx.filter_jit(_advance)
-_finish_compiled = eqx.filter_jit(_finish)
-_iterate_in_place = eqx.filter_jit(_iterate, donate="all-except-first")
+_finish_compiled: Any = eqx.filter_jit(_finish)
+_iterate_in_place: Any = eqx.filter_jit(_iterate, donate="all-except-first")
