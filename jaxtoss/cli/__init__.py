@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     if argv is None:
-        process.prepare()
+        process.prepare(getattr(arguments, "method", "auto"))
     try:
         return importlib.import_module(f"jaxtoss.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:

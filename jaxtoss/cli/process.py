@@ -13,8 +13,11 @@ import warnings
 from pathlib import Path
 
 
-def prepare() -> None:
-    """Call before JAX is imported."""
+def prepare(method: str) -> None:
+    """Call before NumPy and JAX are imported."""
+    if method in ("auto", "paper"):
+        # Their matrices are small, so BLAS's threads would only spin against XLA's.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _stop_on_signals()
     _cache_compilations()
     if isinstance(sys.stdout, io.TextIOWrapper):

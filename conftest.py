@@ -1,0 +1,11 @@
+"""Settings of the test processes, which must be made before NumPy and JAX load."""
+
+import os
+from importlib.metadata import version
+
+# The workers fill the cores, and BLAS's own threads would only spin against them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# The tests mostly wait for compilations, which XLA's older code generator does in half the time.
+if version("jaxlib").startswith(("0.9.", "0.10.")):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
