@@ -124,17 +124,21 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
         detail = spectrum.analyse(cube, valid, state.level, data.bands, detail)
     variance = state.level**2 * spectrum.noise_ratio(detail if on_detail else model) / data.cover
 
+    expected = predicted + stripes.spread_out(state.offsets, width)
+    sample, sample_expected = sample_pixels(data.values), sample_pixels(expected)
+    # Were the spread below the prediction's real error, the scene would be rejected as impulses.
+    measured = jnp.sqrt(jnp.nan_to_num(jnp.nanmean((sample - sample_expected) ** 2, axis=0)))
+    first = state.rounds == 0
+    moment = jnp.sqrt(error + (variance if known.sigma is None else ~first * state.level**2))
+    spread = jnp.where(first, jnp.maximum(moment, measured), jnp.minimum(state.spread, 2 * moment))
     if known.sigma is None:
-        moment = jnp.sqrt(variance + error)
-        spread = jnp.where(state.rounds == 0, moment, jnp.minimum(state.spread, 2 * moment))
         sigma = jnp.sqrt(jnp.maximum(spread**2 - error, 0.1 * spread**2))
     else:
         sigma = jnp.maximum(known.sigma, data.floor)
-        spread = jnp.sqrt(sigma**2 + error)
+        spread = jnp.maximum(jnp.sqrt(sigma**2 + error), spread)
     noise = dataclasses.replace(state.noise, sigma=sigma)
-    expected = predicted + stripes.spread_out(state.offsets, width)
     factor, impulses, information = likelihood.refit(
-        sample_pixels(data.values), sample_pixels(expected), spread, noise, known.impulses is None
+        sample, sample_expected, spread, noise, known.impulses is None
     )
     if known.impulse_density is not None:
         impulses *= (known.impulse_density / (impulses.sum(axis=1) + 1e-30))[:, None]
@@ -145,7 +149,7 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
     offsets = state.offsets
     if bands >= _BANDS_TO_PREDICT and min(height, width) >= _SHORTEST_STRIPE:
         # The first round looks at the bands themselves: a stripe that several share is predictable.
-        first, missing = state.rounds == 0, jnp.isnan(data.values)
+        missing = jnp.isnan(data.values)
         shown = jnp.where(first & ~missing, gaussian - model.mean, misfit)
         means = offsets + stripes.line_sums(shown) / jnp.maximum(data.line_counts, 1)
         offsets = stripes.find_offsets(means, data.line_counts, width, spread**2, first)
@@ -163,7 +167,8 @@ def _round(state: Calibration, data: _Data, known: Known) -> Calibration:
     if known.sigma is None:
         sigma = jnp.sqrt(jnp.maximum(variance - error * (loss - 1), 0.01 * variance) / loss)
     else:
-        variance = sigma**2 * loss + error * (loss - 1)
+        # Dropping to a low known level at once would turn early errors into directions.
+        variance = jnp.maximum(sigma**2 * loss + error * (loss - 1), (state.level / 5) ** 2)
     level = jnp.maximum(jnp.sqrt(variance), data.floor)
     change = jnp.sqrt(moved / len(live)) / level + jnp.abs(level / state.level - 1)
     change += 5 * jnp.abs(impulses - noise.impulses).sum(axis=1)

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -65,7 +66,7 @@ def _bell(u: Array) -> Array:
 
 
 def differentiate(values: Array, predicted: Array, spread: Array, noise: Noise) -> Terms:
-    """The terms for `values` = `predicted` + N(0, spread²) under `noise`; bands come last."""
+    """The terms for `values` = `predicted` + N(0, spread²) under `noise`, which broadcasts."""
     below, above = values <= noise.low, values >= noise.high
     censored = below | above
     u = (values - predicted) / spread
@@ -109,18 +110,20 @@ def refit(
     alongside, because impulses and clipping both move the mean. Bands pool their impulse shares
     as far as their estimates agree.
     """
-    terms, impulses = differentiate(values, predicted, spread, noise), noise.impulses
+    # With the bands first, each band's sums and products run along memory.
+    values, predicted, impulses = values.T, predicted.T, noise.impulses
+    column, spread = jax.tree.map(lambda x: x[:, None], (noise, spread))
+    terms = differentiate(values, predicted, spread, column)
     # Entries far past a limit say nothing, and must not inflate the steps of the others.
-    telling = (
-        ~jnp.isnan(values) & (predicted > noise.low - spread) & (predicted < noise.high + spread)
-    )
+    telling = (predicted > column.low - spread) & (predicted < column.high + spread)
+    telling &= ~jnp.isnan(values)
     possible = possible_impulses(noise.low, noise.high)
     by_impulses = [
-        possible[:, kind] * jnp.minimum(term, 1 / _RAREST)
+        possible[:, kind, None] * jnp.minimum(term, 1 / _RAREST)
         for kind, term in enumerate(terms.by_impulses)
     ]
     rows = [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
-    rows = jnp.moveaxis(lax.optimization_barrier(jnp.stack(rows)), 2, 0)
+    rows = jnp.stack(rows, axis=1)
     sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
     gradient, seen = sums[:, :5], sums[:, 6]
     information = jnp.clip((sums[:, 5] + 1) / (seen + 1), 0.25, 1)
@@ -130,7 +133,8 @@ def refit(
     change = jnp.zeros_like(impulses)
     if free:
         # Newton's step in the logarithm of a share that is heading for zero.
-        barrier = jnp.maximum(-gradient[:, 2:].sum(axis=0), 0) / (impulses.sum(axis=0) + _RAREST)
+        falling = jnp.maximum(-(impulses * gradient[:, 2:]).sum(axis=0), 0)
+        barrier = falling / ((impulses**2).sum(axis=0) + _RAREST**2)
         covariance = inverse(fisher + identity * jnp.pad(barrier, (2, 0)))
         own = impulses + einsum("bij,bj->bi", covariance[:, 2:], gradient)
         variance = (covariance * identity).sum(axis=2)[:, 2:] + impulses / (seen[:, None] + 1)
@@ -153,4 +157,6 @@ def _pool(estimates: Array, variances: Array, counted: Array) -> Array:
     bands = counted.sum(axis=0, dtype=estimates.dtype)
     excess = (weights * (estimates - mean) ** 2).sum(axis=0) - bands - 3 * jnp.sqrt(2 * bands)
     between = jnp.maximum(excess, 0) / weights.sum(axis=0)
+    # Many bands with no impulses must not talk a few bands out of theirs.
+    between += jnp.maximum((estimates - mean) ** 2 - 9 * variances, 0)
     return mean + (estimates - mean) * between / (between + variances)
