@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtoss.arrays import einsum, matmul
-from jaxtoss.hsi.auto.linalg import inverse
+from jaxtoss.hsi.auto.linalg import inverse, window_sum
 
 # Patches are compared on this many leading images; the later ones add mostly noise.
 _GUIDE_IMAGES = 4
@@ -63,25 +63,27 @@ class PatchPrior(eqx.Module):
 
         entries = patch[0] * patch[1] * jnp.any(guide != 0, axis=(0, 1)).sum(dtype=images.dtype)
         guide = guide[..., :_GUIDE_IMAGES]
-        taper = np.outer(*(np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch))
-        taper = jnp.asarray(taper[..., None], images.dtype)
+        down, across = (np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch)
+        taper = jnp.asarray(np.outer(down, across).repeat(rank), images.dtype)
         shift = index // 2 * int(_GOLDEN_CUT * batch)
 
-        def add_batch(sums: Array, start: Array) -> tuple[Array, None]:
+        def add_batch(sums: Array, start: Array) -> tuple[Array, Array]:
             steps = (start + shift + jnp.arange(batch)) % total
             where = _snake(steps, corners, math.isqrt(batch), index % 2 == 1)
             place = _LOCALITY * (where - where[0]).astype(images.dtype)
             features = jnp.concatenate([_gather(guide, where, patch), place], axis=1)
             where = where[_tree_order(features, depth, index)]
             groups = _gather(images, where, patch).reshape(1 << depth, members, -1)
-            estimates = _shrink(groups, sigma, entries, rank).reshape(batch, *patch, rank)
-            counted = jnp.pad(estimates, [(0, 0)] * 3 + [(0, 1)], constant_values=1)
-            return _scatter(sums, where, counted * taper), None
+            estimates = _shrink(groups, sigma, entries, rank) * taper
+            return _scatter(sums, where, estimates.reshape(batch, *patch, rank)), where
 
         starts = jnp.asarray(np.arange(batches) * total // batches, jnp.int32)
-        sums, _ = lax.scan(add_batch, jnp.zeros((height, width * (rank + 1)), images.dtype), starts)
-        sums = sums.reshape(height, width, rank + 1)
-        return sums[..., :-1] / sums[..., -1:]
+        sums, where = lax.scan(add_batch, jnp.zeros((height, width * rank), images.dtype), starts)
+        visits = jnp.zeros((height, width), images.dtype).at[where[..., 0], where[..., 1]].add(1)
+        for axis, weights in enumerate((down, across)):
+            # A patch covers the pixels from its corner on, so the window lies wholly before them.
+            visits = window_sum(visits, (*weights.tolist(), *[0.0] * (len(weights) - 1)), (axis,))
+        return sums.reshape(images.shape) / visits[..., None]
 
 
 def _snake(steps: Array, shape: tuple[int, int], side: int, upright: Array) -> Array:
