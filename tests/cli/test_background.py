@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -75,7 +76,5 @@ def test_bad_arguments(refused, clip, flags, status, cause):
 
 
 def test_a_moving_camera_is_warned_of(data, run):
-    # Cut to the shape that is compiled already.
-    clip = io.read_video(data / "files/realshort.mp4", frames=slice(0, None, 3), downscale=10)
-    np.save("in.npy", clip)
-    assert "the camera moves" in run("background in.npy -o out.png").err
+    shutil.copy(data / "files/realshort.mp4", "in.mp4")
+    assert "the camera moves" in run("background in.mp4 -o out.png").err

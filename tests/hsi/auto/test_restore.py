@@ -125,11 +125,12 @@ def test_a_clean_cube_and_a_constant_band_come_back():
     np.testing.assert_allclose(restore(cube).clean, cube, atol=1e-3)
 
 
-def test_signal_beyond_the_widest_subspace_survives():
+@pytest.mark.parametrize("sigma", [None, 0.01])
+def test_signal_beyond_the_widest_subspace_survives(sigma):
     rng = np.random.default_rng(6)
     truth = (rng.normal(size=(48, 48, 14)) @ rng.normal(size=(14, 32))).astype(np.float32)
-    result = restore(truth + np.float32(0.01) * NORMAL)
-    assert result.rank >= 14
+    result = restore(truth + np.float32(0.01) * NORMAL, sigma=sigma)
+    assert result.rank == 14
     assert np.std(result.clean - truth) < 0.008
 
 

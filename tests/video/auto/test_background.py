@@ -2,7 +2,6 @@
 
 import re
 
-import av
 import jax
 import numpy as np
 import pytest
@@ -91,10 +90,10 @@ def test_black_opening_frames_do_not_darken_the_background():
 
 
 def test_heavy_noise_is_averaged_away():
-    clip, masks = film(noise=30)
+    clip, masks = film(noise=20)
     result = jaxtoss.background(clip)
-    assert np.abs(result.background - SCENE).mean() < 8  # One frame is 24 off.
-    assert overlap(result.masks, masks) > 0.8
+    assert np.abs(result.background - SCENE).mean() < 5  # One frame is 16 off.
+    assert overlap(result.masks, masks) > 0.95
 
 
 def test_a_shadow_is_not_foreground():
@@ -201,9 +200,3 @@ def test_real_masks_survive_a_brightness_ramp(data):
     )
     assert plain > 0.85
     assert ramped > plain - 0.03
-
-
-def test_a_real_moving_camera_is_reported(data):
-    with av.open(data / "files" / "realshort.mp4") as file:
-        frames = [frame.to_ndarray(format="rgb24") for frame in file.decode(video=0)]
-    assert jaxtoss.background(like_highway(frames)).camera_moved
