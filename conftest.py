@@ -1,10 +1,14 @@
 """Settings of the test processes, which must be made before NumPy and JAX load."""
 
+import gc
 import os
 from importlib.metadata import version
 
 # The workers fill the cores, and BLAS's own threads would only spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Tracing makes millions of objects that stay alive, and collecting them is in vain.
+gc.set_threshold(200_000, 50, 50)
 
 # The tests mostly wait for compilations, which XLA's older code generator does in half the time.
 if version("jaxlib").startswith(("0.9.", "0.10.")):

@@ -38,7 +38,7 @@ def default_budget() -> int:
 
 def release() -> None:
     """Hand freed memory back to the system; glibc would keep what the compiler has used."""
-    gc.collect()
+    gc.collect(1)  # What a tile leaves behind is young, and a full pass can take a second.
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

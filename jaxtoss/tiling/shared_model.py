@@ -47,7 +47,7 @@ def pooled(fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> dict[str, 
     if len(fits) > 1 and sigma.any():
         level = np.where(sigma > 0, sigma, sigma.max()).astype(float)[:, None]
         scatter = np.sum([fit.scatter for fit in fits], axis=0) / level / level.T
-        rank = max(fit.rank for fit in fits)
+        rank = min(max(fit.rank for fit in fits), basis.shape[1])
         basis = np.zeros_like(basis)
         basis[:, :rank] = np.linalg.qr(level * np.linalg.eigh(scatter)[1][:, ::-1][:, :rank])[0]
     return {"noise": noise, "basis": basis.astype(np.float32), "rank": None}

@@ -5,6 +5,7 @@ import pytest
 
 from jaxtoss import io, tiling
 from jaxtoss.hsi.auto.likelihood import Noise
+from jaxtoss.tiling.shared_model import Fit, pooled
 
 
 def restored(folder, cube, tile, solve=None, metadata=None, **gaps):
@@ -43,6 +44,13 @@ def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, t
         assert len(shared) < summary.tiles, "a tile of nothing but nodata is not solved"
         assert summary.noise.low.tolist() == [0, -np.inf, 0], "the cube goes below 50"
         assert min(seen for _, noise, seen in calls if not noise) > 0.5
+
+
+def test_samples_with_more_directions_than_the_basis_holds_share_its_leading_ones():
+    noise = Noise(np.ones(5), np.zeros((5, 3)), np.zeros(5), np.ones(5))
+    fits = [Fit(noise, 4, np.eye(5, 2), np.diag(d)) for d in ([0, 3, 0, 1, 0], [0, 2, 0, 0, 2])]
+    basis = pooled(fits, np.zeros(5), np.ones(5))["basis"]
+    assert np.allclose(np.abs(basis), np.eye(5)[:, [1, 4]])
 
 
 def test_tiled_is_as_good_as_whole(data, tmp_path):

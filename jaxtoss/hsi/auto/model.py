@@ -87,7 +87,9 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         change = jnp.sqrt(((denoised - last) ** 2).sum() / entries)
         if self.basis is None:
             basis = subspace.refit(frame.white, noisy, denoised)
-            denoised = matmul(denoised, matmul(state.basis.T, basis))
+            # The turned subspace takes in what the residual held in its new directions.
+            gained = matmul(frame.white, matmul(_residual_filter(state), basis))
+            denoised = matmul(denoised, matmul(state.basis.T, basis)) + gained
         return state._replace(basis=basis, coefficients=denoised), change
 
     def settled(self, state: _State, residual: Array, index: Array) -> Array:
@@ -96,9 +98,8 @@ class SelfTuning(admm.Problem[_State, Restoration]):
 
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
         frame, basis, noise = state.frame, state.basis, state.frame.noise
-        orthogonal = jnp.eye(len(basis), dtype=basis.dtype) - matmul(basis, basis.T)
-        beyond = matmul(matmul(orthogonal, state.wiener), orthogonal)
-        estimate = matmul(state.coefficients, basis.T) + matmul(frame.white, beyond)
+        beyond = matmul(frame.white, _residual_filter(state))
+        estimate = matmul(state.coefficients, basis.T) + beyond
         misfit = jnp.where(self.observed, frame.white + frame.rejected - estimate, 0)
         rare = _like(misfit, self.residual_prior(misfit, noise.impulse_density), "residual_prior")
         clean = jnp.clip(frame.origin + frame.unit * (estimate + rare), noise.low, noise.high)
@@ -121,6 +122,13 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             rank=state.rank,
             **end.diagnostics,
         )
+
+
+def _residual_filter(state: _State) -> Array:
+    """The Wiener filter of what lies orthogonal to the subspace."""
+    basis = state.basis
+    orthogonal = jnp.eye(len(basis), dtype=basis.dtype) - matmul(basis, basis.T)
+    return matmul(matmul(orthogonal, state.wiener), orthogonal)
 
 
 def _like(given: Array, returned: Array, name: str) -> Array:
