@@ -19,7 +19,7 @@ from jaxtoss.singular import hermitian
 WIDTH = 16
 # Subspace iteration is accurate only well inside its width, and underestimates a flat spectrum.
 # A slice is crowded if its middle value would survive when raised by this factor.
-_UNDERESTIMATE = 1.25
+_UNDERESTIMATE = 1.1
 
 
 def first_guess(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
