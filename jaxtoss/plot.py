@@ -174,8 +174,8 @@ def _compare(panels: Sequence[Any], before: np.ndarray, after: np.ndarray) -> No
     for panel, picture in zip(panels, (before, after), strict=False):
         _show(panel, picture, low - margin, high + margin)
     for panel in panels[2:]:
-        reach = max(map(abs, _limits(before - after)))
-        _show(panel, before - after, -reach or -1, reach or 1)
+        reach = max(map(abs, _limits(before - after))) or 1
+        _show(panel, before - after, -reach, reach)
         panel.set_xlabel(f"black to white: ±{reach:.3g}", fontsize=8, color=_MUTED)
 
 

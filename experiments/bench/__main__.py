@@ -13,7 +13,7 @@ from pathlib import Path
 from experiments.bench.harness import measure
 
 DEFAULT = ("paper_cube", "paper_video", "restore", "background", "sweep", "command")
-ON_REQUEST = ("machine", "tune", "large")
+ON_REQUEST = ("profile", "tune", "large")
 
 
 def main() -> None:

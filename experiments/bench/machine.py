@@ -1,13 +1,10 @@
 """This machine's ceilings under XLA: memory bandwidth and the rate of matrix products."""
 
-from collections.abc import Iterator
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from experiments.bench.harness import Row, timed
+from experiments.bench.harness import timed
 from jaxtoss.arrays import matmul
 
 _ROUNDS = 20
@@ -23,11 +20,13 @@ def _multiply(x: Array, y: Array) -> Array:
     return lax.fori_loop(0, _ROUNDS, lambda _, x: matmul(x, y), x)
 
 
-def run(data: Path) -> Iterator[Row]:
+def bytes_a_second() -> float:
+    """Read and written by x ← x/2 + y, on arrays of 134 MB."""
     long = jnp.ones(2**25)
-    streamed = 3 * long.nbytes * _ROUNDS / timed(lambda: _stream(long, long)).warm
-    yield Row("Memory bandwidth", streamed / 1e9, "GB/s", detail="x ← x/2 + y on 134 MB arrays")
-    side = 1536
+    return 3 * long.nbytes * _ROUNDS / timed(lambda: _stream(long, long)).warm
+
+
+def flops_a_second(side: int = 1536) -> float:
+    """Of products of square float32 matrices."""
     square = jnp.full((side, side), 1 / side)
-    rate = 2 * side**3 * _ROUNDS / timed(lambda: _multiply(square, square)).warm
-    yield Row("Matrix products", rate / 1e9, "GFLOP/s", detail=f"float32, {side} × {side}")
+    return 2 * side**3 * _ROUNDS / timed(lambda: _multiply(square, square)).warm

@@ -1,0 +1,15 @@
+import jax
+import numpy as np
+import pytest
+
+from experiments.bench.work import work_of
+
+
+def test_a_loop_of_products_is_counted_once_a_round():
+    x, y = np.ones((300, 200), np.float32), np.ones((200, 200), np.float32)
+    loop = jax.jit(lambda x, y, rounds: jax.lax.fori_loop(0, rounds, lambda _, x: x @ y, x))
+    program = loop.lower(x, y, 5).compile()
+    work = work_of(program, x, y, 5)
+    assert work.flops == 5 * 2 * 300 * 200 * 200
+    assert work.moved == pytest.approx(5 * (2 * x.nbytes + y.nbytes), rel=1.0)
+    assert work.moved > work_of(program, x, y, 1).moved
