@@ -8,9 +8,11 @@ from . import noise as noise
 from . import plot as plot
 from . import prox as prox
 from . import singular as singular
+from . import sweeping as sweeping
 from . import tiling as tiling
 from . import toss as toss
 from . import tsvd as tsvd
+from . import tuning as tuning
 from . import video as video
 from .admm import Options as Options
 from .admm import Solution as Solution

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxtoss.arrays import as_float, check_axis
 from jaxtoss.toss import mode_product
+from jaxtoss.tridiagonal import solve_along
 
 # Up to this length a transform is a matrix product, which outruns XLA's FFT on a CPU, stays real,
 # and suits accelerators. Beyond it the n × n matrix costs too much.
@@ -159,9 +160,50 @@ def solve(
     >>> solve(jnp.array([5.0, 0.0]), [0]).round(4).tolist()
     [3.0, 2.0]
     """
-    spectrum = transform(rhs, axes, periodic=periodic)
-    spectrum = spectrum / (shift + scale * laplacian_spectrum(spectrum, axes, periodic=periodic))
-    return transform(spectrum, axes, periodic=periodic, inverse=True)
+    rhs = as_float(rhs)
+
+    def by_transforms(b: Array) -> Array:
+        diagonal = shift + scale * laplacian_spectrum(b, axes, periodic=periodic)
+        spectrum = transform(b, axes, periodic=periodic) / diagonal
+        return transform(spectrum, axes, periodic=periodic, inverse=True)
+
+    def by_sweeps(b: Array) -> Array:
+        return _solve_by_sweeps(b, shift, jnp.asarray(scale, b.dtype))
+
+    if periodic or rhs.ndim != 3 or len(axes) != 3 or not 1 < rhs.shape[2] <= _LONGEST_MATRIX:
+        return by_transforms(rhs)
+    return lax.custom_linear_solve(
+        lambda x: (
+            shift * x
+            + scale * gradient_adjoint(gradient(x, axes, periodic=False), axes, periodic=False)
+        ),
+        rhs,
+        lambda _, b: lax.platform_dependent(b, cpu=by_sweeps, default=by_transforms),
+        symmetric=True,
+    )
+
+
+def _solve_by_sweeps(rhs: Array, shift: ArrayLike, scale: Array) -> Array:
+    """The non-wrapping solve along three axes, with half of the products, which bound a CPU.
+
+    The middle axis takes two sweeps and no transform. Along the last, the symmetric and the
+    antisymmetric part are solved apart, since each has only every other cosine.
+    """
+    length = rhs.shape[2]
+    half, cosines = (length + 1) // 2, _cosine_matrix(length).astype(rhs.dtype)
+    diagonal = shift + scale * laplacian_spectrum(rhs, (0, 2), periodic=False)
+    # Folding an odd length counts its centre twice.
+    counts = 1 + (np.arange(half) == length // 2).astype(rhs.dtype)
+
+    def part(parity: int) -> Array:
+        folded = rhs[..., :half] + (-1) ** parity * rhs[..., ::-1][..., :half]
+        matrix = cosines[parity::2, :half]
+        spectrum = transform(mode_product(folded, matrix / counts), [0], periodic=False)
+        solved = solve_along(spectrum, 1, diagonal[..., parity::2], scale)
+        return mode_product(transform(solved, [0], periodic=False, inverse=True), matrix.T)
+
+    even, odd = part(0), part(1)
+    return jnp.concatenate([even + odd, (even - odd)[..., : length // 2][..., ::-1]], axis=2)
 
 
 def total_variation(x: ArrayLike, axes: Iterable[int], *, periodic: bool = True) -> Array:

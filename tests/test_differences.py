@@ -42,6 +42,16 @@ def test_solve_matches_a_dense_solve(shape, axes, periodic, x64):
     assert_allclose(solve(rhs).ravel(), np.linalg.solve(system, rhs.ravel()), atol=1e-11)
 
 
+@pytest.mark.parametrize("shape", [(2, 90, 4), (1, 1, 3), (3, 2, 2)])
+def test_the_sweeps_solve_systems_of_any_stiffness(shape):
+    rhs = np.random.default_rng(3).normal(size=shape)
+    laplacian = sum(d.T @ d for d in (difference_matrix(shape, k, False) for k in range(3)))
+    solve = jax.jit(lambda c: differences.solve(rhs, (0, 1, 2), scale=c, periodic=False))
+    for scale in (0.0, 1e-3, 3.0, 1e4):
+        expected = np.linalg.solve(np.eye(rhs.size) + scale * laplacian, rhs.ravel())
+        assert_allclose(solve(scale).ravel(), expected, atol=2e-5 * np.abs(expected).max())
+
+
 @pytest.mark.parametrize(
     ("tv", "shape", "axes"),
     [

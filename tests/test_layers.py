@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxtoss"
 PURE = [
     {"arrays"},
     {"toss", "selection"},
-    {"differences", "singular", "tsvd", "prox", "tracking"},
+    {"differences", "tridiagonal", "singular", "tsvd", "prox", "tracking"},
     {"problem", "admm", "results"},
     {"metrics", "noise"},
     {"hsi", "video"},

@@ -14,7 +14,7 @@ from jaxtoss.cli import parser
 
 LIST = Path(__file__).with_name("public_api.txt")
 MANUAL = Path(__file__).parents[1] / "docs" / "api.md"
-SUBPACKAGES = ["jaxtoss.hsi.auto", "jaxtoss.video.auto", "jaxtoss.sweeping", "jaxtoss.tuning"]
+SUBPACKAGES = ["jaxtoss.hsi.auto", "jaxtoss.video.auto"]
 
 
 def public_names(module):

@@ -64,10 +64,12 @@ def solve(
     if options.growth is not None or options.max_penalty is not None:
         raise ValueError("the video model is convex and keeps one penalty; leave out its growth")
     columns = toss.check_basis(np.ones(len(clip)) if basis is None else basis, len(clip))
+    turned = clip.shape[2] > clip.shape[1]  # `differences.solve` is cheapest along the middle axis.
 
     def one(channel: Any) -> Background:
-        prepared: tuple[Array, Array, Array, Array] = _prepare(channel, columns)
-        return driver(_Model(options, *prepared, weights, orthogonal, periodic))
+        prepared: tuple[Array, Array, Array, Array] = _prepare(channel, columns, turned)
+        form = (basis is None, turned, orthogonal, periodic)
+        return driver(_Model(options, *prepared, weights, *form))
 
     if clip.ndim == 3:
         return one(clip)
@@ -106,9 +108,10 @@ def _white(video: Any) -> int:
     return np.iinfo(video.dtype).max if video.dtype in (np.uint8, np.uint16) else 1
 
 
-@jax.jit
-def _prepare(channel: Array, basis: Array) -> tuple[Array, Array, Array, Array]:
-    """The channel as given, its white level, the orthonormal basis, and the coefficients in it."""
+@functools.partial(jax.jit, static_argnums=2)
+def _prepare(channel: Array, basis: Array, turned: bool) -> tuple[Array, Array, Array, Array]:
+    """The channel in its own type, its white, the orthonormal basis, and its coefficients."""
+    channel = channel.mT if turned else channel
     scaled = as_float(channel) / _white(channel)
     basis = toss.orthonormalize(basis, scaled.dtype)
     white = jnp.asarray(_white(channel), scaled.dtype)
@@ -151,6 +154,9 @@ class _Model(admm.Problem[_State, Background]):
     basis: Array
     projected: Array
     weights: Weights
+    uniform: bool = eqx.field(static=True)
+    turned: bool = eqx.field(static=True)
+    """Whether height and width have changed places."""
     orthogonal: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 
@@ -196,10 +202,13 @@ class _Model(admm.Problem[_State, Background]):
         return state, admm.relative(error, jnp.asarray(foreground.size, foreground.dtype))
 
     def finish(self, state: _State, end: admm.Solution) -> Background:
-        coefficients = state.coefficients * self.white
+        coefficients, foreground = (
+            self.white * (x.mT if self.turned else x)
+            for x in (state.coefficients, state.foreground)
+        )
         return Background(
             background=einsum("r,rhw->hw", self.basis.mean(axis=0), coefficients),
-            foreground=state.foreground * self.white,
+            foreground=foreground,
             basis=self.basis,
             coefficients=coefficients,
             **end.diagnostics,
@@ -212,30 +221,37 @@ class _Model(admm.Problem[_State, Background]):
     def _solve_together(self, a_rhs: Array, r_rhs: Array, inverse: Array) -> tuple[Array, Array]:
         """A and R from their joint normal equations. Taken in turn they would hardly move.
 
-        At each spatial frequency these read d a + Uᵀr = a_rhs and U a + K r = r_rhs, with a number
-        d and a diagonal K. Eliminating r leaves a system of rank × rank.
+        These read d a + Uᵀr = a_rhs and U a + K r = r_rhs, where d and K are the identity plus
+        differences. Eliminating r leaves a system of rank × rank at each spatial frequency.
         """
-        transform = functools.partial(differences.transform, periodic=self.periodic)
-        d, k, basis = self._equations(r_rhs)
-        a_rhs, r_rhs = transform(a_rhs, _SPACE), transform(r_rhs, _ALL)
-        seen = toss.mode_product(r_rhs / k, basis.T, 0)
-        # Under the constraint Uᵀr = 0, its multiplier takes a's place in the second equation.
-        pull = jnp.sum(inverse * (seen if self.orthogonal else a_rhs - seen), axis=1)
-        a = a_rhs / d if self.orthogonal else pull
-        r = (r_rhs - toss.mode_product(pull, basis, 0)) / k
-        return transform(a, _SPACE, inverse=True), transform(r, _ALL, inverse=True)
-
-    def _equations(self, like: Array) -> tuple[Array, Array, Array]:
-        """d, K and U of `_solve_together`, in the basis that makes differences diagonal."""
-        spectrum = functools.partial(differences.laplacian_spectrum, like, periodic=self.periodic)
+        transform = functools.partial(differences.transform, axes=_SPACE, periodic=self.periodic)
         penalty = self.options.penalty
-        k = 1 + penalty + _EDGE_PENALTY * penalty * spectrum(_ALL)
-        basis = differences.transform(self.basis, [0], periodic=self.periodic)
-        return 1 + penalty * spectrum(_SPACE), k, basis
+        solve_k = functools.partial(
+            differences.solve,
+            shift=1 + penalty,
+            scale=_EDGE_PENALTY * penalty,
+            periodic=self.periodic,
+        )
+        if self.uniform:  # Differences in time vanish on U, so UᵀK⁻¹ needs no solve of the clip.
+            seen = solve_k(toss.mode_product(r_rhs, self.basis.T, 0), _SPACE)
+        else:
+            seen = toss.mode_product(solve_k(r_rhs, _ALL), self.basis.T, 0)
+        # Under the constraint Uᵀr = 0, its multiplier takes a's place in the second equation.
+        pull = jnp.sum(inverse * transform(seen if self.orthogonal else a_rhs - seen), axis=1)
+        a = pull = transform(pull, inverse=True)
+        if self.orthogonal:
+            a = differences.solve(a_rhs, _SPACE, scale=penalty, periodic=self.periodic)
+        return a, solve_k(r_rhs - toss.mode_product(pull, self.basis, 0), _ALL)
 
     def _reduced_inverse(self, like: Array) -> Array:
         """The inverse of that small system at each frequency, as (rank, rank, height, width)."""
-        d, k, basis = self._equations(like)
+        spectrum = functools.partial(differences.laplacian_spectrum, like, periodic=self.periodic)
+        penalty = self.options.penalty
+        d, k = (
+            1 + penalty * spectrum(_SPACE),
+            1 + penalty + _EDGE_PENALTY * penalty * spectrum(_ALL),
+        )
+        basis = differences.transform(self.basis, [0], periodic=self.periodic)
         rank = basis.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(-1, rank * rank)
         system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape)
