@@ -20,6 +20,8 @@ WIDTH = 16
 # Subspace iteration is accurate only well inside its width, and underestimates a flat spectrum.
 # A slice is crowded if its middle value would survive when raised by this factor.
 _UNDERESTIMATE = 1.1
+# Mostly all slices but this many shrink to nothing, and need not be rebuilt.
+_FEW = 4
 
 
 def first_guess(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -53,11 +55,24 @@ def map_singular_values(x: Array, shrink: singular.Shrink, guess: Array) -> tupl
     small = matmul(_embed(hermitian(left)), stacked)
     small = tsvd.combine(small.reshape(-1, 2, WIDTH, columns))
     vectors, values = singular.left_singular(small, gram=True)
-    shrunk = tsvd.separate(singular.rescale(small, vectors, values, shrink))
-    shrunk = matmul(_embed(left), shrunk.reshape(-1, 2 * WIDTH, columns)).reshape(planes.shape)
-    guess = _right_vectors(small, vectors, values, guess)
-    crowded = shrink(_UNDERESTIMATE * values)[:, WIDTH // 2] > 0
-    return tsvd.from_planes(_redo_densely(planes, shrink, crowded, shrunk), depth, axis=0), guess
+    factors = tsvd.separate(singular.rescale(small, vectors, values, shrink))
+    factors = factors.reshape(-1, 2 * WIDTH, columns)
+    survives = shrink(_UNDERESTIMATE * values) > 0
+    occupied, crowded = survives[:, 0], survives[:, WIDTH // 2]
+
+    def from_all() -> Array:
+        shrunk = matmul(_embed(left), factors).reshape(planes.shape)
+        return tsvd.from_planes(_redo_densely(planes, shrink, crowded, shrunk), depth, axis=0)
+
+    def from_few() -> Array:
+        chosen = lax.top_k(occupied.astype(x.dtype), min(_FEW, len(planes)))[1]
+        shrunk = matmul(_embed(left[chosen]), factors[chosen]).reshape(-1, rows * columns)
+        units = jax.nn.one_hot(2 * chosen[:, None] + jnp.arange(2), 2 * len(planes), dtype=x.dtype)
+        waves = tsvd.from_planes(jnp.moveaxis(units, 2, 0).reshape(-1, 2, len(chosen), 2), depth, 0)
+        return matmul(waves.reshape(depth, -1), shrunk).reshape(x.shape)
+
+    many = _in_any_member(crowded.any() | (occupied.sum() > _FEW))
+    return lax.cond(many, from_all, from_few), _right_vectors(small, vectors, values, guess)
 
 
 def _embed(m: Array) -> Array:

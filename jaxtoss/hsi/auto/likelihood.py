@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxtoss.arrays import einsum, matmul
@@ -65,21 +65,28 @@ def _bell(u: Array) -> Array:
     return jnp.exp(-0.5 * jnp.minimum(u * u, 144.0)) / math.sqrt(2 * math.pi)
 
 
+def _tail_over_bell(u: Array) -> Array:
+    """P(Z > |u|) / `_bell(u)`, by Hastings's polynomial, at a fraction of the cost of erfc."""
+    t = 1 / (1 + 0.2316419 * jnp.abs(u))
+    return t * (0.31938153 + t * (-0.35656378 + t * (1.7814779 + t * (-1.821256 + t * 1.3302744))))
+
+
 def differentiate(values: Array, predicted: Array, spread: Array, noise: Noise) -> Terms:
     """The terms for `values` = `predicted` + N(0, spread²) under `noise`, which broadcasts."""
     below, above = values <= noise.low, values >= noise.high
     censored = below | above
     u = (values - predicted) / spread
     inward = jnp.where(below, u, -u)
-    tail = 0.5 * lax.erfc(jnp.minimum(-inward, 9.0) / math.sqrt(2))
-    hazard = jnp.where(inward < -9, -inward, _bell(u) / tail)
-    regular = jnp.where(censored, tail, _bell(u) / spread)
+    bell, smaller = _bell(u), _tail_over_bell(u)
+    hazard = jnp.where(inward < 0, 1, bell) / jnp.where(inward < 0, smaller, 1 - smaller * bell)
+    regular = bell / jnp.where(censored, hazard, spread)
 
     limits = jnp.isfinite(noise.low).astype(u.dtype) + jnp.isfinite(noise.high)
     share = 1 / jnp.maximum(limits, 1)
     sigma = noise.sigma
     near = _bell((values - noise.low) / sigma) + _bell((values - noise.high) / sigma)
-    crossing = 0.5 * lax.erfc((noise.high - noise.low) / (sigma * math.sqrt(2)))
+    across = (noise.high - noise.low) / sigma
+    crossing = _bell(across) * _tail_over_bell(across)
     kinds = [
         share * jnp.where(censored, 0.5 + crossing, near * (limits > 0) / sigma),
         share * censored,
@@ -90,7 +97,7 @@ def differentiate(values: Array, predicted: Array, spread: Array, noise: Noise) 
     trust = inlier / total
 
     slope = jnp.where(censored, jnp.where(below, -hazard, hazard), u)
-    bend = jnp.where(censored, jnp.where(inward < -9, 1, hazard * (hazard + inward)), 1)
+    bend = jnp.where(censored, jnp.clip(hazard * (hazard + inward), 0, 1), 1)
     seen = ~jnp.isnan(values)
     return Terms(
         jnp.where(seen, trust * slope, 0),
@@ -123,7 +130,8 @@ def refit(
         for kind, term in enumerate(terms.by_impulses)
     ]
     rows = [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
-    rows = jnp.stack(rows, axis=1)
+    # Selections vectorise, where `stack` would be fused with the terms into scalar code.
+    rows = sum(jnp.where(jnp.arange(7)[:, None] == k, r[:, None], 0) for k, r in enumerate(rows))
     sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
     gradient, seen = sums[:, :5], sums[:, 6]
     information = jnp.clip((sums[:, 5] + 1) / (seen + 1), 0.25, 1)
