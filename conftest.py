@@ -2,7 +2,8 @@
 
 import gc
 import os
-from importlib.metadata import version
+
+from jaxtoss.cli import process
 
 # The workers fill the cores, and BLAS's own threads would only spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +11,5 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that stay alive, and collecting them is in vain.
 gc.set_threshold(200_000, 50, 50)
 
-# The tests mostly wait for compilations, which XLA's older code generator does in half the time.
-if version("jaxlib").startswith(("0.9.", "0.10.")):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests mostly wait for compilations.
+process.favour_compile_time()

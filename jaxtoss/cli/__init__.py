@@ -17,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    if argv is None:
+    arguments.owns_process = argv is None
+    if arguments.owns_process:
         process.prepare(getattr(arguments, "method", "auto"))
     try:
         return importlib.import_module(f"jaxtoss.cli.{arguments.command}").run(arguments)

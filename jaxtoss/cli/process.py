@@ -24,10 +24,23 @@ def prepare(method: str) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     if not os.environ.get("JAXTOSS_DEBUG"):
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
         warnings.simplefilter("ignore")
     # Importing and tracing make millions of objects that stay alive; collecting them is in vain.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
+
+
+def favour_compile_time() -> None:
+    """Use XLA's older code generator, if JAX has one and is not loaded yet.
+
+    It compiles in half the time, and its programs run about a fifth slower.
+    """
+    from importlib.metadata import version
+
+    # XLA aborts on a flag that it does not know.
+    if "jax" not in sys.modules and version("jaxlib").startswith(("0.9.", "0.10.")):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def _cache_compilations() -> None:

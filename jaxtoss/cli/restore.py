@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import re
 import time
 from argparse import ArgumentTypeError, Namespace
@@ -12,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, methods, report, values
+from jaxtoss.cli import console, destinations, methods, process, report, values
 from jaxtoss.io import cube_writing, envi
 from jaxtoss.io.cube_reading import open_mask
 from jaxtoss.tiling.memory import cube_memory, in_words
 from jaxtoss.tiling.values import cast, fits
 
 _OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
+# With fewer entries than this, a solve takes less time than its compilation.
+_SHORT_RUN = 20e6
 
 
 def run(arguments: Namespace) -> int:
@@ -77,6 +80,9 @@ def _restore(
         tile = _tile(reader.shape, arguments, notes)
         dtype = np.dtype(arguments.dtype or reader.dtype)
         output, removed, folder = _claim(path, reader, dtype, arguments, places)
+        entries = math.prod(reader.shape) * len(arguments.inputs)
+        if arguments.owns_process and arguments.method == "auto" and entries < _SHORT_RUN:
+            process.favour_compile_time()
         solver = methods.cube_solver(arguments.method, settings)
         solver.keywords.update(_for_fitted_bands(overrides, scene))
         notes += _remarks(scene, solver, arguments.scale, output, dtype)
