@@ -31,7 +31,8 @@ def parse(text: str) -> dict[str, str]:
     >>> parse("ENVI\\n; comment\\nData  Type = 4\\nbbl = {1,\\n0}")
     {'data type': '4', 'bbl': '{1,\\n0}'}
     """
-    lines = [line.strip() for line in text.split("\n")]
+    # Invisible leftovers of a terminal or a web page would turn a known name into a mere tag.
+    lines = [line.strip() for line in re.sub(r"\x1b\[[\d;]*m|[\u200b\ufeff]", "", text).split("\n")]
     lines = [line for line in lines if line and not line.startswith(";")]
     if not lines or not lines[0].upper().startswith("ENVI"):
         raise ValueError("this is not an ENVI header: its first line is not ENVI")

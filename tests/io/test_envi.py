@@ -6,6 +6,7 @@ import pytest
 from spectral.io import envi as spectral_envi
 
 from jaxtoss import io
+from jaxtoss.io import envi_header
 
 HEADER = """ENVI
 ; a comment = {
@@ -128,3 +129,8 @@ def test_text_cannot_break_out_of_its_field(tmp_path, cube):
     assert [header[key] for key in ("lines", "samples", "bands")] == ["5", "7", "4"]
     assert header["band names"] == ["a) bands = 1", "b; c", "(d", "e"]
     assert np.array_equal(io.read_cube(tmp_path / "a.hdr").data, cube)
+
+
+@pytest.mark.parametrize("line", ["\x1b[1mbbl = {1}\x1b[0m", "\u200bbbl = {1}"])
+def test_invisible_characters_do_not_hide_a_field(line):
+    assert envi_header.parse(f"ENVI\n{line}") == {"bbl": "{1}"}
