@@ -57,7 +57,11 @@ def corrupt(
 
 
 def gaussian(key: Array, cube: ArrayLike, sigma: ArrayLike) -> Array:
-    """Add σ·N(0, 1), unclipped. `sigma` is one standard deviation, or one for each band."""
+    """Add σ·N(0, 1), unclipped. `sigma` is one standard deviation, or one for each band.
+
+    >>> round(float(gaussian(jax.random.key(0), jnp.ones((20, 20, 10)), 0.3).std()), 1)
+    0.3
+    """
     cube = _as_cube(cube)
     _check_range("sigma", sigma)
     sigma = jnp.asarray(sigma, cube.dtype)
@@ -69,7 +73,11 @@ def gaussian(key: Array, cube: ArrayLike, sigma: ArrayLike) -> Array:
 
 
 def impulses(key: Array, cube: ArrayLike, density: ArrayLike) -> Array:
-    """Salt and pepper: each entry becomes 0, or 1, with probability `density` / 2."""
+    """Salt and pepper: each entry becomes 0, or 1, with probability `density` / 2.
+
+    >>> round(float((impulses(jax.random.key(0), jnp.ones((20, 20, 10)), 0.2) == 0).mean()), 1)
+    0.1
+    """
     cube = _as_cube(cube)
     _check_range("the impulse density", density, most=1)
     draw = jax.random.uniform(key, cube.shape, cube.dtype)
@@ -77,7 +85,11 @@ def impulses(key: Array, cube: ArrayLike, density: ArrayLike) -> Array:
 
 
 def bandwise_gaussian(key: Array, cube: ArrayLike, low: float = 0.02, high: float = 0.2) -> Array:
-    """Add unclipped Gaussian noise whose σ is drawn for each band, uniformly in [low, high]."""
+    """Add unclipped Gaussian noise whose σ is drawn for each band, uniformly in [low, high].
+
+    >>> bandwise_gaussian(jax.random.key(0), jnp.ones((20, 20, 10))).shape
+    (20, 20, 10)
+    """
     cube = _as_cube(cube)
     _check_range("the lowest sigma", low)
     _check_range("high - low", high - low)
@@ -97,6 +109,9 @@ def stripes(
     """Shift whole columns by offsets drawn uniformly within ±`amplitude`.
 
     `band_share` of the bands are hit, each in its own `column_share` of the columns.
+
+    >>> int((stripes(jax.random.key(0), jnp.ones((20, 20, 10)))[0] != 1).sum())
+    12
     """
     cube = _as_cube(cube)
     _check_range("amplitude", amplitude)
@@ -109,7 +124,11 @@ def stripes(
 def dead_lines(
     key: Array, cube: ArrayLike, *, band_share: float = 0.2, column_share: float = 0.05
 ) -> Array:
-    """Set whole columns to 0: in `band_share` of the bands, `column_share` of the columns."""
+    """Set whole columns to 0: in `band_share` of the bands, `column_share` of the columns.
+
+    >>> int((dead_lines(jax.random.key(0), jnp.ones((20, 20, 10)))[0] == 0).sum())
+    2
+    """
     cube = _as_cube(cube)
     return jnp.where(_pick_columns(key, cube, band_share, column_share), 0, cube)
 

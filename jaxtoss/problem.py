@@ -102,14 +102,22 @@ class Options(NonNegative):
 
 
 def with_defaults(options: Options | None, defaults: Options) -> Options:
-    """A caller's `options=` argument over a method's defaults."""
+    """A caller's `options=` argument over a method's defaults.
+
+    >>> with_defaults(None, Options(max_steps=5)).max_steps
+    5
+    """
     if options is not None and not isinstance(options, Options):
         raise ValueError(f"expected jaxtoss.Options, got {type(options).__name__}")
     return defaults if options is None else options.over(defaults)
 
 
 def weights_or_default(weights: Weights | Mapping | None, kind: type[Weights]) -> Weights:
-    """A caller's `weights` argument: the method's own type, a mapping of names, or None."""
+    """A caller's `weights` argument: the method's own type, a mapping of names, or None.
+
+    >>> weights_or_default({"tolerance": 0.1}, Options).tolerance
+    0.1
+    """
     if isinstance(weights, Mapping):
         known = [field.name for field in dataclasses.fields(kind)]
         for name in set(weights) - set(known):
@@ -124,7 +132,11 @@ def weights_or_default(weights: Weights | Mapping | None, kind: type[Weights]) -
 
 
 def relative(squared_error: Array, squared_size: Array) -> Array:
-    """√(squared_error / squared_size) as a residual: zero for 0 / 0, and NaN if either is."""
+    """√(squared_error / squared_size) as a residual: zero for 0 / 0, and NaN if either is.
+
+    >>> relative(jnp.float32(1), jnp.float32(4)).item()
+    0.5
+    """
     ratio = squared_error / jnp.maximum(squared_size, jnp.finfo(squared_size.dtype).tiny)
     return jnp.sqrt(lax.stop_gradient(ratio))
 

@@ -42,7 +42,11 @@ def mode_product(x: ArrayLike, matrix: ArrayLike, axis: int = -1) -> Array:
 
 
 def check_basis(basis: ArrayLike, length: int | None = None) -> Array | np.ndarray:
-    """The basis as an (n, r) array, refused if it has the wrong length or is degenerate."""
+    """The basis as an (n, r) array, refused if it has the wrong length or is degenerate.
+
+    >>> check_basis(np.ones(3), 3).shape
+    (3, 1)
+    """
     columns = as_real(basis, "the basis")
     given = columns.shape
     if columns.ndim == 1:

@@ -29,13 +29,21 @@ def age(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 @jax.jit
 def peps(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """The share (0 to 1) of error pixels: those more than 20 grey levels off."""
+    """The share (0 to 1) of error pixels: those more than 20 grey levels off.
+
+    >>> float(peps(jnp.zeros((2, 2)), 30 * jnp.eye(2)))
+    0.5
+    """
     return jnp.mean(_grey_errors(reference, estimate) > _ERROR_LEVEL)
 
 
 @jax.jit
 def pceps(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """The share (0 to 1) of error pixels whose four neighbours are in error or outside."""
+    """The share (0 to 1) of error pixels whose four neighbours are in error or outside.
+
+    >>> float(pceps(jnp.zeros((2, 2)), 30 * jnp.eye(2)))
+    0.0
+    """
     wrong = jnp.pad(_grey_errors(reference, estimate) > _ERROR_LEVEL, 1, constant_values=True)
     vertical, horizontal = wrong[:-2, 1:-1] & wrong[2:, 1:-1], wrong[1:-1, :-2] & wrong[1:-1, 2:]
     return jnp.mean(wrong[1:-1, 1:-1] & vertical & horizontal)
@@ -43,14 +51,22 @@ def pceps(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 @jax.jit
 def psnr(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """10 log₁₀(255² / MSE) of the grey images, in dB; 99 if they are equal."""
+    """10 log₁₀(255² / MSE) of the grey images, in dB; 99 if they are equal.
+
+    >>> round(float(psnr(jnp.zeros((2, 2)), jnp.ones((2, 2)))), 2)
+    48.13
+    """
     reference, estimate = _rgb(reference, estimate)
     return _decibels(_grey(reference - estimate))
 
 
 @jax.jit
 def ms_ssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """SSIM over five scales. Under 176 pixels a side, the window shrinks to fit the coarsest."""
+    """SSIM over five scales. Under 176 pixels a side, the window shrinks to fit the coarsest.
+
+    >>> round(float(ms_ssim(jnp.eye(2), jnp.eye(2))), 3)
+    1.0
+    """
     first, second = (_grey(image) for image in _rgb(reference, estimate))
     window = max(1, min(WINDOW, min(first.shape) // 16))
     score = jnp.ones((), first.dtype)
@@ -65,14 +81,22 @@ def ms_ssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 @jax.jit
 def cqm(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """Colour quality: 0.9449 PSNR(Y) + 0.0551 (PSNR(U) + PSNR(V)) / 2, in dB."""
+    """Colour quality: 0.9449 PSNR(Y) + 0.0551 (PSNR(U) + PSNR(V)) / 2, in dB.
+
+    >>> round(float(cqm(jnp.zeros((2, 2)), jnp.ones((2, 2)))), 2)
+    50.93
+    """
     first, second = (_reversible_yuv(image) for image in _rgb(reference, estimate))
     y, u, v = (_decibels(difference) for difference in first - second)
     return 0.9449 * y + 0.0551 * (u + v) / 2
 
 
 def score_background(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
-    """Every background metric, by name."""
+    """Every background metric, by name.
+
+    >>> float(score_background(jnp.eye(2), jnp.eye(2))["psnr"])
+    99.0
+    """
     metrics = {
         "age": age,
         "peps": peps,

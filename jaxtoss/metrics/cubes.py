@@ -24,7 +24,12 @@ def mpsnr(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 @jax.jit
 def mssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """The mean over bands of SSIM, with an 11 x 11 Gaussian window (smaller only if it must be)."""
+    """The mean over bands of SSIM, with an 11 x 11 Gaussian window (smaller only if it must be).
+
+    >>> cube = jnp.eye(8)[..., None]
+    >>> round(float(mssim(cube, cube)), 3)
+    1.0
+    """
 
     def ssim(first: Array, second: Array) -> Array:
         luminance, contrast = ssim_factors(first, second, min(WINDOW, *first.shape))
@@ -35,7 +40,12 @@ def mssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 @jax.jit
 def fsim(reference: ArrayLike, estimate: ArrayLike) -> Array:
-    """The mean over bands of FSIM, which compares phase congruency and gradient magnitude."""
+    """The mean over bands of FSIM, which compares phase congruency and gradient magnitude.
+
+    >>> cube = jnp.eye(8)[..., None]
+    >>> round(float(fsim(cube, cube)), 3)
+    1.0
+    """
     return _mean_over_bands(feature_similarity, *_cubes(reference, estimate))
 
 
@@ -44,6 +54,9 @@ def ergas(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """ERGAS as in the paper's tables: 100 √(mean over bands of MSE / mean), on a 0..255 scale.
 
     The band's mean is not squared; `ergas_textbook` squares it.
+
+    >>> round(float(ergas(jnp.full((4, 4, 2), 0.5), jnp.full((4, 4, 2), 0.6))), 1)
+    225.8
     """
     reference, estimate = _cubes(reference, estimate)
     return _relative_error(255 * _band_errors(reference, estimate), reference.mean(axis=(0, 1)))
@@ -74,7 +87,12 @@ def sam(reference: ArrayLike, estimate: ArrayLike) -> Array:
 
 
 def score_cube(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
-    """Every cube metric, by name."""
+    """Every cube metric, by name.
+
+    >>> cube = jnp.eye(8)[..., None]
+    >>> float(score_cube(cube, cube)["ergas"])
+    0.0
+    """
     metrics = {
         "mpsnr": mpsnr,
         "mssim": mssim,
