@@ -45,6 +45,14 @@ def score(corrupt: Corruption) -> Callable[[np.ndarray], float]:
     return lambda cube: float(metrics.mpsnr(cube, restored(corrupt(cube))))
 
 
+def paper_model(case: int) -> Callable[[np.ndarray], float]:
+    """The score of the paper's own model, at the paper's weights."""
+    weights = jaxtoss.hsi.Weights(low_rank=100.0 if case == 3 else 300.0)
+    return lambda cube: float(
+        metrics.mpsnr(cube, jaxtoss.hsi.solve(paper_case(case)(cube), weights).clean)
+    )
+
+
 def line_kept(cube: np.ndarray, restore: Callable[[Array], np.ndarray] = restored) -> float:
     """The percentage kept of an absorption line one band wide, in nine pixels, at σ = 0.01."""
     row, column, band = (size // 2 for size in cube.shape)
@@ -61,6 +69,7 @@ def scale_agreement(cube: np.ndarray) -> float:
 
 TABLES: dict[str, dict[str, Callable[[np.ndarray], float]]] = {
     "paper": {f"Case {case}": score(paper_case(case)) for case in noise.CASES},
+    "paper-model": {f"Case {case}": paper_model(case) for case in noise.CASES},
     "gaussian": {f"σ = {sigma}": score(gaussian(sigma)) for sigma in (0.1, 0.316)},
     "stripes": {"σ by band": score(bandwise), "and stripes, dead lines": score(striped)},
     "harm": {
@@ -104,7 +113,7 @@ def main() -> None:
         measures = TABLES[table]
         rows = {name: [f(cube) for f in measures.values()] for name, cube in cubes.items()}
         print_table("Scene", measures, [*rows.items(), ("mean", np.mean([*rows.values()], axis=0))])
-        if table == "paper":
+        if table.startswith("paper"):
             print(f"\nMean of all: {np.mean([*rows.values()]):.2f}")
 
 

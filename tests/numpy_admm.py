@@ -35,7 +35,7 @@ def wrap_diff_t(x, axis):
     return np.roll(x, 1, axis) - x
 
 
-def restore_cube(y, weights=(0.01, 300.0, 0.001, 0.1), *, steps, rank=1, penalty=0.18, growth=1.2):
+def restore_cube(y, weights=(0.01, 300.0, 0.001, 0.1), *, steps, rank=1, penalty=0.18, growth=1.17):
     """The clean cube after `steps` rounds."""
     l1, l2, l3, l4 = weights
     y = np.asarray(y, np.float64)

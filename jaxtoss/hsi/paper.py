@@ -12,7 +12,7 @@ from jaxtoss import admm, differences, prox, toss, tracking, tsvd
 from jaxtoss.arrays import as_float, check_cube, computed_once, matmul
 from jaxtoss.results import Restoration
 
-DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.18, growth=1.2, max_penalty=1e4)
+DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.18, growth=1.17, max_penalty=1e4)
 
 _SPACE, _ALL = (1, 2), (0, 1, 2)
 _LARGEST_EIGENVALUE = 12  # of ∇ᵀ∇ along three axes
