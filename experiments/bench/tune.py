@@ -49,8 +49,8 @@ def run(data: Path) -> Iterator[Row]:
     tuned, tuning = _clocked(lambda: jaxtoss.tune(hsi.solve, [noisy], reference=clean))
     best, searching = _clocked(lambda: sweep(_GRID).best())
     yield Row(
-        "Processor time of `tune` over that of a 256-point grid (jasper, case 3)",
-        tuning.cores / searching.cores,
+        "Time of `tune` over that of a 256-point grid (jasper, case 3)",
+        tuning.wall / searching.wall,
         at_most=1,
         detail=f"{tuning} ({len(tuned.history)} solves) and {searching}",
     )

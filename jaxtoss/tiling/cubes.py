@@ -80,6 +80,7 @@ def restore_tiles(
     fits = []
     for window in scene.samples(tile, samples):
         on_solve(len(fits), samples + len(places))
+        release()
         fits.append(Fit.of(run.solved(window)))
     if fits:
         run.share(fits)

@@ -10,6 +10,8 @@ from jaxtoss.tiling.grid import OVERLAP, tile_count
 
 PROCESS = 800e6
 """Python, JAX with its compiler, and the file libraries, before any data."""
+# What compiling `restore` leaves in the heap is still there when its first solve peaks.
+_COMPILER_LEFTOVERS = 300e6
 SMALLEST_TILE = 128
 _NARROWEST_TILE = 72
 
@@ -45,7 +47,8 @@ def release() -> None:
 
 def cube_memory(method: str, shape: tuple[int, ...]) -> float:
     """The estimated peak bytes of a process that solves a cube of `shape` in one piece."""
-    return PROCESS + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
+    fixed = PROCESS + _COMPILER_LEFTOVERS * (method == "auto")
+    return fixed + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
 
 
 def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
@@ -69,8 +72,9 @@ def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     if cube_memory("auto", shape) <= memory:
         return height, width
     # A row of tiles leaves its lower edge behind for the next.
-    room = memory - PROCESS - 4 * OVERLAP * width * bands
-    pixels = max(room / (cube_memory("auto", (1, 1, bands)) - PROCESS), SMALLEST_TILE**2)
+    empty, single = (cube_memory("auto", (count, 1, bands)) for count in (0, 1))
+    room = memory - empty - 4 * OVERLAP * width * bands
+    pixels = max(room / (single - empty), SMALLEST_TILE**2)
     fitting = [
         (h, w)
         for h in _sides(height, SMALLEST_TILE)

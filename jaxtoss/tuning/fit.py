@@ -66,7 +66,7 @@ def tune(
         gradient: "smoothed" takes differences between nearby solves, and so sees the jumps of a
             hard threshold. "exact" differentiates the solver. The default is "smoothed" for up to
             12 numbers.
-        steps: of the optimiser; 16 smoothed or 50 exact ones by default.
+        steps: of the optimiser; 10 smoothed or 50 exact ones by default.
         optimizer: any that needs only gradients; by default Adam, with a full second moment if
             the gradient is smoothed.
         hidden: the share of entries to hide, which `seed` picks.
@@ -137,7 +137,7 @@ def tune(
 
     if gradient == "smoothed" or (gradient is None and space.size <= _MOST_TO_PROBE):
         ascent.climb_smoothed(
-            evaluate, lambda: trials[leader()][0], space.size, steps or 16, optimizer
+            evaluate, lambda: trials[leader()][0], space.size, steps or 10, optimizer
         )
     else:
         rate = optax.cosine_decay_schedule(0.3 if space.by_factors else 0.01, steps or 50, 0.05)
