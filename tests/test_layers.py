@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxtoss"
 PURE = [
-    {"arrays"},
+    {"arrays", "blas"},
     {"toss", "selection"},
     {"differences", "tridiagonal", "singular", "tsvd", "prox", "tracking"},
     {"problem", "admm", "results"},

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss import admm, differences, prox, toss, tracking, tsvd
+from jaxtoss import admm, blas, differences, prox, toss, tracking, tsvd
 from jaxtoss.arrays import as_float, check_cube, computed_once, matmul
 from jaxtoss.results import Restoration
 
@@ -77,8 +77,9 @@ def solve(
     if basis is not None and (rank != 1 or center):
         raise ValueError("give either a basis, or the rank and centring of a principal one")
     columns = None if basis is None else toss.check_basis(basis, data.shape[2])
-    prepared = _prepare(data, seen, columns, int(rank), center)
-    return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact))
+    with blas.one_thread():
+        prepared = _prepare(data, seen, columns, int(rank), center)
+        return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact))
 
 
 def objective(

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import functools
-import importlib
 import math
 import os
 import zlib
@@ -15,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
-import threadpoolctl
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxtoss import blas
 from jaxtoss.arrays import is_traced
 from jaxtoss.sweeping.programs import Program, one_matrix_at_a_time
 
@@ -77,14 +76,8 @@ def run(batch: Batch, resources: Resources) -> Generator[tuple[slice, Any], None
 
     # With a solve on each core already, BLAS's own threads would only spin against them.
     crowded = _is_cpu(mesh) and mesh.size * threads > 1
-    with _blas().limit(limits=1) if crowded else contextlib.nullcontext():
+    with blas.one_thread() if crowded else contextlib.nullcontext():
         yield from _in_order(one_round, range(0, count, size), threads)
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # jaxlib calls SciPy's copy.
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def _in_order(task: Callable[[int], Any], items: range, threads: int) -> Iterator[Any]:

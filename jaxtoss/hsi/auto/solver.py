@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss import admm
+from jaxtoss import admm, blas
 from jaxtoss.arrays import as_real, check_cube, float_type, is_traced
 from jaxtoss.hsi.auto.calibrate import Known
 from jaxtoss.hsi.auto.completion import is_sparse
@@ -117,7 +117,8 @@ def restore(
         rank=rank,
         may_be_sparse=_may_be_sparse(data, seen),
     )
-    return driver(problem)
+    with blas.one_thread():
+        return driver(problem)
 
 
 def _may_be_sparse(data: Any, mask: Any) -> bool:
