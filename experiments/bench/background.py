@@ -17,7 +17,7 @@ def run(data: Path) -> Iterator[Row]:
     median = seconds(lambda: np.median(floats, axis=0), repeats=2)
     ours = timed(lambda: jaxtoss.background(clip))
     yield Row(
-        "background with masks, busStation, in calls of numpy.median",
+        "`background` with masks on busStation: cost in calls of `numpy.median`",
         ours.warm / median,
         at_most=3,
         detail=f"{ours} against {median:.3g} s",
@@ -27,14 +27,14 @@ def run(data: Path) -> Iterator[Row]:
     short = timed(lambda: jaxtoss.background(quarter))
     growth = len(clip) / len(quarter)
     yield Row(
-        "background, time a frame at 350 frames over that at 88",
+        "`background`: time a frame at 350 frames over that at 88",
         ours.warm / short.warm / growth,
         at_most=1,
         detail=f"{ours.warm:.3g} s and {short.warm:.3g} s",
     )
     large, small = _buffer_bytes(clip), _buffer_bytes(quarter)
     yield Row(
-        "background, memory a frame at 350 frames over that at 88",
+        "`background`: memory a frame at 350 frames over that at 88",
         large / small / growth,
         at_most=1,
         detail=f"{large / 1e6:.0f} MB and {small / 1e6:.0f} MB of XLA buffers, with the clip",

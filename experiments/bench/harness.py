@@ -71,10 +71,15 @@ def timed(call: Callable[[], object], repeats: int = 3) -> Timing:
     return Timing(warm, max(first - warm, 0.0))
 
 
-def svd_seconds(cube: np.ndarray) -> float:
-    """One `numpy.linalg.svd` of the cube's independent complex128 Fourier slices."""
+def in_turns(*calls: Callable[[], object], turns: int) -> list[float]:
+    """Each call's shortest time. They alternate, since a shared machine's speed drifts."""
+    return np.min([[seconds(call) for call in calls] for _ in range(turns)], axis=0).tolist()
+
+
+def svd_of(cube: np.ndarray) -> Callable[[], object]:
+    """A call of `numpy.linalg.svd` on the cube's independent complex128 Fourier slices."""
     slices = np.moveaxis(np.fft.rfft(np.asarray(cube, np.float64), axis=2), 2, 0).copy()
-    return seconds(lambda: np.linalg.svd(slices), repeats=3)
+    return lambda: np.linalg.svd(slices)
 
 
 # A child's ru_maxrss starts from its parent's, so the child reads its own high-water mark.

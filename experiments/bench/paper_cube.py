@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from experiments.bench.harness import Row, peak_gb, seconds, svd_seconds, timed
+from experiments.bench.harness import Row, in_turns, peak_gb, svd_of, timed
 from experiments.datasets import load_cube
 from jaxtoss import hsi, noise
 from tests import numpy_admm
@@ -20,8 +20,13 @@ def run(data: Path) -> Iterator[Row]:
     cube = noisy_pavia(data)
     ours = timed(lambda: hsi.solve(cube))
     steps = int(hsi.solve(cube).steps)
-    plain = seconds(lambda: numpy_admm.restore_cube(cube, steps=steps))
-    svd = svd_seconds(cube)
+    warm, plain, svd = in_turns(
+        lambda: hsi.solve(cube),
+        lambda: numpy_admm.restore_cube(cube, steps=steps),
+        svd_of(cube),
+        turns=3,
+    )
+    ours = ours._replace(warm=warm)
     yield Row(
         "`hsi.solve` on pavia: speed-up over NumPy",
         plain / ours.warm,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxtoss
-from experiments.bench.harness import Row, seconds, svd_seconds, timed
+from experiments.bench.harness import Row, in_turns, seconds, svd_of, timed
 from experiments.datasets import load_cube
 from jaxtoss import metrics, noise
 
@@ -45,9 +45,8 @@ def run(data: Path) -> Iterator[Row]:
         at_least=5,
         detail=f"{ours} against {peer:.3g} s; {scores[0]:.2f} against {scores[1]:.2f} dB",
     )
-    svd = svd_seconds(cube)
     hardest = np.asarray(noise.corrupt(jax.random.key(0), clean, 4))
-    slowest = seconds(lambda: jaxtoss.restore(hardest), repeats=2)
+    slowest, svd = in_turns(lambda: jaxtoss.restore(hardest), svd_of(cube), turns=5)
     yield Row(
         "`restore`: cost in SVD calls, in case 4",
         slowest / svd,
