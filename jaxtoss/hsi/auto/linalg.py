@@ -18,7 +18,7 @@ def inverse_root(matrix: Array) -> Array:
     def invert(stack: Array) -> Array:
         factor = lax.linalg.cholesky(stack, symmetrize_input=False)
         right = jnp.broadcast_to(identity, stack.shape)
-        return lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+        return lax.linalg.triangular_solve(factor, right, left_side=False, lower=True)
 
     return each_matrix(invert, matrix)
 
