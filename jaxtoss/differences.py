@@ -191,7 +191,7 @@ def _solve_by_sweeps(rhs: Array, shift: ArrayLike, scale: Array) -> Array:
     """
     length = rhs.shape[2]
     half, cosines = (length + 1) // 2, _cosine_matrix(length).astype(rhs.dtype)
-    diagonal = shift + scale * laplacian_spectrum(rhs, (0, 2), periodic=False)
+    diagonal = scale * laplacian_spectrum(rhs, (0, 2), periodic=False) + shift
     # Folding an odd length counts its centre twice.
     counts = 1 + (np.arange(half) == length // 2).astype(rhs.dtype)
 

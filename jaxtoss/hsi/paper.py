@@ -109,7 +109,7 @@ def objective(
 
 @eqx.filter_jit
 def _prepare(
-    cube: Array, mask: Array | None, basis: Array | None, rank: int, center: bool
+    cube: Array, mask: Array | None, basis: ArrayLike | None, rank: int, center: bool
 ) -> tuple[Array, Array | None, Array, Array]:
     """The cube and its mask with the bands first, the orthonormal basis, and the cube's energy."""
     # Without the barrier, a cube closed over by `jit` is multiplied out at compile time, slowly.

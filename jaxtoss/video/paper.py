@@ -67,9 +67,9 @@ def solve(
     turned = clip.shape[2] > clip.shape[1]  # `differences.solve` is cheapest along the middle axis.
 
     def one(channel: Any) -> Background:
-        prepared: tuple[Array, Array, Array, Array] = _prepare(channel, columns, turned)
+        given, white, unit_basis, projected = _prepare(channel, columns, turned)
         form = (basis is None, turned, orthogonal, periodic)
-        return driver(_Model(options, *prepared, weights, *form))
+        return driver(_Model(options, given, white, unit_basis, projected, weights, *form))
 
     if clip.ndim == 3:
         return one(clip)

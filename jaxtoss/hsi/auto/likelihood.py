@@ -131,7 +131,8 @@ def refit(
     ]
     rows = [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
     # Selections vectorise, where `stack` would be fused with the terms into scalar code.
-    rows = sum(jnp.where(jnp.arange(7)[:, None] == k, r[:, None], 0) for k, r in enumerate(rows))
+    placed = [jnp.where(jnp.arange(7)[:, None] == k, r[:, None], 0) for k, r in enumerate(rows)]
+    rows = sum(placed[1:], placed[0])
     sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
     gradient, seen = sums[:, :5], sums[:, 6]
     information = jnp.clip((sums[:, 5] + 1) / (seen + 1), 0.25, 1)
