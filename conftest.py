@@ -13,3 +13,4 @@ gc.set_threshold(200_000, 50, 50)
 
 # The tests mostly wait for compilations.
 process.favour_compile_time()
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"
