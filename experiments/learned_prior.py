@@ -23,7 +23,7 @@ from jax.typing import ArrayLike
 import jaxtoss
 from experiments import datasets
 from jaxtoss import admm, metrics, noise, prox, toss
-from jaxtoss.arrays import as_float, check_cube, matmul
+from jaxtoss._numerics.arrays import as_float, check_cube, matmul
 from jaxtoss.cli import values
 from jaxtoss.results import Restoration
 

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import float_type
+from jaxtoss._numerics.arrays import float_type
 from jaxtoss.problem import (
     NonNegative,
     Options,

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss.arrays import as_float, check_axis
+from jaxtoss._numerics.arrays import as_float, check_axis
+from jaxtoss._numerics.tridiagonal import solve_along
 from jaxtoss.toss import mode_product
-from jaxtoss.tridiagonal import solve_along
 
 # Up to this length a transform is a matrix product, which outruns XLA's FFT on a CPU, stays real,
 # and suits accelerators. Beyond it the n × n matrix costs too much.

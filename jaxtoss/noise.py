@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss.arrays import as_float, check_cube
+from jaxtoss._numerics.arrays import as_float, check_cube
 
 Order = Literal["impulses-first", "gaussian-first"]
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxtoss.arrays import is_traced
+from jaxtoss._numerics.arrays import is_traced
 
 State = TypeVar("State")
 Result = TypeVar("Result")

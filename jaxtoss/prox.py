@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss.arrays import as_float, is_traced
+from jaxtoss._numerics.arrays import as_float, is_traced
 
 _NEWTON_STEPS = 16
 

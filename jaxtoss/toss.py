@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtoss.arrays import as_float, as_real, check_axis, float_type, is_traced, matmul
+from jaxtoss._numerics.arrays import as_float, as_real, check_axis, float_type, is_traced, matmul
 
 
 class Parts(NamedTuple):

@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import DTypeLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss.arrays import each_matrix, matmul, stacked_matmul
+from jaxtoss._numerics.arrays import each_matrix, matmul, stacked_matmul
 from jaxtoss.singular import hermitian
 
 WIDTH = 16

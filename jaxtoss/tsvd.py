@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular
-from jaxtoss.arrays import as_float, check_axis, each_matrix, matmul
+from jaxtoss._numerics.arrays import as_float, check_axis, each_matrix, matmul
 from jaxtoss.toss import mode_product
 
 # Beyond this depth the DFT is an FFT, and up to it a real matrix product, which is faster.

@@ -9,9 +9,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxtoss"
 PURE = [
-    {"arrays", "blas"},
-    {"toss", "selection"},
-    {"differences", "tridiagonal", "singular", "tsvd", "prox", "tracking"},
+    {"_numerics"},
+    {"toss"},
+    {"differences", "singular", "tsvd", "prox", "tracking"},
     {"problem", "admm", "results"},
     {"metrics", "noise"},
     {"hsi", "video"},

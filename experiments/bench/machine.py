@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from experiments.bench.harness import timed
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
 
 _ROUNDS = 20
 

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import float_type, matmul
+from jaxtoss._numerics.arrays import float_type, matmul
+from jaxtoss._numerics.selection import median, order_statistic
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background
-from jaxtoss.selection import median, order_statistic
 
 _LUMA = (0.299, 0.587, 0.114)
 

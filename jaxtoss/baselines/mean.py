@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import float_type
+from jaxtoss._numerics.arrays import float_type
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background
 

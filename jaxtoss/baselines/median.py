@@ -4,9 +4,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
+from jaxtoss._numerics.selection import median
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background
-from jaxtoss.selection import median
 
 
 class Weights(admm.NonNegative):

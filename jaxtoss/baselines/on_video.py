@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import as_float, check_video
+from jaxtoss._numerics.arrays import as_float, check_video
+from jaxtoss._numerics.selection import median
 from jaxtoss.baselines.robust import RobustPCA, State
 from jaxtoss.results import Background
-from jaxtoss.selection import median
 
 Reduction = Literal["median", "mean"] | int
 """How the low-rank frames become one image: over time, or by taking the frame of this index."""

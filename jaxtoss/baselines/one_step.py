@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import check_video, float_type
+from jaxtoss._numerics.arrays import check_video, float_type
 from jaxtoss.results import Background
 
 Estimate = Callable[[Array, Any], Array]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import as_float, einsum
+from jaxtoss._numerics.arrays import as_float, einsum
 from jaxtoss.baselines.dmd import compress, still_mixture
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background

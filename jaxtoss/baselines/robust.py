@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, prox, singular, tsvd
-from jaxtoss.arrays import check_cube, float_type, matmul
+from jaxtoss._numerics.arrays import check_cube, float_type, matmul
 from jaxtoss.results import Restoration
 
 STANDARD_SCHEDULE = admm.Options(

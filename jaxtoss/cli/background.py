@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, methods, report
+from jaxtoss.cli import background_report, console, destinations, methods
 from jaxtoss.io.images import IMAGE_SUFFIXES, check_image_suffix, white_of
 from jaxtoss.io.video_writing import check_video_suffix
 from jaxtoss.tiling.memory import video_memory
@@ -69,7 +69,9 @@ def _extract(path: Path, arguments: Namespace, places: destinations.Destinations
     if outputs.report:
         facts = {"input": path, "output": outputs.image, "method": solver.name, **found.facts}
         facts |= {"shape": video.shape, "seconds": seconds, "notes": video.notes}
-        report.write_background(outputs.report, samples, found.background / found.white, facts)
+        background_report.write_background(
+            outputs.report, samples, found.background / found.white, facts
+        )
     if not arguments.quiet:
         count, height, width = video.shape[:3]
         used = found.facts.get("frames_fitted", count)
@@ -99,7 +101,9 @@ def _claim(
         masks = [folder / f"{name}.png" for name in names]
         places.claim(masks, new_folder=True)
     if folder := destinations.beside(arguments, arguments.report, stem):
-        places.claim([folder / name for name in report.BACKGROUND_FILES], new_folder=True)
+        places.claim(
+            [folder / name for name in background_report.BACKGROUND_FILES], new_folder=True
+        )
     return _Outputs(image, foreground, masks, folder)
 
 

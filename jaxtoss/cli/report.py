@@ -1,4 +1,4 @@
-"""The folders that --report writes."""
+"""The folder that `restore --report` writes."""
 
 import csv
 from pathlib import Path
@@ -12,7 +12,6 @@ from jaxtoss.io.cube_writing import CubeWriter
 from jaxtoss.tiling.windows import ALL
 
 RESTORATION_FILES = ("before_after.png", "spectra.png", "noise.png", "noise.csv", "summary.json")
-BACKGROUND_FILES = ("background.png", "summary.json")
 _PREVIEW_ENTRIES = 1 << 23
 
 
@@ -95,15 +94,3 @@ def _write_table(path: Path, columns: dict[str, Any], bands: int) -> None:
         for band in range(bands):
             cells = (values[band] for values in columns.values())
             table.writerow([band, *("" if np.isnan(cell) else f"{cell:.7g}" for cell in cells)])
-
-
-def write_background(
-    folder: Path, samples: list[tuple], background: np.ndarray, facts: dict[str, Any]
-) -> None:
-    """A figure of a few (index, frame, foreground, mask), all in 0..1, and the summary."""
-    from jaxtoss import plot
-
-    with io.atomic_folder(folder) as draft:
-        figure, summary = (draft / name for name in BACKGROUND_FILES)
-        plot.save(plot.background(samples, background, title=facts["input"].name), figure)
-        io.write_json(summary, facts | {"jaxtoss": __version__})

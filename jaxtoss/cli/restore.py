@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 import math
-import re
 import time
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,55 +12,25 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, methods, process, report, values
+from jaxtoss.cli import console, destinations, methods, process, report
+from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io import cube_writing, envi
 from jaxtoss.io.cube_reading import open_mask
 from jaxtoss.tiling.memory import cube_memory, in_words
 from jaxtoss.tiling.values import cast, fits
 
-_OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
 # With fewer entries than this, a solve takes less time than its compilation.
 _SHORT_RUN = 20e6
 
 
 def run(arguments: Namespace) -> int:
     """Restore each input."""
-    overrides, settings = _overrides(arguments)
+    overrides, settings = read_overrides(arguments)
     arguments.memory = arguments.memory or tiling.default_budget()
     places = destinations.Destinations([*arguments.inputs, arguments.mask], arguments.overwrite)
     return destinations.for_each_input(
         arguments, lambda path: _restore(path, arguments, places, overrides, settings)
     )
-
-
-def _overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]]:
-    """What auto is told instead of estimating it, from flags or --set, and the other settings."""
-    settings = dict(arguments.set)
-    given = {name: value for name in _OVERRIDES if (value := getattr(arguments, name)) is not None}
-    if arguments.method != "auto":
-        if unused := [name for name in given if name != "rank"]:
-            raise ValueError(f"--{unused[0].replace('_', '-')} applies to --method auto only")
-        return {}, settings | {name: str(value) for name, value in given.items()}
-    parsers = {"saturation": values.saturation, "rank": values.count}
-    for name in set(_OVERRIDES) & set(settings):
-        try:
-            given[name] = parsers.get(name, str)(settings.pop(name))
-        except ArgumentTypeError as error:
-            raise ValueError(f"{name}: {error}") from None
-    return {k: _numbers(k, v) if isinstance(v, str) else v for k, v in given.items()}, settings
-
-
-def _numbers(name: str, text: str) -> np.ndarray:
-    """A number, a list, or the numbers in a text or .npy file."""
-    if text.endswith(".npy"):
-        return io.read_array(text).astype(np.float32).ravel()
-    try:
-        listed = io.read_text(text) if "," not in text and Path(text).is_file() else text
-        return np.array(re.split(r"[,\s]+", listed.strip()), np.float32)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be a number, a list or a file of them, got {text!r}"
-        ) from None
 
 
 def _restore(
@@ -84,7 +53,7 @@ def _restore(
         if arguments.owns_process and arguments.method == "auto" and entries < _SHORT_RUN:
             process.favour_compile_time()
         solver = methods.cube_solver(arguments.method, settings)
-        solver.keywords.update(_for_fitted_bands(overrides, scene))
+        solver.keywords.update(for_fitted_bands(overrides, scene))
         notes += _remarks(scene, solver, arguments.scale, output, dtype)
         console.warn(path, notes)
         progress = stack.enter_context(console.progress(path.name, arguments.quiet))
@@ -171,16 +140,6 @@ def _claim(
     if folder:
         places.claim([folder / file for file in report.RESTORATION_FILES], new_folder=True)
     return output, removed, folder
-
-
-def _for_fitted_bands(overrides: dict[str, Any], scene: tiling.Scene) -> dict[str, Any]:
-    fitted, chosen = scene.survey.fitted, dict(overrides)
-    for name, value in overrides.items():
-        if isinstance(value, np.ndarray):
-            if len(value) not in (1, len(fitted)):
-                raise ValueError(f"{name} has {len(value)} values for {len(fitted)} bands")
-            chosen[name] = float(value[0]) if len(value) == 1 else value[fitted]
-    return chosen
 
 
 def _remarks(

@@ -120,7 +120,7 @@ def _claim(source: _Input, arguments: Namespace) -> list[str]:
 
 def _basis(x: np.ndarray, arguments: Namespace) -> Any:
     from jaxtoss import toss
-    from jaxtoss.arrays import check_axis
+    from jaxtoss._numerics.arrays import check_axis
 
     kind, rank = arguments.subspace, arguments.rank
     length = x.shape[check_axis(arguments.axis, x.ndim)]

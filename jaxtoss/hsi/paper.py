@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss import admm, blas, differences, prox, toss, tracking, tsvd
-from jaxtoss.arrays import as_float, check_cube, computed_once, matmul
+from jaxtoss import admm, differences, prox, toss, tracking, tsvd
+from jaxtoss._numerics import blas
+from jaxtoss._numerics.arrays import as_float, check_cube, computed_once, matmul
 from jaxtoss.results import Restoration
 
 DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.18, growth=1.17, max_penalty=1e4)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtoss._numerics.selection import median
 from jaxtoss.metrics.structural import similarity
-from jaxtoss.selection import median
 
 _SCALES = 4
 _ORIENTATIONS = 4

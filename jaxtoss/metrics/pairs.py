@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss.arrays import as_float, float_type
+from jaxtoss._numerics.arrays import as_float, float_type
 
 
 def as_float_pair(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:

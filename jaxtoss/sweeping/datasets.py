@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxtoss.arrays import as_real, is_traced
+from jaxtoss._numerics.arrays import as_real, is_traced
 
 Traced = TypeVar("Traced")
 _NOT_TRACEABLE = (

@@ -18,8 +18,8 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtoss import blas
-from jaxtoss.arrays import is_traced
+from jaxtoss._numerics import blas
+from jaxtoss._numerics.arrays import is_traced
 from jaxtoss.sweeping.programs import Program, one_matrix_at_a_time
 
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()

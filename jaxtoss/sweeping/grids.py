@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtoss.arrays import is_traced
+from jaxtoss._numerics.arrays import is_traced
 from jaxtoss.sweeping.calls import Arguments, Signature, field_names
 
 Axes = dict[str, tuple]

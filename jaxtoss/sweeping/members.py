@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtoss import admm
-from jaxtoss.arrays import float_type, is_traced
+from jaxtoss._numerics.arrays import float_type, is_traced
 from jaxtoss.results import Background
 from jaxtoss.sweeping.calls import Arguments, Named, Score, apply_score
 from jaxtoss.sweeping.devices import Batch

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtoss import metrics
-from jaxtoss.arrays import is_traced
+from jaxtoss._numerics.arrays import is_traced
 from jaxtoss.sweeping import datasets, members
 from jaxtoss.sweeping import devices as hardware
 from jaxtoss.sweeping.calls import Score, fidelity

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
 
 # Distances are in natural logarithms of the weights.
 _SCOUTS = (1.6, -1.6, 3.2, -3.2)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtoss.arrays import as_float, check_cube
+from jaxtoss._numerics.arrays import as_float, check_cube
 from jaxtoss.results import Background
 from jaxtoss.sweeping.calls import estimate_of, parameters
 

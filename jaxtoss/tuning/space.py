@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtoss import admm
-from jaxtoss.arrays import is_traced
+from jaxtoss._numerics.arrays import is_traced
 
 _REACH = 20.0  # in logarithms, which keeps a runaway weight finite
 

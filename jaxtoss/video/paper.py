@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
-from jaxtoss.arrays import as_float, check_video, computed_once, einsum, is_traced
+from jaxtoss._numerics.arrays import as_float, check_video, computed_once, einsum, is_traced
 from jaxtoss.results import Background
 
 DEFAULTS = admm.Options(max_steps=100, tolerance=5e-4, penalty=0.02)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.linalg import neighbour_mean, sample_pixels
 from jaxtoss.hsi.auto import likelihood, spectrum, stripes
 from jaxtoss.hsi.auto.likelihood import Noise
-from jaxtoss.hsi.auto.linalg import neighbour_mean, sample_pixels
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10
 _SETTLED = 0.04

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtoss.arrays import einsum, matmul
-from jaxtoss.hsi.auto.linalg import inverse, neighbour_mean, window_sum
+from jaxtoss._numerics.arrays import einsum, matmul
+from jaxtoss._numerics.linalg import inverse, neighbour_mean, window_sum
 
 _FACTORS = 10
 _ROUNDS = 24

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxtoss.arrays import einsum, matmul
-from jaxtoss.hsi.auto.linalg import inverse
+from jaxtoss._numerics.arrays import einsum, matmul
+from jaxtoss._numerics.linalg import inverse
 
 # No fitted kind of impulse is rarer, so that a lone wild value is always rejected.
 _RAREST = 1e-6

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtoss import admm
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.linalg import orthonormal
 from jaxtoss.hsi.auto import subspace
 from jaxtoss.hsi.auto.calibrate import Known
 from jaxtoss.hsi.auto.frame import Frame, whiten
-from jaxtoss.hsi.auto.linalg import orthonormal
 from jaxtoss.results import Restoration
 
 Prior = Callable[[Array, Array, Array, Array], Array]

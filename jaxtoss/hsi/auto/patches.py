@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import einsum, matmul
-from jaxtoss.hsi.auto.linalg import inverse, window_sum
+from jaxtoss._numerics.arrays import einsum, matmul
+from jaxtoss._numerics.linalg import inverse, window_sum
 
 # Patches are compared on this many leading images; the later ones add mostly noise.
 _GUIDE_IMAGES = 4

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtoss.hsi.auto.linalg import window_sum
+from jaxtoss._numerics.linalg import window_sum
 
 _THREE, _NINE = (1.0,) * 3, (1.0,) * 9
 # Sums of 9 and of 27 squared standard normals pass these about once in a million.

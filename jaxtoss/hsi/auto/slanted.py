@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
-from jaxtoss.hsi.auto.linalg import inverse_root, window_sum
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.linalg import inverse_root, window_sum
 from jaxtoss.hsi.auto.spectrum import Spectrum
 
 _COMPONENTS = 32

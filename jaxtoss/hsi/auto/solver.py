@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss import admm, blas
-from jaxtoss.arrays import as_real, check_cube, float_type, is_traced
+from jaxtoss import admm
+from jaxtoss._numerics import blas
+from jaxtoss._numerics.arrays import as_real, check_cube, float_type, is_traced
 from jaxtoss.hsi.auto.calibrate import Known
 from jaxtoss.hsi.auto.completion import is_sparse
 from jaxtoss.hsi.auto.likelihood import Noise

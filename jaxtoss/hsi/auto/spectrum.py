@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
-from jaxtoss.hsi.auto.linalg import inverse_root
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.linalg import inverse_root
 
 # The leading eigenvalue of pure noise scatters about its limit; this is clear of that.
 _EDGE_MARGIN = 1.1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
 
 _STRIPED_SHARE = 0.25
 # Structure wider than this many lines belongs to the scene.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.linalg import orthonormal, window_sum
 from jaxtoss.hsi.auto import spectrum
-from jaxtoss.hsi.auto.linalg import orthonormal, window_sum
 from jaxtoss.hsi.auto.spectrum import Spectrum
 
 _BLUR = (0.25, 0.5, 0.25)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Shaped
 
-from jaxtoss.arrays import matmul
+from jaxtoss._numerics.arrays import matmul
 
 CELLS = 5000
 BLOCK = 4

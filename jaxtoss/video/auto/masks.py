@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Shaped
 
-from jaxtoss.arrays import computed_once
+from jaxtoss._numerics.arrays import computed_once
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.picture import Scene, light, light_fields
 from jaxtoss.video.auto.subspace import least_difference

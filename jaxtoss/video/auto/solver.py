@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.arrays import check_video, float_type
+from jaxtoss._numerics.arrays import check_video, float_type
 from jaxtoss.results import Background
 from jaxtoss.video.auto import camera, exposure, grid, subspace
 from jaxtoss.video.auto.masks import foreground_masks

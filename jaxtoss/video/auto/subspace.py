@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxtoss.arrays import einsum, matmul
+from jaxtoss._numerics.arrays import einsum, matmul
+from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.linear import solve_positive
 
 FLOOR = 0.025
 """The least difference that matters at mid grey, as a share of white."""

@@ -2,8 +2,8 @@ import numpy as np
 from PIL import Image
 
 from experiments.background_quality import f_measure
+from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.linear import solve_positive
 
 RANDOM = np.random.default_rng(0).random
 

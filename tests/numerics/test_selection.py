@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtoss.selection import median, order_statistic
+from jaxtoss._numerics.selection import median, order_statistic
 
 RNG = np.random.default_rng(0)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss.arrays import each_matrix, matmul
+from jaxtoss._numerics.arrays import each_matrix, matmul
 
 _SAMPLE_PIXELS, _SAMPLE_ENTRIES = 3000, 300_000
 

@@ -1,7 +1,7 @@
 import scipy.linalg  # noqa: F401
 import threadpoolctl
 
-from jaxtoss import blas
+from jaxtoss._numerics import blas
 
 
 def counts():

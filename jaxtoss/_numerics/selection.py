@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss.arrays import float_type
+from jaxtoss._numerics.arrays import float_type
 
 _BLOCK = 2048
 # With fewer columns than this, a loop over the rows has too little to do in each turn.

@@ -1,0 +1,1 @@
+"""Numerical helpers and ways round XLA and BLAS. Private: none of these names is promised."""

@@ -1,0 +1,1 @@
+"""The flags of the commands. Nothing here loads JAX, so that --help is quick."""
