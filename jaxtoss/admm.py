@@ -3,13 +3,15 @@
 A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
 
 - `solve`, a compiled `lax.while_loop`, is the default;
-- `unroll` is the same loop as a checkpointed `lax.scan`, and gives `solve` its derivative;
+- `unroll` takes the same steps in nested checkpointed scans, and gives `solve` its derivative;
 - `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C.
 
 `start`, `advance` and `finish` expose the loop's state, to pause a solve and resume it.
 """
 
 import dataclasses
+import functools
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +24,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import float_type
+from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
+from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.problem import (
     NonNegative,
     Options,
@@ -31,6 +35,7 @@ from jaxtoss.problem import (
     Solution,
     State,
     Status,
+    is_network,
     is_number,
     relative,
     weights_or_default,
@@ -56,6 +61,11 @@ __all__ = [
     "weights_or_default",
     "with_defaults",
 ]
+
+
+# Under `grad`, the most steps that one and that two levels of checkpoints serve. A level more
+# stores fewer states, but takes and compiles every step once more.
+_MOST_STEPS_OF_LEVELS = (12, 49)
 
 
 class Driver(Protocol):
@@ -91,9 +101,10 @@ def solve(problem: Problem[Any, Result]) -> Result:
 
 
 def unroll(problem: Problem[Any, Result]) -> Result:
-    """`solve` as a `lax.scan` of `max_steps` steps, which reverse mode can cross.
+    """`solve` in a form that reverse mode can cross.
 
-    It stores one state a step and recomputes the rest. Steps after the end change nothing.
+    A plain solve finds how many good steps there are. Scans then take just those again, so a
+    failed step has no part in the derivative. At most about 3 ∛max_steps states are stored.
     """
     return _unroll_compiled(_traceable(problem))
 
@@ -127,14 +138,14 @@ def run_in_chunks(
     progress = _start_while_compiling(problem)
     while True:
         chunk, steps = 1, 0
-        while steps < limit and int(progress.status) == Status.STEP_LIMIT:
+        while steps < limit and jax.device_get(progress.status) == Status.STEP_LIMIT:
             began = time.perf_counter()
             until = np.asarray(min(steps + chunk, limit), np.int32)
             progress = _iterate_in_place((problem, until), progress)
-            steps = int(progress.steps)
+            steps = int(jax.device_get(progress.steps))
             report(steps, max_steps)
             chunk = max(1, min(4 * chunk, int(chunk * seconds / (time.perf_counter() - began))))
-        if steps == 0 or int(progress.status) != Status.NON_FINITE:
+        if steps == 0 or jax.device_get(progress.status) != Status.NON_FINITE:
             break
         progress, limit = _start_compiled(problem), steps - 1
     if limit < max_steps:
@@ -145,13 +156,14 @@ def run_in_chunks(
 def _start_while_compiling(problem: Problem[State, Any]) -> Progress[State]:
     """The start. Another thread meanwhile fills JAX's caches with the loop and the finish."""
     x64 = jax.config.read("jax_enable_x64")
+    precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
 
     def stand_in(leaf: Any) -> Any:
         is_array = isinstance(leaf, jax.ShapeDtypeStruct)
         return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape) if is_array else leaf
 
     def compile_the_rest(shapes: Progress[State]) -> None:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
             progress = jax.tree.map(stand_in, shapes)
             _iterate_in_place.lower((problem, np.zeros((), np.int32)), progress).compile()
             _finish_compiled.lower(problem, progress).compile()
@@ -176,19 +188,22 @@ def _traceable(problem: Problem[State, Result]) -> Problem[State, Result]:
     """The problem with one type for all its scalars, however they were given."""
     dtype = _data_type(problem)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Any, whole_too: bool = False) -> Any:
+        if isinstance(leaf, Options):
+            return jax.tree.map(functools.partial(convert, whole_too=True), leaf)
         if not is_number(leaf) or np.ndim(leaf):
             return leaf
         if not isinstance(leaf, Array):
             return leaf if np.result_type(leaf).kind == "b" else np.asarray(leaf, dtype)
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return leaf.astype(dtype) if whole_too or jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-    return jax.tree.map(convert, problem)
+    return jax.tree.map(convert, problem, is_leaf=lambda x: isinstance(x, Options) or is_network(x))
 
 
 def _start(problem: Problem[State, Any]) -> Progress[State]:
     history = jnp.zeros(problem.options.max_steps, _data_type(problem))
-    return Progress(jnp.int32(Status.STEP_LIMIT), jnp.int32(0), history, problem.init())
+    first = Progress(jnp.int32(Status.STEP_LIMIT), jnp.int32(0), history, problem.init())
+    return varying_like(first, problem, first)
 
 
 def _step(problem: Problem[State, Any], progress: Progress[State]) -> Progress[State]:
@@ -198,7 +213,8 @@ def _step(problem: Problem[State, Any], progress: Progress[State]) -> Progress[S
     status = jnp.where(settled, Status.CONVERGED.value, Status.STEP_LIMIT.value)
     status = jnp.where(jnp.isfinite(residual), status, Status.NON_FINITE.value)
     history = progress.history.at[progress.steps].set(residual)
-    return Progress(status.astype(jnp.int32), progress.steps + 1, history, state)
+    stepped = Progress(status.astype(jnp.int32), progress.steps + 1, history, state)
+    return varying_like(stepped, progress)
 
 
 def _flag(progress: Progress[State], failed: Array) -> Progress[State]:
@@ -230,43 +246,76 @@ def _iterate_safely(
     """
     origin = jax.jit(origin)  # Traced once for all its uses.
 
-    def zeros() -> Progress[State]:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(origin))
-
     def attempt(carry: tuple[Progress[State], Array, Array]) -> tuple:
-        # The branch keeps XLA from hoisting the origin out of this loop, as a second state.
-        progress = _iterate((problem, carry[1]), lax.cond(carry[2], origin, zeros))
+        # XLA would otherwise hoist the origin out of this loop, as a second state.
+        progress = _iterate((problem, carry[1]), computed_once(origin, carry[1]))
         again = (progress.status == Status.NON_FINITE) & (progress.steps > first)
         return progress, jnp.where(again, progress.steps - 1, carry[1]), again
 
-    progress, reached, _ = lax.while_loop(
-        lambda c: c[2], attempt, (zeros(), until, jnp.array(True))
-    )
+    carry = (blank(origin), until, jnp.array(True))
+    progress, reached, _ = lax.while_loop(lambda c: c[2], attempt, varying_like(carry, carry))
     return _flag(progress, reached < until)
+
+
+def _run(problem: Problem[State, Any]) -> Progress[State]:
+    until = jnp.int32(problem.options.max_steps)
+    return _iterate_safely(problem, lambda: _start(problem), jnp.int32(0), until)
 
 
 def _finish(problem: Problem[State, Result], progress: Progress[State]) -> Result:
     return problem.finish(progress.state, Solution(**progress.diagnostics))
 
 
-def _unroll(problem: Problem[Any, Result]) -> Result:
-    def guarded(progress: Progress) -> Progress:
-        stepped = _checked(_step(problem, progress))
-        failed = stepped.status == Status.NON_FINITE
-        kept = jax.tree.map(lambda old, new: jnp.where(failed, old, new), progress, stepped)
-        return _flag(kept, failed)
+def _unroll(problem: Problem[State, Result]) -> Result:
+    frozen = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, problem)
+    end = lax.stop_gradient(Solution(**_run(frozen).diagnostics))
 
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def body(progress: Progress, _: None) -> tuple[Progress, None]:
-        return lax.cond(progress.done, lambda p: p, guarded, progress), None
+    def take(lengths: tuple[int, ...], state: State, first: Array) -> State:
+        """The good ones of the ∏ lengths steps from step `first` on."""
+        if not lengths:
+            return _step_if(first < end.steps, problem, state, first)
 
-    return _finish(problem, lax.scan(body, _start(problem), length=problem.options.max_steps)[0])
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+        def part(state: State, index: Array) -> tuple[State, None]:
+            run = functools.partial(take, lengths[1:], first=index)
+            return lax.cond(in_any_member(index < end.steps), run, lambda same: same, state), None
+
+        starts = first + math.prod(lengths[1:]) * jnp.arange(lengths[0], dtype=jnp.int32)
+        return lax.scan(part, state, starts)[0]
+
+    state = take(_nesting(problem.options.max_steps), _start(problem).state, jnp.int32(0))
+    return problem.finish(state, end)
+
+
+def _step_if(due: Array, problem: Problem[State, Any], state: State, index: Array) -> State:
+    """Under `vmap` a member that has ended steps along with the others, perhaps into NaN.
+
+    Its step is then cut off at both ends, since 0 · NaN would reach the gradient.
+    """
+
+    def cut_off(x: Any) -> Any:
+        return jnp.where(due, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
+
+    stepped = jax.tree.map(cut_off, problem).step(jax.tree.map(cut_off, state), index)[0]
+    return jax.tree.map(functools.partial(jnp.where, due), stepped, state)
+
+
+def _nesting(steps: int) -> tuple[int, ...]:
+    """The lengths of nested scans that cover `steps`, as equal as may be.
+
+    >>> _nesting(8), _nesting(40), _nesting(100)
+    ((8,), (7, 6), (5, 5, 4))
+    """
+    lengths = []
+    for left in range(1 + sum(steps > most for most in _MOST_STEPS_OF_LEVELS), 0, -1):
+        lengths.append(math.ceil(steps ** (1 / left) - 1e-9))
+        steps = math.ceil(steps / lengths[-1])
+    return tuple(lengths)
 
 
 @eqx.filter_custom_jvp
 def _solve(problem: Problem[Any, Result]) -> Result:
-    until = jnp.int32(problem.options.max_steps)
-    return _finish(problem, _iterate_safely(problem, lambda: _start(problem), jnp.int32(0), until))
+    return _finish(problem, _run(problem))
 
 
 @_solve.def_jvp

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss._numerics.arrays import as_float, check_axis
+from jaxtoss._numerics.arrays import along, as_float, check_axis, precision
 from jaxtoss._numerics.tridiagonal import solve_along
 from jaxtoss.toss import mode_product
 
@@ -94,12 +94,12 @@ def laplacian_spectrum(x: Array, axes: Iterable[int], *, periodic: bool = True) 
     [[0.0, 4.0], [4.0, 8.0]]
     """
 
-    def along(axis: int) -> Array:
+    def of_axis(axis: int) -> Array:
         n = x.shape[axis]
         values = 4 * np.sin(np.pi * np.arange(n) / (n if periodic else 2 * n)) ** 2
-        return jnp.asarray(values.reshape(n, *[1] * (x.ndim - 1 - axis)), x.dtype)
+        return jnp.asarray(along(values, axis, x.ndim), x.dtype)
 
-    return functools.reduce(jnp.add, (along(check_axis(axis, x.ndim)) for axis in axes))
+    return functools.reduce(jnp.add, (of_axis(check_axis(axis, x.ndim)) for axis in axes))
 
 
 def transform(
@@ -121,7 +121,7 @@ def transform(
         # Each product turns the last axis into the first, so none needs a transposed copy.
         for _ in axes:
             *rest, n = x.shape
-            x = jnp.tensordot(matrix(n), x.reshape(-1, n), (1, 1), precision="highest")
+            x = jnp.tensordot(matrix(n), x.reshape(-1, n), (1, 1), precision=precision())
             x = x.reshape(n, *rest)
         return x
     for axis in axes:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxtoss._numerics.arrays import is_traced
+from jaxtoss._numerics.arrays import as_float, extremes, is_traced, peek
 
 State = TypeVar("State")
 Result = TypeVar("Result")
@@ -56,9 +56,9 @@ class NonNegative(eqx.Module):
             if isinstance(value, str) and not field.metadata.get("static"):
                 raise ValueError(f"{field.name} must be a number, got {value!r}")
             for leaf in jax.tree.leaves(value):
-                if is_number(leaf) and not is_traced(leaf):
-                    host = np.asarray(leaf)
-                    if not (np.isfinite(host) & (host >= 0)).all():
+                if is_number(leaf) and not is_traced(leaf) and np.size(leaf):
+                    least, greatest = peek(extremes, leaf)
+                    if not 0 <= least <= greatest < np.inf:
                         raise ValueError(
                             f"{field.name} must be finite and not negative, got {value}"
                         )
@@ -96,6 +96,8 @@ class Options(NonNegative):
     def penalty_at(self, index: ArrayLike) -> Array:
         """ρ of step `index`, counted from 0."""
         penalty = jnp.asarray(self.penalty)
+        if not jnp.issubdtype(penalty.dtype, jnp.floating):  # Whole numbers would overflow.
+            penalty = as_float(penalty)
         if self.growth is not None:
             penalty = penalty * self.growth ** jnp.asarray(index).astype(penalty.dtype)
         return penalty if self.max_penalty is None else jnp.minimum(penalty, self.max_penalty)
@@ -145,8 +147,8 @@ class Problem(eqx.Module, Generic[State, Result]):
     """A method together with its data. Subclass it, and add the data and weights as fields.
 
     Drivers turn each Python number in it into a traced scalar of the data's float type, so
-    declare whatever must stay a Python value with `eqx.field(static=True)`. `options` needs
-    `max_steps` and `tolerance`.
+    declare whatever must stay a Python value with `eqx.field(static=True)`. An Equinox network
+    is left as it is. `options` needs `max_steps` and `tolerance`.
     """
 
     options: Options
@@ -171,3 +173,15 @@ class Problem(eqx.Module, Generic[State, Result]):
 def is_number(leaf: Any) -> bool:
     """Whether a pytree leaf is an array or a Python number."""
     return eqx.is_array(leaf) or (isinstance(leaf, int | float) and not isinstance(leaf, bool))
+
+
+def is_network(node: Any) -> bool:
+    """Whether it is one of Equinox's layers, or a callable module with arrays of its own.
+
+    By Equinox's convention the Python numbers in these are sizes and switches, and stay static.
+    """
+    if not isinstance(node, eqx.Module) or isinstance(node, NonNegative | Problem):
+        return False
+    if type(node).__module__.startswith("equinox.nn"):
+        return True
+    return callable(node) and any(eqx.is_array(x) and x.ndim for x in jax.tree.leaves(node))

@@ -4,13 +4,15 @@
 `singular.left_singular`.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss._numerics.arrays import as_float, is_traced
+from jaxtoss._numerics.arrays import as_float, extremes, is_traced, peek
+from jaxtoss._numerics.sharding import varying_like
 
 _NEWTON_STEPS = 16
 
@@ -40,8 +42,19 @@ def clip(y: Array, tau: ArrayLike) -> Array:
     >>> clip(jnp.array([3.0, -0.5]), 1.0).tolist()
     [1.0, -0.5]
     """
-    bound = jnp.asarray(tau, y.dtype)
+    return _clip(y, jnp.asarray(tau, y.dtype))
+
+
+@jax.custom_jvp
+def _clip(y: Array, bound: Array) -> Array:
     return jnp.clip(y, -bound, bound)
+
+
+@_clip.defjvp
+def _clip_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """JAX's own rule shares out ties, for which reverse mode keeps four arrays of y's size."""
+    (y, bound), (dy, dbound) = primals, tangents
+    return _clip(y, bound), jnp.where(jnp.abs(y) < bound, dy, jnp.sign(y) * dbound)
 
 
 def prox_nuclear(y: ArrayLike, tau: ArrayLike, *, gram: bool = False) -> Array:
@@ -82,7 +95,10 @@ def check_exponent(p: ArrayLike) -> None:
     Traceback (most recent call last):
     ValueError: expected an exponent p with 0 < p <= 1, got 2
     """
-    if not is_traced(p) and not np.all((np.asarray(p) > 0) & (np.asarray(p) <= 1)):
+    if is_traced(p):
+        return
+    least, greatest = peek(extremes, p)
+    if not 0 < least <= greatest <= 1:
         raise ValueError(f"expected an exponent p with 0 < p <= 1, got {p}")
 
 
@@ -118,7 +134,8 @@ def log_shrink(y: ArrayLike, tau: ArrayLike, p: ArrayLike = 1.0) -> Array:
     # The left side is convex, so from y Newton's method falls monotonically to the larger root,
     # the only one that can be a minimum. One more step from there has the root's derivative.
     fixed = lax.stop_gradient(jnp.broadcast_arrays(y, tau, p))
-    root = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: newton(x, *fixed), fixed[0])
+    first = varying_like(fixed[0], fixed)
+    root = lax.fori_loop(0, _NEWTON_STEPS, lambda _, x: newton(x, *fixed), first)
     beats_zero = root * (root / 2 - y) + tau * jnp.log1p(root**p) < 0
     shrunk = newton(jnp.where(beats_zero, root, 0), y, tau, p)
     return jnp.where(jnp.isfinite(y), shrunk, y)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtoss._numerics.arrays import each_matrix, matmul
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.platforms import each_matrix
 
 Shrink = Callable[[Array], Array]
 """Maps singular values, (..., k) in falling order, entry by entry to new ones, and 0 to 0."""

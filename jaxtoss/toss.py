@@ -5,7 +5,7 @@ independent columns will do; they are orthonormalised to U. Only `projector` and
 form an n × n matrix. Axes and ranks are static.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtoss._numerics.arrays import as_float, as_real, check_axis, float_type, is_traced, matmul
+from jaxtoss._numerics.arrays import (
+    as_float,
+    as_real,
+    check_axis,
+    float_type,
+    is_traced,
+    matmul,
+    peek,
+    precision,
+)
+from jaxtoss._numerics.orthonormal import orthonormal
 
 
 class Parts(NamedTuple):
@@ -37,8 +47,8 @@ def mode_product(x: ArrayLike, matrix: ArrayLike, axis: int = -1) -> Array:
             f"got {matrix.shape}"
         )
     if axis == x.ndim - 1:
-        return jnp.tensordot(x, matrix, (axis, 1), precision="highest")
-    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision="highest"), 0, axis)
+        return jnp.tensordot(x, matrix, (axis, 1), precision=precision())
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis), precision=precision()), 0, axis)
 
 
 def check_basis(basis: ArrayLike, length: int | None = None) -> Array | np.ndarray:
@@ -57,14 +67,21 @@ def check_basis(basis: ArrayLike, length: int | None = None) -> Array | np.ndarr
     if columns.shape[1] > columns.shape[0]:
         raise ValueError(f"the basis is degenerate: shape {given} has more columns than rows")
     if not is_traced(columns):
-        host = np.asarray(columns, np.float64)
-        peaks = np.abs(host).max(axis=0)
-        if not np.isfinite(peaks).all() or not peaks.all():
+        sound, singular = peek(_conditioning, columns)
+        if not sound:
             raise ValueError("the basis is degenerate: a column is zero, NaN or infinite")
-        singular = np.linalg.svd(host / peaks, compute_uv=False)
         if singular[-1] <= _dependence(float_type(columns)) * singular[0]:
             raise ValueError("the basis is degenerate: its columns are linearly dependent")
     return columns
+
+
+def _conditioning(xp: Any, columns: Any) -> tuple[Any, Any]:
+    """Whether every column is finite and not zero, and the singular values at equal peaks."""
+    columns = columns.astype(np.float64 if xp is np else float_type(columns))
+    peaks = xp.abs(columns).max(axis=0, keepdims=True)
+    sound = xp.all(xp.isfinite(peaks) & (peaks > 0))
+    scaled = xp.where(sound, columns, 1) / xp.where(sound, peaks, 1)
+    return sound, xp.linalg.svd(scaled, compute_uv=False)
 
 
 def _dependence(dtype: DTypeLike) -> float:
@@ -81,18 +98,17 @@ def orthonormalize(basis: ArrayLike, dtype: DTypeLike | None = None) -> Array:
     [[0.0], [1.0]]
     """
     columns = check_basis(basis)
-    return _gram_schmidt(jnp.asarray(columns, float_type(columns) if dtype is None else dtype))
+    return _unit_columns(jnp.asarray(columns, float_type(columns) if dtype is None else dtype))
 
 
 @jax.jit
-def _gram_schmidt(columns: Array) -> Array:
-    columns = columns / jnp.abs(columns).max(axis=0)
+def _unit_columns(columns: Array) -> Array:
+    columns = columns / jnp.abs(columns).max(axis=0, keepdims=True)
     if columns.shape[1] == 1:
         return columns / jnp.linalg.norm(columns)
-    q, r = jnp.linalg.qr(columns)
-    pivots = jnp.diagonal(r)
-    independent = jnp.abs(pivots).min() > _dependence(q.dtype) * jnp.abs(pivots).max()
-    return jnp.where(independent, q * jnp.sign(pivots), jnp.nan)
+    q = orthonormal(columns)
+    pivots = jnp.sum(q * columns, axis=0)
+    return jnp.where(pivots.min() > _dependence(q.dtype) * pivots.max(), q, jnp.nan)
 
 
 def uniform_subspace(length: int, dtype: DTypeLike = jnp.float32) -> Array:
@@ -123,20 +139,20 @@ def principal_subspace(
         raise ValueError(f"expected a rank from 1 to {length}, the axis's length, got {rank}")
     fibres = jnp.moveaxis(x, axis, -1).reshape(-1, length)
     if center:
-        fibres = fibres - fibres.mean(axis=0)
+        fibres = fibres - fibres.mean(axis=0, keepdims=True)
     if rank <= len(fibres) < length:
         # Few long fibres: their n × n Gram matrix would outgrow the data.
         leading = jnp.linalg.svd(fibres, full_matrices=False)[2][:rank].T
     else:
         leading = _leading_eigenvectors(matmul(fibres.T, fibres), rank)
-    return leading * jnp.where(leading.sum(axis=0) < 0, -1, 1).astype(x.dtype)
+    return leading * jnp.where(leading.sum(axis=0, keepdims=True) < 0, -1, 1).astype(x.dtype)
 
 
 def _leading_eigenvectors(gram: Array, rank: int) -> Array:
     """The last `rank` columns of `eigh`, reversed, with a derivative that survives ties."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
     values, vectors = values[::-1], vectors[:, ::-1]
-    gaps = values[:rank] - values[:, None]
+    gaps = values[None, :rank] - values[:, None]
     apart = jnp.abs(gaps) > _dependence(gram.dtype) * values[0]
     # First-order perturbation theory. The change is zero in value and carries only the derivative.
     change = matmul(vectors.T, matmul(gram - jax.lax.stop_gradient(gram), vectors[:, :rank]))
@@ -147,7 +163,7 @@ def _fitted(x: ArrayLike, basis: ArrayLike, axis: int) -> tuple[Array, Array]:
     """The tensor, and the orthonormal basis in the tensor's float type."""
     x = as_float(x)
     columns = check_basis(basis, x.shape[check_axis(axis, x.ndim)])
-    return x, _gram_schmidt(jnp.asarray(columns, x.dtype))
+    return x, _unit_columns(jnp.asarray(columns, x.dtype))
 
 
 def coefficients(x: ArrayLike, basis: ArrayLike, axis: int = -1) -> Array:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular
-from jaxtoss._numerics.arrays import as_float, check_axis, each_matrix, matmul
+from jaxtoss._numerics.arrays import as_float, check_axis, matmul
+from jaxtoss._numerics.platforms import each_matrix
 from jaxtoss.toss import mode_product
 
 # Beyond this depth the DFT is an FFT, and up to it a real matrix product, which is faster.
@@ -117,7 +118,7 @@ def tsvd(x: ArrayLike) -> tuple[Array, Array, Array]:
     u, s, vh = (
         f.at[real].set(r.astype(f.dtype)) for f, r in zip(factors, real_factors, strict=True)
     )
-    diagonal = s[..., None] * jnp.eye(s.shape[-1], dtype=s.dtype)
+    diagonal = s[..., None] * jnp.eye(s.shape[-1], dtype=s.dtype)[None]
     u, s, v = (from_planes(separate(f), depth) for f in (u, diagonal, singular.hermitian(vh)))
     return u, s, v
 

@@ -11,7 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxtoss"
 PURE = [
     {"_numerics"},
     {"toss"},
-    {"differences", "singular", "tsvd", "prox", "tracking"},
+    {"differences", "singular", "tsvd", "prox"},
     {"problem", "admm", "results"},
     {"metrics", "noise"},
     {"hsi", "video"},

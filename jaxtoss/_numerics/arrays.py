@@ -1,5 +1,6 @@
 """What every function does to its arrays: check them, pick a float type, multiply them exactly."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,42 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtoss._numerics.platforms import computed_once as computed_once
+from jaxtoss._numerics.platforms import each_matrix as each_matrix
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any value is abstract (under `jit`, `vmap` or `grad`) and so cannot be checked."""
     return any(isinstance(value, jax.core.Tracer) for value in values)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def peek(summary: Callable[..., Any], *arrays: Any) -> Any:
+    """`summary(xp, *arrays)` as NumPy values, computed where the arrays are, which are not traced.
+
+    `xp` is `numpy` or `jax.numpy`. Only the summary leaves a device.
+    """
+    if not any(isinstance(array, Array) and array.size > 1 for array in arrays):
+        return summary(np, *(jax.device_get(a) if isinstance(a, Array) else a for a in arrays))
+    with jax.ensure_compile_time_eval():
+        return jax.device_get(_on_device(summary, *arrays))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_device(summary: Callable[..., Any], *arrays: Any) -> Any:
+    return summary(jnp, *arrays)
+
+
+def extremes(xp: Any, array: Any) -> tuple[Any, Any]:
+    """For `peek`: the least and the greatest entry, which show any NaN or infinity."""
+    return xp.min(array), xp.max(array)
+
+
+def _count_not_finite(xp: Any, data: Any, seen: Any) -> Any:
+    return xp.count_nonzero(~xp.isfinite(data) if seen is None else ~xp.isfinite(data) & seen)
+
+
+def _is_binary(xp: Any, mask: Any) -> Any:
+    return xp.all((mask == 0) | (mask == 1))
 
 
 def as_real(x: ArrayLike, name: str = "the array") -> Any:
@@ -62,19 +95,17 @@ def check_cube(cube: ArrayLike, mask: ArrayLike | None = None, *, nan_ok: bool =
     seen = None if mask is None else _check_mask(mask, data.shape)
     if hidden is not np.ma.nomask:
         seen = ~hidden if seen is None else seen & ~hidden
-    if not nan_ok and not is_traced(data, seen):
-        bad = ~np.isfinite(data) if seen is None else ~np.isfinite(data) & np.asarray(seen)
-        if bad.any():
-            raise ValueError(
-                f"the cube has {bad.sum()} NaN or infinite entries outside the mask; "
-                "mark them as not observed"
-            )
+    if not nan_ok and not is_traced(data, seen) and (bad := peek(_count_not_finite, data, seen)):
+        raise ValueError(
+            f"the cube has {bad} NaN or infinite entries outside the mask; "
+            "mark them as not observed"
+        )
     return data, seen
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     mask = as_real(mask, "the mask")
-    if mask.dtype != bool and not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+    if mask.dtype != bool and not is_traced(mask) and not peek(_is_binary, mask):
         raise ValueError("the mask must be True (or 1) where observed and False (or 0) if not")
     given = mask.shape
     if given == shape[:2]:
@@ -97,19 +128,31 @@ def check_video(video: ArrayLike) -> Any:
             f"expected a video of (frames, height, width, channels), but shape {data.shape} "
             "looks like (height, width, 3, frames); move the frames to the front"
         )
-    if data.dtype.kind == "f" and not is_traced(data):
-        # The extremes show any NaN or infinity without a boolean copy of the clip.
-        host = np.asarray(data)
-        if not np.isfinite([host.min(), host.max()]).all():
-            raise ValueError("the video has NaN or infinite entries")
+    checkable = data.dtype.kind == "f" and not is_traced(data)
+    if checkable and not np.isfinite(peek(extremes, data)).all():
+        raise ValueError("the video has NaN or infinite entries")
     return data
 
 
+def precision() -> str | None:
+    """Full precision, which GPUs and TPUs do not use by default, unless the caller chose another.
+
+    The choice is `jax.default_matmul_precision`, which is part of the key of every `jit`.
+    """
+    return None if jax.config.jax_default_matmul_precision else "highest"  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def along(vector: Any, axis: int, ndim: int) -> Any:
+    """A vector shaped to broadcast along `axis` of an array, with no promotion of rank."""
+    return vector.reshape([-1 if k == axis % ndim else 1 for k in range(ndim)])
+
+
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """`a @ b` at full precision, which GPUs and TPUs do not use by default."""
+    """`a @ b` at the `precision`."""
     if all(jnp.iscomplexobj(x) and jnp.ndim(x) >= 2 for x in (a, b)):
         return stacked_matmul(jnp.concatenate([jnp.real(a), jnp.imag(a)], axis=-2), jnp.asarray(b))
-    return jnp.matmul(a, b, precision="highest")
+    with jax.numpy_rank_promotion("allow"):  # A matrix times a stack is what is meant.
+        return jnp.matmul(a, b, precision=precision())
 
 
 def stacked_matmul(stacked: Array, b: Array) -> Array:
@@ -122,32 +165,6 @@ def stacked_matmul(stacked: Array, b: Array) -> Array:
     return jax.lax.complex(rr - ii, ri + ir)
 
 
-def each_matrix(decompose: Callable[[Array], Any], matrices: Array) -> Any:
-    """`decompose` of every matrix in a stack: in turn on a CPU, and as one batch elsewhere.
-
-    jaxlib's batched CPU routines wait for XLA's thread pool from a thread of that same pool, so a
-    few of them at once, from threads or from one program, can block each other for good.
-    """
-
-    def in_turn(stack: Array) -> Any:
-        return decompose(stack) if stack.ndim == 2 else jax.lax.map(in_turn, stack)
-
-    if matrices.ndim == 2:
-        return decompose(matrices)
-    return jax.lax.platform_dependent(matrices, cpu=in_turn, default=decompose)
-
-
-def computed_once(compute: Callable[[], Array], index: Array) -> Array:
-    """`compute()`, held in memory once however many expressions use it.
-
-    XLA would inline a cheap expression into each user, and then copy the loop's state to keep the
-    inputs alive. Its CPU back end drops `optimization_barrier` too early to help, but it cannot
-    see through a branch on the step's `index`, which is never negative.
-    """
-    compute = jax.jit(compute)  # Traced once for both its uses.
-    return jax.lax.cond(index >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
-
-
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:
-    """`jnp.einsum` at full precision."""
-    return jnp.einsum(subscripts, *operands, precision="highest")
+    """`jnp.einsum` at the `precision`."""
+    return jnp.einsum(subscripts, *operands, precision=precision())

@@ -18,7 +18,7 @@ def solve_positive(
 
     def eliminate(index: Array, system: Array) -> Array:
         column = system[:, index, None]
-        row = system[index] / column[index]
+        row = (system[index] / column[index])[None]
         return jnp.where(rows == index, row, system - column * row)
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtoss._numerics.sharding import varying_like
+
 
 def solve_along(rhs: Array, axis: int, shift: Array, scale: Array) -> Array:
     """x with (shift · I + scale · DᵀD) x = rhs along `axis`, on which `shift` > 0 has length one.
@@ -13,7 +15,7 @@ def solve_along(rhs: Array, axis: int, shift: Array, scale: Array) -> Array:
     >>> solve_along(jnp.array([3.0, 0.0]), 0, jnp.ones(1), jnp.ones(())).round(4).tolist()
     [2.0, 1.0]
     """
-    count = rhs.shape[axis]
+    count, rhs = rhs.shape[axis], varying_like(rhs, shift, scale)
     margin = shift / 2 + jnp.sqrt(shift * (shift / 4 + scale))
     gain = scale + margin
     decay, log_decay = scale / gain, -jnp.log1p(margin / scale)
@@ -29,7 +31,7 @@ def solve_along(rhs: Array, axis: int, shift: Array, scale: Array) -> Array:
         mirrored = reach - 1 - step
         return plane(rhs, jnp.minimum(mirrored, 2 * count - 1 - mirrored)) + decay * last
 
-    before = lax.fori_loop(0, reach, approach, jnp.zeros_like(plane(rhs, 0)))
+    before = lax.fori_loop(jnp.zeros_like(reach), reach, approach, jnp.zeros_like(plane(rhs, 0)))
     before /= -jnp.expm1(2 * count * log_decay)
 
     def sweep(x: Array, last: Array, weight: Array | int, back: bool) -> tuple[Array, Array]:

@@ -5,11 +5,12 @@ This is exact DMD, on each channel apart. It needs a general eigendecomposition.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, singular
 from jaxtoss._numerics.arrays import as_float, matmul
+from jaxtoss._numerics.platforms import each
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background
 
@@ -35,17 +36,22 @@ def still_mixture(before: Array, after: Array, rank: Array, *, paired: bool = Fa
     group = np.arange(len(sigma)) // (2 if paired else 1)
     noise_level = max(1e-10, 30 * float(jnp.finfo(sigma.dtype).eps)) * sigma[0]
     leader = sigma[2 * group] if paired else sigma
-    kept = (leader > noise_level) & ((rank == 0) | (group + 1 <= rank))
-    whiten = singular.hermitian(vh) * jnp.where(kept, 1 / jnp.where(kept, sigma, 1), 0)
+    kept = (leader > noise_level) & ((rank == 0) | ((group + 1).astype(rank.dtype) <= rank))
+    gains = jnp.where(kept, 1 / jnp.where(kept, sigma, 1), 0)
+    whiten = singular.hermitian(vh) * gains[None].astype(vh.dtype)
     advanced = matmul(after, whiten)
-    rates, vectors = jnp.linalg.eig(matmul(singular.hermitian(u * kept), advanced))
+    rates, vectors = jnp.linalg.eig(
+        matmul(singular.hermitian(jnp.where(kept[None], u, 0)), advanced)
+    )
 
     # Fitting all modes to the first snapshot is a fit of `advanced`, then a change of basis.
-    amplitudes = jnp.linalg.lstsq(vectors, jnp.linalg.lstsq(advanced, before[:, 0])[0])[0]
+    fit = jnp.linalg.lstsq(advanced, before[:, 0])[0].astype(vectors.dtype)
+    amplitudes = jnp.linalg.lstsq(vectors, fit)[0]
     slowest, index = jnp.argmin(jnp.abs(jnp.log(rates))), jnp.arange(len(rates))
     distance = jnp.where(index == slowest, jnp.inf, jnp.abs(rates - jnp.conj(rates[slowest])))
     partner = (index == jnp.argmin(distance)) & (paired | (rates[slowest].imag != 0))
-    return matmul(whiten, matmul(vectors, jnp.where((index == slowest) | partner, amplitudes, 0)))
+    still = matmul(vectors, jnp.where((index == slowest) | partner, amplitudes, 0))
+    return matmul(whiten.astype(still.dtype), still)
 
 
 def _estimate(video: Array, weights: Weights) -> Array:
@@ -54,7 +60,7 @@ def _estimate(video: Array, weights: Weights) -> Array:
         small = compress(frames.T)
         return matmul(still_mixture(small[:, :-1], small[:, 1:], weights.rank).real, frames[1:])
 
-    return lax.map(channel, jnp.arange(video.shape[3])).T.reshape(video.shape[1:])
+    return each(channel, jnp.arange(video.shape[3])).T.reshape(video.shape[1:])
 
 
 def solve(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import float_type, matmul
+from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median, order_statistic
 from jaxtoss.baselines.one_step import OneStep
 from jaxtoss.results import Background
@@ -36,8 +37,8 @@ def _motion(video: Array, divisions: Array) -> Array:
     dtype = float_type(video)
     reach = jnp.floor(min(height, width) / divisions / 2)
     rows, columns = (
-        (jnp.abs(jnp.arange(size)[:, None] - jnp.arange(size)) <= reach).astype(dtype)
-        for size in (height, width)
+        (jnp.abs(at[:, None] - at[None]) <= reach).astype(dtype)
+        for at in (jnp.arange(size, dtype=dtype) for size in (height, width))
     )
     luma = _LUMA if channels == len(_LUMA) else (1 / channels,) * channels
 
@@ -46,21 +47,30 @@ def _motion(video: Array, divisions: Array) -> Array:
         grey = jnp.abs(sum(share * change[..., k] for k, share in enumerate(luma)))
         return matmul(matmul(rows, grey), columns)
 
-    return lax.map(after, jnp.arange(len(video) - 1))
+    return each(after, jnp.arange(len(video) - 1))
 
 
 def _least(motion: Array, keep: Array) -> Array:
     """True at the `keep` smallest entries along time. The earliest wins a tie."""
     limit = order_statistic(motion, keep - 1)
 
-    def admit(room: Array, frame: Array) -> tuple[Array, Array]:
-        tie = (frame == limit) & (room > 0)
-        return room - tie, (frame < limit) | tie
+    def at_once() -> Array:
+        below, ties = motion < limit[None], motion == limit[None]
+        room = keep - below.sum(axis=0, dtype=jnp.int32, keepdims=True)
+        return below | (ties & (jnp.cumsum(ties, axis=0, dtype=jnp.int32) <= room))
 
-    below = lax.scan(
-        lambda n, frame: (n + (frame < limit), None), jnp.zeros(limit.shape, jnp.int32), motion
-    )[0]
-    return lax.scan(admit, keep - below, motion)[1]
+    def by_frames() -> Array:
+        def spend(room: Array, frame: Array) -> tuple[Array, None]:
+            return room - (frame < limit).astype(room.dtype), None
+
+        def admit(room: Array, frame: Array) -> tuple[Array, Array]:
+            tie = (frame == limit) & (room > 0)
+            return room - tie.astype(room.dtype), (frame < limit) | tie
+
+        room = lax.scan(spend, keep + jnp.zeros_like(limit, jnp.int32), motion)[0]
+        return lax.scan(admit, room, motion)[1]
+
+    return lax.platform_dependent(cpu=by_frames, default=at_once)
 
 
 def solve(

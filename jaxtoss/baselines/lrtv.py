@@ -55,7 +55,7 @@ class LRTV(RobustPCA):
         smooth, smooth_multiplier, edges, edge_multipliers = state.splits
 
         def shrink(values: Array) -> Array:
-            allowed = jnp.arange(1, len(values) + 1) <= weights.rank
+            allowed = jnp.arange(1, len(values) + 1, dtype=values.dtype) <= weights.rank
             return jnp.where(allowed, prox_l1(values, 1 / (2 * mu)), 0)
 
         target = smooth + y - state.sparse + (smooth_multiplier + state.multiplier) / mu

@@ -15,9 +15,15 @@ class Weights(admm.NonNegative):
 
 
 def _estimate(video: Array, weights: Weights) -> Array:
-    # Frame by frame, so that a uint8 clip is never copied to floats.
-    zero = jnp.zeros(video.shape[1:], float_type(video))
-    return lax.scan(lambda total, frame: (total + frame, None), zero, video)[0] / len(video)
+    dtype = float_type(video)
+
+    def by_frames(video: Array) -> Array:
+        """A CPU would copy a uint8 clip to floats before it summed them."""
+        zero = jnp.zeros_like(video[0], dtype)
+        return lax.scan(lambda total, frame: (total + frame.astype(dtype), None), zero, video)[0]
+
+    total = lax.platform_dependent(video, cpu=by_frames, default=lambda v: v.sum(0, dtype))
+    return total / len(video)
 
 
 def solve(

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import as_float, check_video
+from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median
 from jaxtoss.baselines.robust import RobustPCA, State
 from jaxtoss.results import Background
@@ -70,7 +71,7 @@ class PerChannel(admm.Problem[tuple[Array, State], Background]):
         return cubes, jax.vmap(lambda cube: self._problem(cube).init())(cubes)
 
     def step(self, state: tuple[Array, State], index: Array) -> tuple[tuple[Array, State], Array]:
-        inner, residuals = lax.map(lambda one: self._problem(one[0]).step(one[1], index), state)
+        inner, residuals = each(lambda one: self._problem(one[0]).step(one[1], index), state)
         return (state[0], inner), residuals.max()
 
     def finish(self, state: tuple[Array, State], end: admm.Solution) -> Background:
@@ -79,7 +80,8 @@ class PerChannel(admm.Problem[tuple[Array, State], Background]):
             background = (median if self.reduction == "median" else jnp.mean)(frames, axis=0)
         else:
             background = frames[self.reduction]
-        return Background(background=background, foreground=self.video - frames, **end.diagnostics)
+        foreground = self.video.astype(frames.dtype) - frames
+        return Background(background=background, foreground=foreground, **end.diagnostics)
 
     def _problem(self, cube: Array) -> RobustPCA:
         return self.method(self.options, cube, self.weights)

@@ -23,7 +23,7 @@ class Weights(admm.NonNegative):
 
 def _complex_form(red: Array, green: Array, blue: Array) -> Array:
     """[[A, C], [−C̄, Ā]] for the quaternion matrix A + C·j."""
-    a, c = 1j * red, green + 1j * blue
+    a, c = lax.complex(jnp.zeros_like(red), red), lax.complex(green, blue)
     return jnp.block([[a, c], [-jnp.conj(c), jnp.conj(a)]])
 
 

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, prox, singular, tsvd
-from jaxtoss._numerics.arrays import check_cube, float_type, matmul
+from jaxtoss._numerics.arrays import check_cube, extremes, float_type, matmul, peek
+from jaxtoss._numerics.platforms import each, in_any_member
+from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.results import Restoration
 
 STANDARD_SCHEDULE = admm.Options(
@@ -50,7 +52,7 @@ class RobustPCA(admm.Problem[State, Restoration]):
     def of(cls, cube: ArrayLike, weights: Any, options: admm.Options | None, **fields: Any) -> Self:
         """The problem for a cube, which is checked."""
         data, mask = check_cube(cube)
-        if mask is not None and not np.all(mask):
+        if mask is not None and not peek(extremes, mask)[0]:
             raise ValueError("the comparison methods need every entry, but this cube is masked")
         data = data.astype(float_type(data))
         return cls(cls.options_for(data, options), data, weights, **fields)
@@ -99,7 +101,7 @@ def shrink_matrices(matrices: Array, shrink: singular.Shrink) -> Array:
     zero: the map must tend to the identity as the threshold falls, or they would not settle.
     """
     if matrices.ndim > 2:
-        return lax.map(lambda matrix: shrink_matrices(matrix, shrink), matrices)
+        return each(lambda matrix: shrink_matrices(matrix, shrink), matrices)
     if matrices.shape[0] > matrices.shape[1]:
         return shrink_matrices(matrices.T, shrink).T
     gram = lax.stop_gradient(matmul(matrices, singular.hermitian(matrices)))
@@ -110,7 +112,8 @@ def shrink_matrices(matrices: Array, shrink: singular.Shrink) -> Array:
         return singular.rescale(matrices, vectors[:, ::-1], values[::-1], shrink)
 
     bound = jnp.full(len(gram), jnp.sqrt(jnp.linalg.norm(gram)))
-    return lax.cond(jnp.all(shrink(bound) == 0), lambda: 0 * matrices, decompose)
+    survives = in_any_member(jnp.any(shrink(bound) != 0))
+    return lax.cond(survives, decompose, lambda: varying_like(0 * matrices, survives))
 
 
 def shrink_unfolding(cube: Array, axis: int, shrink: singular.Shrink) -> Array:

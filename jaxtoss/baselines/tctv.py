@@ -6,10 +6,11 @@ This follows the authors' hyperspectral demo, from a zero start in place of a ra
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences
+from jaxtoss._numerics.platforms import each
 from jaxtoss.baselines.on_video import PerChannel, Reduction
 from jaxtoss.baselines.robust import (
     RobustPCA,
@@ -47,7 +48,7 @@ class TCTV(RobustPCA):
         low_rank = differences.solve(target - state.sparse + pull, _AXES)
         gradient = jnp.stack(differences.gradient(low_rank, _AXES))
         shrink = soft(1 / (len(_AXES) * mu))
-        edges = lax.map(lambda g: shrink_slices(g, shrink), gradient + edge_multipliers / mu)
+        edges = each(lambda g: shrink_slices(g, shrink), gradient + edge_multipliers / mu)
         sparse = prox_l1(target - low_rank, self.weights.sparse * self.tensor_scale / mu)
         gap = self.data - low_rank - sparse
         splits = (edges, edge_multipliers + mu * (gradient - edges))

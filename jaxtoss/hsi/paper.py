@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxtoss import admm, differences, prox, toss, tracking, tsvd
+from jaxtoss import admm, differences, prox, toss, tsvd
 from jaxtoss._numerics import blas
-from jaxtoss._numerics.arrays import as_float, check_cube, computed_once, matmul
+from jaxtoss._numerics.arrays import as_float, check_cube, matmul
+from jaxtoss._numerics.platforms import computed_once
+from jaxtoss.hsi import shrinkage
 from jaxtoss.results import Restoration
 
 DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.18, growth=1.17, max_penalty=1e4)
@@ -131,7 +133,7 @@ def _fill(cube: Array, mask: Array) -> Array:
     spectrum = jnp.where(counts > 0, seen.sum(axis=(0, 1)) / jnp.maximum(counts, 1), overall)
     weight = matmul(count, spectrum**2)
     brightness = jnp.where(weight > 0, matmul(seen, spectrum) / jnp.where(weight > 0, weight, 1), 1)
-    return jnp.where(mask, seen, brightness[..., None] * spectrum)
+    return jnp.where(mask, seen, brightness[..., None] * spectrum[None, None])
 
 
 class _State(NamedTuple):
@@ -159,7 +161,7 @@ class _Model(admm.Problem[_State, Restoration]):
         # The model is not convex. Starting R from the noisy residual ends several dB lower.
         coefficients, zero = self._coefficients(self.cube), jnp.zeros_like(self.cube)
         edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
-        guess = tracking.first_guess(self.cube.shape, self.cube.dtype)
+        guess = shrinkage.first_guess(self.cube.shape, self.cube.dtype)
         return _State(coefficients, zero, edges, zero, (zero, zero, zero), guess)
 
     def step(self, state: _State, index: Array) -> tuple[_State, Array]:
@@ -237,7 +239,7 @@ class _Model(admm.Problem[_State, Restoration]):
 
         if self.exact:
             return tsvd.map_singular_values(state.low_rank, shrink, axis=0), state.singular_guess
-        return tracking.map_singular_values(state.low_rank, shrink, state.singular_guess)
+        return shrinkage.map_singular_values(state.low_rank, shrink, state.singular_guess)
 
 
 def _edge_share(residual_tv: Array) -> Array:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtoss._numerics.platforms import each
 from jaxtoss.metrics.features import feature_similarity
 from jaxtoss.metrics.pairs import as_float_pair
 from jaxtoss.metrics.structural import WINDOW, ssim_factors
@@ -127,6 +128,5 @@ def _unit_spectra(cube: Array) -> Array:
 def _mean_over_bands(
     measure: Callable[[Array, Array], Array], reference: Array, estimate: Array
 ) -> Array:
-    """One band at a time, so that memory does not grow with their number."""
     bands = tuple(255 * jnp.moveaxis(cube, 2, 0) for cube in (reference, estimate))
-    return lax.map(lambda pair: measure(*pair), bands).mean()
+    return each(lambda pair: measure(*pair), bands).mean()

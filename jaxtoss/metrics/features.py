@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median
 from jaxtoss.metrics.structural import similarity
 
@@ -18,7 +19,7 @@ _NOISE_MARGIN = (math.sqrt(math.pi / 2) + 2 * math.sqrt(2 - math.pi / 2)) / 1.7
 def feature_similarity(first: Array, second: Array) -> Array:
     """FSIM of two (height, width) images."""
     images = _shrink(jnp.stack([first, second]))
-    congruency = lax.map(_phase_congruency, images)
+    congruency = each(_phase_congruency, images)
     gradient = _gradient_magnitude(images)
     agreement = similarity(*congruency, floor=0.85) * similarity(*gradient, floor=160.0)
     # The tiny weight makes featureless images a plain mean rather than 0 / 0.
@@ -48,9 +49,9 @@ def _phase_congruency(image: Array) -> Array:
     bank = _log_gabor_bank(*image.shape)
     # The filters ignore the mean; removing it keeps its rounding error out of them.
     spectrum = jnp.fft.fft2(image - image.mean())
-    responses = jnp.fft.ifft2(spectrum * bank.astype(image.dtype))
+    responses = jnp.fft.ifft2(spectrum[None, None] * bank.astype(spectrum.dtype))
     total = responses.sum(axis=1, keepdims=True)
-    aligned = responses * jnp.conj(total / (jnp.abs(total) + 1e-4))
+    aligned = responses * jnp.conj(total / (jnp.abs(total) + 1e-4).astype(total.dtype))
     energy = jnp.sum(aligned.real - jnp.abs(aligned.imag), axis=1)
 
     amplitude = jnp.abs(responses)

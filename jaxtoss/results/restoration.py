@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -26,13 +28,25 @@ class Restoration(Solution):
     """The noise model that `jaxtoss.restore` estimated."""
     rank: Array | None = None
     """How many directions `jaxtoss.restore` found above the noise."""
+    axis: int = eqx.field(default=-1, static=True)
+    """The mode of the split, along which `coefficients` has the rank."""
 
     @property
     def dominant(self) -> Float[Array, "height width bands"]:
-        """The part of `clean` inside the subspace: coefficients ×₃ basis."""
+        """The part of `clean` inside the subspace: coefficients ×ₙ basis, along `axis`."""
         if self.basis is None or self.coefficients is None:
             raise ValueError("this method has no subspace, and so no dominant part")
-        return einsum("...hwr,...br->...hwb", self.coefficients, self.basis)
+        batch, (length, rank) = self.basis.shape[:-2], self.basis.shape[-2:]  # `vmap` adds a batch.
+        axis = self.axis + (len(batch) if self.axis >= 0 else self.clean.ndim)
+        fibres = jnp.moveaxis(self.coefficients, axis, -1)
+        shape = (*self.clean.shape[:axis], *self.clean.shape[axis + 1 :], self.clean.shape[axis])
+        if (*fibres.shape, length) != (*shape[:-1], rank, shape[-1]):
+            raise ValueError(
+                f"coefficients {self.coefficients.shape} and a basis {self.basis.shape} do not "
+                f"give {self.clean.shape} along axis {self.axis}; give the result its axis="
+            )
+        flat = einsum("...pr,...br->...pb", fibres.reshape(*batch, -1, rank), self.basis)
+        return jnp.moveaxis(flat.reshape(shape), -1, axis)
 
     @property
     def residual(self) -> Float[Array, "height width bands"]:

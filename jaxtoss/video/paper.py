@@ -1,4 +1,4 @@
-"""The paper's video model, solved by over-relaxed scaled ADMM, one colour channel at a time."""
+"""The paper's video model, solved by over-relaxed scaled ADMM on each colour channel apart."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
-from jaxtoss._numerics.arrays import as_float, check_video, computed_once, einsum, is_traced
+from jaxtoss._numerics.arrays import as_float, check_video, einsum, is_traced
+from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.platforms import computed_once, each, is_on_cpu
 from jaxtoss.results import Background
 
 DEFAULTS = admm.Options(max_steps=100, tolerance=5e-4, penalty=0.02)
@@ -45,7 +47,8 @@ def solve(
 
     The result has `coefficients` = A, `foreground` = R, and as `background` the mean of A ×₁ U
     over the frames, which is A/√T for the uniform U. All are in the input's units. The channels
-    are independent, so `driver` is called once for each; the diagnostics are the worst of them.
+    are independent, and the diagnostics are the worst of them. A `driver` of your own is called
+    once for each.
 
     Args:
         video: X, as floats in [0, 1], or as uint8 or uint16 over the type's whole range.
@@ -74,7 +77,9 @@ def solve(
     if clip.ndim == 3:
         return one(clip)
     if is_traced(*jax.tree.leaves((clip, columns, weights, options))):
-        return _merge(lax.map(one, jnp.moveaxis(clip, 3, 0)))
+        return _merge(each(one, jnp.moveaxis(clip, 3, 0)))
+    if driver in (admm.solve, admm.unroll) and not is_on_cpu(clip):
+        return _merge(jax.vmap(one, in_axes=3)(clip))
     # From Python each channel's state is freed before the next is copied to the device.
     return _stack([jax.block_until_ready(one(clip[..., c])) for c in range(clip.shape[3])])
 
@@ -161,7 +166,7 @@ class _Model(admm.Problem[_State, Background]):
     periodic: bool = eqx.field(static=True)
 
     def init(self) -> _State:
-        foreground = self.channel / self.white - toss.mode_product(self.projected, self.basis, 0)
+        foreground = self._scaled() - toss.mode_product(self.projected, self.basis, 0)
         splits = self._split_values(self.projected, foreground)
         return _State(self.projected, foreground, splits, self._reduced_inverse(foreground))
 
@@ -184,7 +189,7 @@ class _Model(admm.Problem[_State, Background]):
 
         a_rhs = self.projected + penalty * pull(0, _SPACE)
         r_rhs = computed_once(
-            lambda: self.channel / self.white + penalty * target(2) + edge_penalty * pull(3, _ALL),
+            lambda: self._scaled() + penalty * target(2) + edge_penalty * pull(3, _ALL),
             index,
         )
         coefficients, foreground = self._solve_together(a_rhs, r_rhs, state.reduced_inverse)
@@ -214,6 +219,9 @@ class _Model(admm.Problem[_State, Background]):
             **end.diagnostics,
         )
 
+    def _scaled(self) -> Array:
+        return self.channel.astype(self.white.dtype) / self.white
+
     def _split_values(self, coefficients: Array, foreground: Array) -> tuple[Array, ...]:
         gradient = functools.partial(differences.gradient, periodic=self.periodic)
         return (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
@@ -237,7 +245,7 @@ class _Model(admm.Problem[_State, Background]):
         else:
             seen = toss.mode_product(solve_k(r_rhs, _ALL), self.basis.T, 0)
         # Under the constraint Uᵀr = 0, its multiplier takes a's place in the second equation.
-        pull = jnp.sum(inverse * transform(seen if self.orthogonal else a_rhs - seen), axis=1)
+        pull = jnp.sum(inverse * transform(seen if self.orthogonal else a_rhs - seen)[None], 1)
         a = pull = transform(pull, inverse=True)
         if self.orthogonal:
             a = differences.solve(a_rhs, _SPACE, scale=penalty, periodic=self.periodic)
@@ -254,9 +262,10 @@ class _Model(admm.Problem[_State, Background]):
         basis = differences.transform(self.basis, [0], periodic=self.periodic)
         rank = basis.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(-1, rank * rank)
-        system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape)
+        system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape[1:])
+        identity = jnp.eye(rank, dtype=d.dtype)[..., None, None]
         if not self.orthogonal:
-            system = jnp.eye(rank, dtype=d.dtype)[..., None, None] * d - system
+            system = identity * d[None] - system
         if rank == 1:
             return 1 / system
-        return jnp.linalg.inv(system.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
+        return solve_positive(system, jnp.broadcast_to(identity, system.shape))

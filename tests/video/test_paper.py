@@ -89,6 +89,14 @@ def test_gradients_in_weights_data_and_subspace_match_finite_differences(x64):
     )
 
 
+def test_the_gradient_holds_at_most_120_clips():
+    frames = jax.ShapeDtypeStruct((60, 48, 64), np.float32)
+    gradient = jax.grad(lambda x, w: video.solve(x, w).background.sum(), argnums=(0, 1))
+    use = jax.jit(gradient).lower(frames, video.Weights()).compile().memory_analysis()
+    total = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+    assert total <= 120 * 4 * frames.size
+
+
 @pytest.mark.parametrize(
     ("frames", "arguments", "message"),
     [

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxtoss import prox, tracking
+from jaxtoss import prox
+from jaxtoss.hsi import shrinkage
 from tests.numpy_admm import shrink_tensor
 
 SHAPE = (4, 45, 37)
@@ -14,9 +15,9 @@ def tracked(x, tau):
         return prox.log_shrink(values, tau)
 
     def one(guess, _):
-        return tracking.map_singular_values(x, shrink, guess)[::-1]
+        return shrinkage.map_singular_values(x, shrink, guess)[::-1]
 
-    return jax.lax.scan(one, tracking.first_guess(x.shape, x.dtype), length=3)[1][-1]
+    return jax.lax.scan(one, shrinkage.first_guess(x.shape, x.dtype), length=3)[1][-1]
 
 
 def dense(x, tau):

@@ -1,0 +1,28 @@
+"""Every solver and metric as a function of one small array, for the tests that cover them all."""
+
+import functools
+
+import numpy as np
+
+import jaxtoss
+from jaxtoss import baselines, hsi, metrics, video
+
+# Wide enough for the tracked singular vectors, whose program holds the dense path too.
+CUBE = np.random.default_rng(0).random((40, 36, 8), np.float32)
+CLIP = np.random.default_rng(0).integers(0, 256, (19, 24, 32, 3), np.uint8)
+RAMP = np.vander(np.linspace(0, 1, len(CLIP), dtype=np.float32), 2)
+
+CALLS = {
+    "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
+    "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2), CUBE),
+    "video.solve": (video.solve, CLIP),
+    "video.solve at rank 2": (functools.partial(video.solve, basis=RAMP), CLIP[..., 0]),
+    "cube metrics": (lambda x: metrics.score_cube(x, x**2), CUBE),
+    "background metrics": (lambda x: metrics.score_background(x[0], x[1]), CLIP),
+    **{name: (method.solve, CUBE) for name, method in baselines.CUBE_METHODS.items()},
+    **{
+        f"{name} on video": (method.solve, CLIP)
+        for name, method in baselines.VIDEO_METHODS.items()
+        if name not in ("tlr-sstv", "tctv", "ssctv-rpca")  # They share LRTV's way onto video.
+    },
+}
