@@ -12,9 +12,9 @@ import numpy as np
 from jaxtoss import io, tiling
 from jaxtoss.cli import background_report, console, destinations, methods
 from jaxtoss.io.images import IMAGE_SUFFIXES, check_image_suffix, white_of
-from jaxtoss.io.video_writing import check_video_suffix
+from jaxtoss.io.values import cast
+from jaxtoss.io.videos.writing import check_video_suffix
 from jaxtoss.tiling.memory import video_memory
-from jaxtoss.tiling.values import cast
 from jaxtoss.tiling.videos import by_strips, sample_positions
 
 _PER_PIXEL = ("mean", "median")

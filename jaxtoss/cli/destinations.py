@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jaxtoss.cli import console
-from jaxtoss.io import envi
-from jaxtoss.io.cube_reading import detect_format
+from jaxtoss.io.cubes import envi
+from jaxtoss.io.cubes.reading import detect_format
 from jaxtoss.io.staging import check_room, nearest_folder
 
 

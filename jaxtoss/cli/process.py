@@ -3,14 +3,18 @@
 import atexit
 import contextlib
 import gc
+import glob
 import io
 import os
+import re
 import signal
 import socket
 import sys
 import threading
+import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 
 def prepare(method: str) -> None:
@@ -26,6 +30,7 @@ def prepare(method: str) -> None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
         warnings.simplefilter("ignore")
+    _heal_cache()
     # Importing and tracing make millions of objects that stay alive; collecting them is in vain.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
@@ -50,6 +55,27 @@ def _cache_compilations() -> None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxtoss")
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+
+
+def _heal_cache() -> None:
+    """Remove the entries of a program that JAX cannot read back, so that it stores them anew.
+
+    JAX writes an entry in place, where a kill or a full disk cuts it short, and never replaces it.
+    """
+    broken, show = r"Error \w+ persistent compilation cache entry for '(.+?)'", warnings.showwarning
+
+    def heal(message: Warning | str, *where: Any, **more: Any) -> None:
+        if not (match := re.match(broken, str(message))):
+            return show(message, *where, **more)
+        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", os.devnull))
+        with contextlib.suppress(OSError):
+            for entry in folder.glob(f"{glob.escape(match[1])}-*-cache"):
+                if entry.stat().st_mtime < began:
+                    entry.unlink()
+        return None
+
+    began, warnings.showwarning = time.time(), heal
+    warnings.filterwarnings("always", broken)
 
 
 def _stop_on_signals() -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtoss import __version__, io, tiling
-from jaxtoss.io.cube_writing import CubeWriter
-from jaxtoss.tiling.windows import ALL
+from jaxtoss.io.cubes.writing import CubeWriter
+from jaxtoss.io.windows import ALL
 
 RESTORATION_FILES = ("before_after.png", "spectra.png", "noise.png", "noise.csv", "summary.json")
 _PREVIEW_ENTRIES = 1 << 23

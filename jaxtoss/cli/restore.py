@@ -14,10 +14,11 @@ import numpy as np
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods, process, report
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
-from jaxtoss.io import cube_writing, envi
-from jaxtoss.io.cube_reading import open_mask
+from jaxtoss.io.cubes import envi
+from jaxtoss.io.cubes import writing as cube_writing
+from jaxtoss.io.cubes.reading import open_mask
+from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.memory import cube_memory, in_words
-from jaxtoss.tiling.values import cast, fits
 
 # With fewer entries than this, a solve takes less time than its compilation.
 _SHORT_RUN = 20e6

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods
-from jaxtoss.io import cube_writing
-from jaxtoss.io.cube_reading import ARRAY_FORMATS, detect_format, open_array
+from jaxtoss.io.cubes import writing as cube_writing
+from jaxtoss.io.cubes.reading import ARRAY_FORMATS, detect_format, open_array
 from jaxtoss.io.errors import reading
+from jaxtoss.io.windows import load
 from jaxtoss.tiling.memory import PROCESS
-from jaxtoss.tiling.windows import load
 
 _BYTES_AN_ENTRY = 32
 

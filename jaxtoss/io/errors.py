@@ -2,8 +2,12 @@
 
 import contextlib
 import errno
+import math
 from collections.abc import Iterator
 from pathlib import Path
+
+LONGEST_SIDE = 10**6
+MOST_ENTRIES = 2 * 10**11
 
 
 @contextlib.contextmanager
@@ -32,4 +36,13 @@ def check_size(claimed: int, held: int, name: str = "the file") -> None:
         raise ValueError(
             f"the header describes {claimed} bytes, but {name} holds only {held}: "
             "it is truncated, or the header is wrong"
+        )
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    """Refuse a size that no instrument gives. A few bytes of header can declare any."""
+    if math.prod(shape) > MOST_ENTRIES or (len(shape) > 2 and max(shape) > LONGEST_SIDE):
+        raise ValueError(
+            f"its shape {shape} is past the limit of {LONGEST_SIDE:,} along an axis and "
+            f"{MOST_ENTRIES:,} entries in all"
         )

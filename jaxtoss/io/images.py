@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike, atomic
-from jaxtoss.tiling.values import cast
+from jaxtoss.io.values import cast
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".pgm", ".ppm", *TIFF_SUFFIXES)

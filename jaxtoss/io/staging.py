@@ -1,6 +1,7 @@
-"""Outputs that appear whole or not at all: written in a hidden folder, then renamed into place."""
+"""The one way in which outputs appear: written in a hidden folder, then renamed into place."""
 
 import contextlib
+import contextvars
 import errno
 import glob
 import os
@@ -9,7 +10,7 @@ import shutil
 import tempfile
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -18,11 +19,55 @@ _unfinished: set[Path] = set()
 _publishing = threading.RLock()
 
 
+class _Batch(contextlib.ExitStack):
+    """Drafts that wait to be renamed. Leaving the block removes their hidden folders."""
+
+    def __init__(self, guard: Callable[[Path], object] = lambda target: None) -> None:
+        super().__init__()
+        self.guard = guard
+        self.drafts: dict[Path, Path] = {}
+        self.outdated: list[Path] = []
+        self.must_be_new: list[Path] = []
+
+    def publish(self) -> None:
+        for draft in self.drafts.values():
+            for file in filter(Path.is_file, (draft, *draft.rglob("*"))):
+                with file.open("rb+") as opened:
+                    os.fsync(opened.fileno())
+        with _publishing:
+            for target in filter(os.path.lexists, (*self.drafts, *self.outdated)):
+                self.guard(target)
+                if target in self.must_be_new:
+                    raise FileExistsError(errno.EEXIST, "already exists", str(target))
+            for target in self.outdated:
+                target.unlink(missing_ok=True)
+            for target, draft in self.drafts.items():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                if draft.is_dir() and is_store(target):
+                    target.replace(draft.with_name(draft.name + ".old"))
+                draft.replace(target)
+
+
+_batch: contextvars.ContextVar[_Batch | None] = contextvars.ContextVar("batch", default=None)
+
+
 @contextlib.contextmanager
-def atomic(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
+def together(guard: Callable[[Path], object]) -> Iterator[None]:
+    """Hold back all outputs until the block succeeds, and `guard` passes each that is replaced."""
+    with _Batch(guard) as batch:
+        batch.callback(_batch.reset, _batch.set(batch))
+        yield
+        batch.publish()
+
+
+@contextlib.contextmanager
+def atomic(
+    path: PathLike, *, overwrite: bool = True, side_files: Iterable[Path] = ()
+) -> Iterator[Path]:
     """Yield a temporary path of the same name, which becomes `path` if the block succeeds.
 
     Files written beside the temporary one, such as a header, move with it, after it.
+    `side_files` describe the file that is replaced, and go with it.
 
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     with atomic(f"{folder}/a.txt") as draft:
@@ -31,17 +76,14 @@ def atomic(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     ['a.txt']
     """
     path = Path(path)
-    with _stage(path.parent, path.name) as stage:
+    with _staged(path.parent, path.name) as (batch, stage):
         yield stage / path.name
         drafts = sorted(stage.iterdir(), key=lambda draft: draft.name != path.name)
-        _flush(drafts)
-        with _publishing:
-            _refuse_existing(drafts, path.parent, overwrite)
-            # A kill between the renames must not leave an old header describing new data.
-            for companion in drafts[1:]:
-                (path.parent / companion.name).unlink(missing_ok=True)
-            for draft in drafts:
-                draft.replace(path.parent / draft.name)
+        targets = [path.with_name(draft.name) for draft in drafts]
+        batch.drafts |= zip(targets, drafts, strict=True)
+        # A kill between the renames must not leave an old header describing new data.
+        batch.outdated += [*targets[1:], *side_files]
+        batch.must_be_new += [] if overwrite else [*targets, *batch.outdated]
 
 
 @contextlib.contextmanager
@@ -51,20 +93,18 @@ def atomic_folder(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     Files of other names that `path` already holds stay.
     """
     path = Path(path).absolute()
-    with _stage(nearest_folder(path), path.name) as stage:
-        folder = stage / "files"
-        folder.mkdir()
+    with _staged(nearest_folder(path), path.name) as (batch, stage):
+        (folder := stage / "files").mkdir()
         yield folder
-        drafts = sorted(folder.iterdir())
-        _flush(drafts)
-        with _publishing:
-            if path.is_dir():
-                _refuse_existing(drafts, path, overwrite)
-                for draft in drafts:
-                    draft.replace(path / draft.name)
-            else:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                folder.replace(path)
+        drafts = {path / draft.name: draft for draft in sorted(folder.iterdir())}
+        shared = path.is_dir() or any(path in target.parents for target in batch.drafts)
+        batch.drafts |= drafts if shared else {path: folder}
+        batch.must_be_new += [] if overwrite else drafts
+
+
+def is_store(path: Path) -> bool:
+    """Whether `path` is a Zarr store: a folder that is read and replaced as one file."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def nearest_folder(path: Path) -> Path:
@@ -75,19 +115,16 @@ def nearest_folder(path: Path) -> Path:
     return found
 
 
-def check_room(folder: Path, size: int) -> None:
-    """Raise an OSError unless a file of `size` bytes can be written in `folder`.
-
-    GDAL and HDF5 report a full disk late, noisily or never, so it is found out beforehand.
-    """
+def check_room(folder: Path, size: int, promised: int = 0) -> None:
+    """Raise an OSError unless `folder` takes a file of `size` bytes, and `promised` bytes more."""
     free = shutil.disk_usage(folder).free
     try:
-        if size > free:
+        if size + promised > free:
             raise OSError(errno.ENOSPC, f"only {free:,} bytes are free")
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.truncate(size)
     except OSError as error:
-        wanted = f"{size:,} bytes " if size else ""
+        wanted = f"{size + promised:,} bytes " if size else ""
         raise OSError(error.errno, f"cannot write {wanted}in {folder}: {error.strerror}") from None
 
 
@@ -101,20 +138,28 @@ def abandon_all() -> None:
 
 
 @contextlib.contextmanager
-def _stage(folder: Path, name: str) -> Iterator[Path]:
+def _staged(folder: Path, name: str) -> Iterator[tuple[_Batch, Path]]:
+    """A hidden folder, in the batch of `together` unless it is a part of another draft."""
     if not folder.is_dir():
         raise FileNotFoundError(errno.ENOENT, "no such folder", str(folder))
+    folder, shared = folder.absolute(), _batch.get()
+    if not _unfinished.isdisjoint((folder, *folder.parents)):
+        shared = None
     prefix = f".{name[:40]}.{zlib.crc32(platform.node().encode()):08x}-"
     _remove_orphans(folder, prefix)
-    with _publishing:
-        stage = Path(tempfile.mkdtemp(".partial", f"{prefix}{os.getpid()}-", folder))
-        _unfinished.add(stage)
-    try:
-        yield stage
-    finally:
+    with _Batch() as own:
         with _publishing:
-            shutil.rmtree(stage, ignore_errors=True)
-            _unfinished.discard(stage)
+            stage = Path(tempfile.mkdtemp(".partial", f"{prefix}{os.getpid()}-", folder))
+            _unfinished.add(stage)
+        (shared or own).callback(_remove, stage)
+        yield shared or own, stage
+        own.publish()
+
+
+def _remove(stage: Path) -> None:
+    with _publishing:
+        shutil.rmtree(stage, ignore_errors=True)
+        _unfinished.discard(stage)
 
 
 def _remove_orphans(folder: Path, prefix: str) -> None:
@@ -125,15 +170,3 @@ def _remove_orphans(folder: Path, prefix: str) -> None:
         owner = stage.name.removeprefix(prefix).partition("-")[0]
         if owner.isdecimal() and not psutil.pid_exists(int(owner)):
             shutil.rmtree(stage, ignore_errors=True)
-
-
-def _flush(drafts: list[Path]) -> None:
-    for draft in filter(Path.is_file, drafts):
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-
-
-def _refuse_existing(drafts: list[Path], folder: Path, overwrite: bool) -> None:
-    for target in (folder / draft.name for draft in drafts):
-        if target.exists() and not overwrite:
-            raise FileExistsError(errno.EEXIST, "already exists", str(target))

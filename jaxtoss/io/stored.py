@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxtoss.tiling.windows import ALL, Stored, Window, bounded, extent
+from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
 
 
 class RawArray:

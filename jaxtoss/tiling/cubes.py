@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxtoss.io.values import cast
 from jaxtoss.tiling.grid import Joiner, Span, spans
 from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Block, Scene
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
-from jaxtoss.tiling.values import cast
-from jaxtoss.tiling.windows import CubeSink
+from jaxtoss.tiling.sources import CubeSink
 
 Solve = Callable[..., Any]
 """`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=, basis=, rank=`."""

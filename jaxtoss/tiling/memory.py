@@ -4,8 +4,8 @@ import contextlib
 import ctypes
 import gc
 import math
-from pathlib import Path
 
+from jaxtoss._memory import free_memory
 from jaxtoss.tiling.grid import OVERLAP, tile_count
 
 PROCESS = 800e6
@@ -28,14 +28,8 @@ _VIDEO_BYTES = {
 
 
 def default_budget() -> int:
-    """Six tenths of the memory that is free, in bytes, within any container's limit."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()))
-    return int(0.6 * free)
+    """Six tenths of the memory that is free, in bytes, within a container's or a job's limit."""
+    return int(0.6 * free_memory())
 
 
 def release() -> None:

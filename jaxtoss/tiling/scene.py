@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtoss.tiling.values import holds
-from jaxtoss.tiling.windows import ALL, CubeSource, Stored, load
+from jaxtoss.io.values import holds
+from jaxtoss.io.windows import ALL, Stored, load
+from jaxtoss.tiling.sources import CubeSource
 
 _STRIP_ENTRIES = 1 << 23
 _SAMPLE_WIDTH = 32

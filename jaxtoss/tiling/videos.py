@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss.tiling.memory import PROCESS, in_words, video_memory
-from jaxtoss.tiling.windows import VideoSource
+from jaxtoss.tiling.sources import VideoSource
 
 _LARGEST_SAMPLE = 800e6
 _ENOUGH_FRAMES = 100

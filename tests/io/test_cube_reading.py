@@ -8,7 +8,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from jaxtoss import io
-from jaxtoss.io import matlab, numpy_files
+from jaxtoss.io.arrays import matlab, numpy_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 REAL_FILES = {

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxtoss import io
-from jaxtoss.tiling.values import cast, holds
+from jaxtoss.io.values import cast, holds
 
 SUFFIXES = [".hdr", ".bil", ".bip", ".tif", ".mat", ".73.mat", ".h5", ".nc", ".npz"]
 UTM = rasterio.CRS.from_epsg(32633)

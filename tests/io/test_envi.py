@@ -6,7 +6,7 @@ import pytest
 from spectral.io import envi as spectral_envi
 
 from jaxtoss import io
-from jaxtoss.io import envi_header
+from jaxtoss.io.cubes import envi_header
 
 HEADER = """ENVI
 ; a comment = {

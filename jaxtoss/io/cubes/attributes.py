@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io import georeference
-from jaxtoss.io.cube import Metadata
+from jaxtoss.io.arrays.variables import WAVELENGTH_NAMES, Contents, Variable, simplified
+from jaxtoss.io.cubes import georeference
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.text import decode
-from jaxtoss.io.variables import WAVELENGTH_NAMES, Contents, Variable, simplified
 
 VERSION = 1
 # The names under which each field is found. The first is the one written.

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtoss.io.arrays.numpy_files import write_header
 from jaxtoss.io.images import to_picture
-from jaxtoss.io.numpy_files import write_header
 from jaxtoss.io.staging import PathLike, atomic
 
 _H264 = ("libx264", "yuv420p", {"crf": "16", "preset": "veryfast"})

@@ -11,12 +11,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxtoss.io import attributes
-from jaxtoss.io.cube import Metadata
+from jaxtoss.io.arrays.variables import Contents, Variable
+from jaxtoss.io.cubes import attributes
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
-from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.tiling.windows import Stored
+from jaxtoss.io.windows import Stored
 
 _READ_WHOLE = 16 << 20
 _PICKLED = "it holds pickled Python objects, which are never loaded; save a numeric array"

@@ -11,11 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxtoss.io import attributes
-from jaxtoss.io.cube import CubeReader, Metadata
+from jaxtoss.io.arrays.variables import Contents, Variable
+from jaxtoss.io.cubes import attributes
+from jaxtoss.io.cubes.cube import CubeReader, Metadata
 from jaxtoss.io.stored import Transposed
-from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.tiling.windows import Stored
+from jaxtoss.io.windows import Stored
 
 _NO_VALUES = b"This is a netCDF dimension but not a netCDF variable"
 

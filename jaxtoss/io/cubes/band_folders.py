@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageSequence
 
-from jaxtoss.io.cube import PER_BAND, CubeReader, Metadata, wavelengths_in_names
+from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, wavelengths_in_names
+from jaxtoss.io.cubes.rasters import open_geotiff
 from jaxtoss.io.errors import reading
-from jaxtoss.io.geotiff import open_geotiff
 from jaxtoss.io.images import TIFF_SUFFIXES, images_in, pixels, read_image
 from jaxtoss.io.stored import RawArray, Transposed, scratch_file
-from jaxtoss.tiling.values import holds
-from jaxtoss.tiling.windows import Window, bounded, extent
+from jaxtoss.io.values import holds
+from jaxtoss.io.windows import Window, bounded, extent
 
 
 class _Stacked:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtoss.io import envi_header
-from jaxtoss.io.cube import CubeReader, Metadata
+from jaxtoss.io.cubes import envi_header
+from jaxtoss.io.cubes.cube import CubeReader, Metadata
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
 from jaxtoss.io.text import read_text

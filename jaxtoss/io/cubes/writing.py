@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtoss.io import envi, numpy_files
-from jaxtoss.io.cube import PER_BAND, Cube, CubeReader, Metadata
+from jaxtoss.io.arrays import numpy_files
+from jaxtoss.io.cubes import envi
+from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata
 from jaxtoss.io.staging import PathLike, atomic, check_room
-from jaxtoss.tiling.values import cast
-from jaxtoss.tiling.windows import ALL, bounded, extent
+from jaxtoss.io.values import cast
+from jaxtoss.io.windows import ALL, bounded, extent
 
 FORMATS = {
     **dict.fromkeys((".hdr", *envi.DATA_SUFFIXES), "envi"),
@@ -131,15 +132,15 @@ def _create(
     if format == "npz":
         return numpy_files.create_npz(path, *cube)
     if format == "geotiff":
-        from jaxtoss.io import geotiff
+        from jaxtoss.io.cubes import rasters as geotiff
 
         return geotiff.create_geotiff(path, *cube)
     if format == "matlab" and not matlab73:
-        from jaxtoss.io import matlab
+        from jaxtoss.io.arrays import matlab
 
         if math.prod(shape) * dtype.itemsize <= matlab.LARGEST_VARIABLE:
             return matlab.create_matlab(path, *cube)
-    from jaxtoss.io import hdf5
+    from jaxtoss.io.arrays import hdf5
 
     if format == "matlab":
         return hdf5.create_matlab(path, *cube)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageSequence
 
-from jaxtoss.io.cube_reading import open_array
+from jaxtoss.io.cubes.reading import open_array
 from jaxtoss.io.errors import reading
 from jaxtoss.io.images import IMAGE_SUFFIXES, images_in, pixels, read_image
 from jaxtoss.io.staging import PathLike
-from jaxtoss.tiling.values import cast
-from jaxtoss.tiling.windows import ALL, load
+from jaxtoss.io.values import cast
+from jaxtoss.io.windows import ALL, load
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 DEFAULT_RATE = 25.0
@@ -170,7 +170,7 @@ def _open_source(path: Path, variable: str | None, notes: list[str]) -> _Source:
         return _array_source(path, variable)
     if path.suffix.lower() in (".gif", *IMAGE_SUFFIXES):
         return _animation_source(path)
-    from jaxtoss.io.video_streams import decode, probe
+    from jaxtoss.io.videos.streams import decode, probe
 
     rate, claimed = probe(path)
     return _Source(lambda: decode(path), (path,), rate or DEFAULT_RATE, claimed=claimed)

@@ -15,12 +15,12 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from jaxtoss.io import attributes
-from jaxtoss.io.cube import Metadata
+from jaxtoss.io.arrays.variables import Contents, Variable, in_memory
+from jaxtoss.io.cubes import attributes
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.stored import RawArray, Transposed, scratch_file, size_of
-from jaxtoss.io.variables import Contents, Variable, in_memory
-from jaxtoss.tiling.windows import Stored, load
+from jaxtoss.io.windows import Stored, load
 
 LARGEST_VARIABLE = 2**31 - 4096
 _READ_WHOLE = 1 << 22

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io import georeference
-from jaxtoss.io.cube import CubeReader, Metadata, wavelengths_in_names
+from jaxtoss.io.cubes import georeference
+from jaxtoss.io.cubes.cube import CubeReader, Metadata, wavelengths_in_names
+from jaxtoss.io.cubes.georeference import gdal
 from jaxtoss.io.errors import check_size
-from jaxtoss.io.georeference import gdal
 from jaxtoss.io.text import spelled
-from jaxtoss.tiling.values import fits
-from jaxtoss.tiling.windows import Window, bounded
+from jaxtoss.io.values import fits
+from jaxtoss.io.windows import Window, bounded
 
 # The tags that may hold each field, by lower-case name. The first is the one written.
 _BAND_NUMBERS = {

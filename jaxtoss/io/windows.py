@@ -1,10 +1,8 @@
-"""Windows of arrays, and what tiling needs of the readers and writers that `jaxtoss.io` makes."""
+"""Windows of arrays: a slice an axis."""
 
-from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 Window = tuple[slice, ...]
 ALL = slice(None)
@@ -18,36 +16,6 @@ class Stored(Protocol):
     @property
     def dtype(self) -> np.dtype: ...
     def __getitem__(self, window: Any, /) -> Any: ...
-
-
-class CubeSource(Protocol):
-    """A cube of (height, width, bands) to read, such as a `jaxtoss.io.CubeReader`."""
-
-    metadata: Any
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    def read(self, rows: slice = ALL, columns: slice = ALL) -> np.ndarray: ...
-
-
-class CubeSink(Protocol):
-    """A cube to write, such as `jaxtoss.io.create_cube` yields."""
-
-    dtype: np.dtype
-
-    def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None: ...
-
-
-class VideoSource(Protocol):
-    """Frames that can be read more than once, such as a `jaxtoss.io.VideoReader`."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __iter__(self) -> Iterator[np.ndarray]: ...
-    def read(self, positions: Iterable[int] | None = None, rows: slice = ALL) -> np.ndarray: ...
 
 
 def bounded(window: Window, shape: tuple[int, ...]) -> Window:

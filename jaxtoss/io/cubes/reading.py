@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtoss.io import attributes, envi, numpy_files, variables
-from jaxtoss.io.cube import Cube, CubeReader, Metadata
+from jaxtoss.io.arrays import numpy_files, variables
+from jaxtoss.io.arrays.variables import Contents, Variable
+from jaxtoss.io.cubes import attributes, envi
+from jaxtoss.io.cubes.cube import Cube, CubeReader, Metadata
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike
 from jaxtoss.io.stored import Reshaped, Transposed
-from jaxtoss.io.variables import Contents, Variable
-from jaxtoss.tiling.windows import Stored, load
+from jaxtoss.io.windows import Stored, load
 
 ARRAY_FORMATS = ("npy", "npz", "matlab", "matlab73", "hdf5", "netcdf3")
 _SIGNATURES = {
@@ -133,7 +134,9 @@ def _open(
     if format == "envi":
         reader = envi.open_envi(path, stack)
     else:
-        from jaxtoss.io import band_folders, geotiff, images
+        from jaxtoss.io import images
+        from jaxtoss.io.cubes import band_folders
+        from jaxtoss.io.cubes import rasters as geotiff
 
         if format == "folder":
             reader, name = band_folders.open_folder(path, stack, name), None
@@ -157,11 +160,11 @@ def _contents(path: Path, format: str | None, stack: ExitStack) -> Contents:
     if format in ("npy", "npz"):
         return (numpy_files.open_npy if format == "npy" else numpy_files.open_npz)(path, stack)
     if format in ("hdf5", "matlab73"):
-        from jaxtoss.io import hdf5
+        from jaxtoss.io.arrays import hdf5
 
         return hdf5.open_hdf5(path, stack, matlab=format == "matlab73")
     if format in ("matlab", "netcdf3"):
-        from jaxtoss.io import matlab
+        from jaxtoss.io.arrays import matlab
 
         return (matlab.open_matlab if format == "matlab" else matlab.open_classic_netcdf)(
             path, stack

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss.io.stored import Folded, Reshaped, Transposed
-from jaxtoss.tiling.windows import Stored, load
+from jaxtoss.io.windows import Stored, load
 
 _GRID_NAMES = (
     ("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("lines", "samples"),

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxtoss.io.errors import reading
-from jaxtoss.tiling.values import holds
-from jaxtoss.tiling.windows import ALL, Stored, load
+from jaxtoss.io.values import holds
+from jaxtoss.io.windows import ALL, Stored, load
 
 PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags")
 

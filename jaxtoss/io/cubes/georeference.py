@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxtoss.io.cube import Metadata
+from jaxtoss.io.cubes.cube import Metadata
 
 ENVI_FIELDS = ("map info", "coordinate system string", "projection info", "geo points", "rpc info")
 _ATTRIBUTES = ("crs", "transform", "control_points", "rpcs")

@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from jaxtoss.io import georeference
-from jaxtoss.io.cube import Metadata, wavelengths_in_names
+from jaxtoss.io.cubes import georeference
+from jaxtoss.io.cubes.cube import Metadata, wavelengths_in_names
 from jaxtoss.io.text import spelled
 
 LAYOUT = (

@@ -1,0 +1,1 @@
+"""Cubes with their metadata: opening, writing, and checking what was written."""
