@@ -18,8 +18,9 @@ PURE = [
     {"baselines"},
     {"sweeping", "tuning"},
 ]
-HOST = [{"tiling"}, {"io", "plot"}, {"cli"}, {"__main__"}]
+HOST = [{"io"}, {"tiling", "plot"}, {"cli"}, {"__main__"}]
 LEVEL = {name: level for level, names in enumerate(PURE + HOST) for name in names}
+LEVEL["_memory"] = -1  # It reads the kernel's limits, for the sweeps and the tiles alike.
 HOST_LIBRARIES = {
     "av",
     "h5py",
@@ -60,7 +61,7 @@ def test_imports_point_down():
 
 
 def test_pure_layers_do_no_input_or_output():
-    for path in (path for path in SOURCES if LEVEL[layer(path)] < len(PURE)):
+    for path in (path for path in SOURCES if 0 <= LEVEL[layer(path)] < len(PURE)):
         assert not HOST_LIBRARIES & {name.split(".")[0] for name in imports(path)}, path
         names = (
             n.id for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Name)

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import background_report, console, destinations, methods
-from jaxtoss.io.images import IMAGE_SUFFIXES, check_image_suffix, white_of
-from jaxtoss.io.values import cast
+from jaxtoss.cli import background_report, console, destinations, methods, pictures
+from jaxtoss.io.images import IMAGE_SUFFIXES, check_image_suffix
 from jaxtoss.io.videos.writing import check_video_suffix
 from jaxtoss.tiling.memory import video_memory
 from jaxtoss.tiling.videos import by_strips, sample_positions
@@ -20,6 +19,8 @@ from jaxtoss.tiling.videos import by_strips, sample_positions
 _PER_PIXEL = ("mean", "median")
 _MASK_LEVEL = 20 / 255
 """For methods with no masks of their own: the difference that SBMnet counts as an error."""
+_MASK_BYTES = 4096
+"""A mask compresses to little, but takes at least one block of the disk."""
 
 
 class _Outputs(NamedTuple):
@@ -46,7 +47,7 @@ def run(arguments: Namespace) -> int:
 
 def _extract(path: Path, arguments: Namespace, places: destinations.Destinations) -> None:
     began = time.perf_counter()
-    with console.progress(path.name, arguments.quiet) as progress, contextlib.ExitStack() as stack:
+    with console.progress(path.name, arguments.quiet) as progress, places.publishing():
         chosen = {name: getattr(arguments, name) for name in ("frames", "downscale", "variable")}
         video = io.open_video(path, **chosen)
         places.protect(video.files)
@@ -56,22 +57,21 @@ def _extract(path: Path, arguments: Namespace, places: destinations.Destinations
         progress.solve(0, 1)
         find = _self_tuned if solver.name == "auto" else _with_fixed_weights
         found = find(video, solver, progress, arguments.memory)
-        draft = stack.enter_context(io.atomic(outputs.image, overwrite=arguments.overwrite))
-        io.write_image(draft, _storable(found.background, found.white, draft, video.dtype))
+        pictures.write_background(outputs.image, found.background, video)
         samples = _write_layers(video, found, outputs, progress)
-    if found.facts.get("camera_moved"):
-        video.notes.append(
-            "the camera moves, so there is no single background and the result will be smeared; "
-            "stabilise the clip, or choose a still part with --frames"
-        )
+        if found.facts.get("camera_moved"):
+            video.notes.append(
+                "the camera moves, so there is no single background and the result will be "
+                "smeared; stabilise the clip, or choose a still part with --frames"
+            )
+        seconds = time.perf_counter() - began
+        if outputs.report:
+            facts = {"input": path, "output": outputs.image, "method": solver.name, **found.facts}
+            facts |= {"shape": video.shape, "seconds": seconds, "notes": video.notes}
+            background_report.write_background(
+                outputs.report, samples, found.background / found.white, facts
+            )
     console.warn(path, video.notes)
-    seconds = time.perf_counter() - began
-    if outputs.report:
-        facts = {"input": path, "output": outputs.image, "method": solver.name, **found.facts}
-        facts |= {"shape": video.shape, "seconds": seconds, "notes": video.notes}
-        background_report.write_background(
-            outputs.report, samples, found.background / found.white, facts
-        )
     if not arguments.quiet:
         count, height, width = video.shape[:3]
         used = found.facts.get("frames_fitted", count)
@@ -84,26 +84,24 @@ def _claim(
 ) -> _Outputs:
     stem = destinations.name_of(video.path)
     image = destinations.output_for(arguments, video.path, stem + ".png", (*IMAGE_SUFFIXES, ".npy"))
-    if check_image_suffix(image) != ".npy" and video.shape[3:] not in ((), (1,), (3,), (4,)):
-        raise ValueError(f"frames of {video.shape[3]} channels can be written as .npy only")
-    places.claim([image])
+    check_image_suffix(image)
+    places.claim([image], pictures.room_needed(image, video, 1))
     foreground = destinations.beside(arguments, arguments.foreground, stem + ".mp4")
     if foreground:
         check_video_suffix(foreground)
         if len(arguments.inputs) > 1:
             foreground.parent.mkdir(parents=True, exist_ok=True)
-        places.claim([foreground])
+        places.claim([foreground], pictures.room_needed(foreground, video, len(video)))
     masks = []
     if folder := destinations.beside(arguments, arguments.masks, stem):
-        names = [video.files[index].stem for index in video.indices] if video.path.is_dir() else []
+        names = [Path(name).stem for name in video.names or ()]
         if len(set(names)) < len(video):
             names = [f"{index:06d}" for index in video.indices]
         masks = [folder / f"{name}.png" for name in names]
-        places.claim(masks, new_folder=True)
+        places.claim(masks, _MASK_BYTES * len(masks), new_folder=True)
     if folder := destinations.beside(arguments, arguments.report, stem):
-        places.claim(
-            [folder / name for name in background_report.BACKGROUND_FILES], new_folder=True
-        )
+        files = [folder / name for name in background_report.BACKGROUND_FILES]
+        places.claim(files, destinations.REPORT_BYTES, new_folder=True)
     return _Outputs(image, foreground, masks, folder)
 
 
@@ -122,8 +120,7 @@ def _self_tuned(
     facts["frames_fitted"] = len(sample_positions(video.shape, video.dtype.itemsize, memory))
     facts |= {"camera_moved": bool(fit.camera_moved), "camera_motion": float(fit.camera_motion)}
     background = np.asarray(fit.background)
-    white = white_of(video.dtype, background)
-    return _Found(background, white, tiling.follow_stream(fit, video), facts)
+    return _Found(background, video.white, tiling.follow_stream(fit, video), facts)
 
 
 def _with_fixed_weights(
@@ -135,12 +132,12 @@ def _with_fixed_weights(
     else:
         clip = video.read()
         if clip.dtype != np.uint8:
-            unit = white_of(clip.dtype, clip)
+            unit = video.white
             clip = np.divide(clip, unit, dtype=np.float32)
         result = solve(clip)
         facts = methods.outcome(int(result.status), int(result.steps))
         background, signed = np.asarray(result.background) * unit, result.foreground
-    white = white_of(video.dtype, background)
+    white = video.white
 
     def layers() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         differences = (frame - background for frame in video)
@@ -148,14 +145,6 @@ def _with_fixed_weights(
             yield layer, np.abs(np.atleast_3d(layer)).max(axis=2) > _MASK_LEVEL * white
 
     return _Found(background, white, layers(), facts)
-
-
-def _storable(image: np.ndarray, white: float, path: Path, dtype: np.dtype) -> np.ndarray:
-    """An image in the input's units for .npy, and otherwise in a picture's."""
-    if path.suffix.lower() == ".npy":
-        return image.astype(np.float32, copy=False)
-    image = image[..., :3] if image.ndim == 3 else image
-    return cast(image, np.uint16) if dtype == np.uint16 else cast(image * (255 / white), np.uint8)
 
 
 def _write_layers(
@@ -168,15 +157,16 @@ def _write_layers(
     kept = []
     with contextlib.ExitStack() as stack:
         target = outputs.foreground
-        append = target and stack.enter_context(io.create_video(target, video.rate))
+        append = target and stack.enter_context(pictures.foreground_writer(target, video))
         folder = outputs.masks[0].parent if outputs.masks else None
         masks = folder and stack.enter_context(io.atomic_folder(folder))
         for position, (layer, mask) in enumerate(found.layers):
-            if target and append:
-                visible = layer if target.suffix.lower() == ".npy" else np.abs(layer)
-                append(_storable(visible, found.white, target, video.dtype))
+            if append:
+                append(layer)
             if masks:
-                io.write_image(masks / outputs.masks[position].name, mask)
+                io.write_image(
+                    masks / outputs.masks[position].name, mask, look=io.Look(video.look.aspect)
+                )
             if position in shown:
                 kept.append((np.abs(layer) / found.white, mask))
             progress.frame(position + 1, len(video))

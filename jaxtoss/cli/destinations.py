@@ -1,15 +1,18 @@
 """Where outputs go, checked before any solve, for one input or many."""
 
+import collections
 import contextlib
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from jaxtoss.cli import console
-from jaxtoss.io.cubes import envi
-from jaxtoss.io.cubes.reading import detect_format
-from jaxtoss.io.staging import check_room, nearest_folder
+from jaxtoss.io.cubes.reading import files_behind
+from jaxtoss.io.staging import check_room, is_store, nearest_folder, together
+
+REPORT_BYTES = 10**6
+"""The room that is kept for a report's figures."""
 
 
 class Destinations:
@@ -18,34 +21,59 @@ class Destinations:
     def __init__(self, inputs: Iterable[Path | None], overwrite: bool) -> None:
         self._overwrite = overwrite
         self._inputs: set[tuple[int, int]] = set()
+        self._unopened = [path for path in inputs if path]
         self._claimed: set[Path] = set()
-        for path in filter(None, inputs):
-            self.protect([path])
-            with contextlib.suppress(OSError):  # It is reported when its turn comes.
-                if detect_format(path) == "envi":
-                    self.protect(envi.pair_of(path))
+        self._promised: collections.Counter[int] = collections.Counter()
 
     def protect(self, files: Iterable[Path]) -> None:
         """Count `files` as inputs, under whatever name or link they are reached."""
         self._inputs |= {_identity(file) for file in files if file.exists()}
 
     def claim(self, files: Iterable[Path], size: int = 0, *, new_folder: bool = False) -> None:
-        """Check files of `size` bytes in one folder, which with `new_folder` may be absent."""
+        """Check files of `size` bytes in one folder, which with `new_folder` may be absent.
+
+        The disk must have room for them beside all that is claimed and not yet published.
+        """
         files = list(files)
-        for file in files:
-            if file.exists() and _identity(file) in self._inputs:
-                raise ValueError(f"{file} is an input or its header, and is never replaced")
+        existing = [file for file in files if os.path.lexists(file)]
+        for file in existing:
+            self._check_is_no_input(file)
         for file in files:
             if file.resolve() in self._claimed:
                 raise ValueError(f"{file} would be written twice in this call")
-            if file.exists() and not file.is_file():
-                raise ValueError(f"{file} is a folder or a device, where a file is to be written")
-            if file.exists() and not self._overwrite:
-                raise ValueError(f"{file} exists; pass --overwrite to replace it")
+        for file in existing:
+            self._check_may_go(file)
         if not (new_folder or files[0].parent.is_dir()):
             raise ValueError(f"the folder {files[0].parent} does not exist")
-        check_room(nearest_folder(files[0].parent), size)
+        folder = nearest_folder(files[0].parent)
+        disk = folder.stat().st_dev
+        check_room(folder, size, self._promised[disk])
+        self._promised[disk] += size
         self._claimed |= {file.resolve() for file in files}
+
+    @contextlib.contextmanager
+    def publishing(self) -> Iterator[None]:
+        """A block whose outputs appear together at its end, checked once more, or not at all."""
+        try:
+            with together(self._check_may_go):
+                yield
+        finally:
+            self._promised.clear()
+
+    def _check_is_no_input(self, file: Path) -> None:
+        # What the inputs depend on is looked up only once something is to be replaced.
+        while self._unopened:
+            self.protect(files_behind(self._unopened.pop()))
+        parts = (file, *file.rglob("*")) if is_store(file) else (file,)
+        if any(part.exists() and _identity(part) in self._inputs for part in parts):
+            raise ValueError(f"{file} is an input or a part of one, and is never replaced")
+
+    def _check_may_go(self, file: Path) -> None:
+        self._check_is_no_input(file)
+        if file.exists() and not (file.is_file() or is_store(file)):
+            raise ValueError(f"{file} is a folder or a device, where a file is to be written")
+        if not self._overwrite:
+            raise ValueError(f"{file} exists; pass --overwrite to replace it")
 
 
 def _identity(file: Path) -> tuple[int, int]:
@@ -62,13 +90,13 @@ def dotted(suffix: str) -> str:
 
 def name_of(path: Path) -> str:
     """An input's name without its suffix."""
-    return path.resolve().name if path.is_dir() else path.stem
+    return path.resolve().name if path.is_dir() and not is_store(path) else path.stem
 
 
 def output_for(arguments: Namespace, path: Path, name: str, suffixes: Iterable[str]) -> Path:
     """-o itself, or `name` inside it if it is a folder, which is then made."""
     output, several = Path(arguments.output), len(arguments.inputs) > 1
-    if output.is_dir() or arguments.output.endswith(("/", os.sep)):
+    if not is_store(output) and (output.is_dir() or arguments.output.endswith(("/", os.sep))):
         several = True
     elif several and output.suffix.lower() in set(suffixes) - {""}:
         raise ValueError(f"several inputs need a folder as -o, not the file {output}")

@@ -42,7 +42,7 @@ def _restore(
     settings: dict[str, str],
 ) -> None:
     began = time.perf_counter()
-    with contextlib.ExitStack() as stack:
+    with places.publishing(), contextlib.ExitStack() as stack:
         layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
         reader = stack.enter_context(io.open_cube(path, **layout))
         scene, notes = _scene(reader, arguments, stack), reader.notes
@@ -76,8 +76,8 @@ def _restore(
         facts = {"input": path, "output": output, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
-    if folder and watched:
-        report.write_restoration(folder, watched, summary, facts)
+        if folder and watched:
+            report.write_restoration(folder, watched, summary, facts)
     if not arguments.quiet:
         print(_in_one_line(facts, summary))
 

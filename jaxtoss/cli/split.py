@@ -31,9 +31,12 @@ class _Input(NamedTuple):
 
 def run(arguments: Namespace) -> int:
     """Write the parts of the input, their basis and a figure."""
+    places = destinations.Destinations(
+        [arguments.input, Path(arguments.subspace)], arguments.overwrite
+    )
     with contextlib.ExitStack() as stack:
         source = _open(arguments, stack)
-        names = _claim(source, arguments)
+        names = _claim(source, arguments, places)
         x = source.read()
     kept = source.metadata.excluded(x) if source.metadata else np.zeros((), bool)
     values = np.where(kept, 0, x).astype(np.float32)
@@ -44,7 +47,7 @@ def run(arguments: Namespace) -> int:
     basis = _basis(values, arguments)
     parts = [np.asarray(part) for part in toss.split(values, basis, arguments.axis)]
     small = (toss.coefficients(values, basis, arguments.axis), toss.orthonormalize(basis))
-    with io.atomic_folder(arguments.output) as draft:
+    with places.publishing(), io.atomic_folder(arguments.output) as draft:
         for name, part in zip(names, parts, strict=False):
             part = np.where(kept, x if name == names[0] else 0, part).astype(np.float32)
             if source.metadata:
@@ -100,18 +103,17 @@ def _bare(path: Path, name: str | None, stack: contextlib.ExitStack) -> _Input:
     )
 
 
-def _claim(source: _Input, arguments: Namespace) -> list[str]:
+def _claim(source: _Input, arguments: Namespace, places: destinations.Destinations) -> list[str]:
     """The checked names of the two parts, the coefficients, the basis and the figure."""
     suffix, entries = destinations.dotted(arguments.format), math.prod(source.shape)
     if suffix != ".npy" and not source.metadata:
         raise ValueError(f"only a cube can be written as {suffix}; this has shape {source.shape}")
     names = [f"dominant{suffix}", f"residual{suffix}", "coefficients.npy", "basis.npy", "split.png"]
     paths = [arguments.output / name for name in names]
-    files = [file for path in paths[:2] for file in cube_writing.output_files(path)] + paths[2:]
-    places = destinations.Destinations(
-        [*source.files, Path(arguments.subspace)], arguments.overwrite
-    )
-    places.claim(files, 4 * entries, new_folder=True)
+    places.protect(source.files)
+    for path in paths[:2]:
+        places.claim(cube_writing.output_files(path), 4 * entries, new_folder=True)
+    places.claim(paths[2:], destinations.REPORT_BYTES, new_folder=True)
     memory = arguments.memory or tiling.default_budget()
     remedies = "for a video use fewer --frames or --downscale"
     methods.check_fits("the split", PROCESS + _BYTES_AN_ENTRY * entries, memory, remedies)

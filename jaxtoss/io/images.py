@@ -1,13 +1,17 @@
-"""Single images, and the images of a folder in natural order."""
+"""Single images at their own depth, and the images of a folder in natural order."""
 
 import collections
 import fnmatch
 import re
+import struct
+import zlib
+from fractions import Fraction
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from PIL import Image, ImageOps
+from PIL import Image
 
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike, atomic
@@ -15,48 +19,164 @@ from jaxtoss.io.values import cast
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".pgm", ".ppm", *TIFF_SUFFIXES)
-_SAVE_OPTIONS = {".jpg": {"quality": 95}, ".jpeg": {"quality": 95}, ".webp": {"lossless": True}}
+DEEP_SUFFIXES = (".png", ".pgm", ".ppm", *TIFF_SUFFIXES)
+ORIENTATION = 274
+
+
+class Look(NamedTuple):
+    """How a viewer is to show the pixels."""
+
+    aspect: Fraction = Fraction(1)
+    """A pixel's width over its height."""
+    profile: bytes | None = None
+    """An ICC profile."""
+    colours: tuple[int, int, int] = (2, 2, 2)
+    """A video's primaries, transfer curve and matrix, as codes of ITU-T H.273; 2 is unstated."""
 
 
 def read_image(path: PathLike) -> np.ndarray:
     """(height, width, 3) for colour or (height, width) for grey: upright, with no alpha.
 
-    A 16-bit or floating-point grey image keeps its type.
+    The values keep their stored type and units.
     """
     path = Path(path)
-    with reading(path), Image.open(path) as image:
-        return pixels(image)
+    with reading(path), path.open("rb") as file:
+        start = file.read(32)
+        file.seek(0)
+        if start[:2] in (b"II", b"MM") and (picture := _tiff(file)) is not None:
+            return picture
+        if re.match(rb"P[2356]\s", start):
+            return _netpbm(file.read())
+        if (start[1:4] == b"PNG" and start[24:25] == b"\x10") or start[4:6] == b"jP":
+            import imagecodecs
+
+            png = start[1:4] == b"PNG"
+            deep = (imagecodecs.png_decode if png else imagecodecs.jpeg2k_decode)(file.read())
+            turn = Image.open(file).getexif().get(ORIENTATION, 1) if png else 1
+            return upright(opaque(deep), turn)
+        with Image.open(file) as image:
+            return pixels(image)
+
+
+def _tiff(file: Any) -> np.ndarray | None:
+    """The first page, unless it needs converting to grey or RGB."""
+    import tifffile
+
+    with tifffile.TiffFile(file, name="image") as tiff:
+        page = tiff.pages.first
+        if page.photometric not in (1, 2) or page.bitspersample == 1:
+            return None
+        picture = page.asarray()
+        picture = np.moveaxis(picture, 0, -1) if page.axes[0] == "S" else picture
+        alpha = any(page.extrasamples)
+        return upright(opaque(picture) if alpha else picture, page.tags.valueof(ORIENTATION, 1))
+
+
+def _netpbm(raw: bytes) -> np.ndarray:
+    """Pillow and FFmpeg would stretch the values to the whole range of their type."""
+    header: Any = re.match(rb"P(\d)" + rb"(?:\s|#.*)+(\d+)" * 3 + rb"\s", raw)
+    kind, width, height, white = map(int, header.groups())
+    shape, body = (height, width, 3)[: 3 if kind % 3 == 0 else 2], raw[header.end() :]
+    dtype = np.dtype(">u2" if white > 255 else "u1")
+    values = np.frombuffer(body, dtype, np.prod(shape)) if kind > 3 else np.array(body.split(), int)
+    return values.reshape(shape).astype(dtype.name)
+
+
+def opaque(picture: np.ndarray) -> np.ndarray:
+    """Grey or RGB, without the alpha channel that follows it."""
+    picture = np.atleast_3d(picture)
+    return picture[..., :3] if picture.shape[2] > 2 else picture[..., 0]
+
+
+def upright(picture: np.ndarray, orientation: int) -> np.ndarray:
+    """A picture turned and mirrored as its EXIF or TIFF orientation says."""
+    picture = picture.swapaxes(0, 1) if 4 < orientation < 9 else picture
+    down, across = (-1 if orientation in turned else 1 for turned in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return picture[::down, ::across]
 
 
 def pixels(image: Image.Image) -> np.ndarray:
     """The array of an open image, or of its current frame."""
-    narrow = image.format in ("PNG", "PPM")
-    if image.getexif().get(0x0112, 1) != 1:
-        image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
-        array = np.asarray(image)
-        return array.astype(np.uint16 if narrow and image.mode != "F" else array.dtype.name)
+    image.load()  # This turns a TIFF upright, and drops its orientation.
+    turn = image.getexif().get(ORIENTATION, 1)
     wanted = "L" if image.mode in ("1", "L", "LA") else "RGB"
     if "transparency" in image.info and image.mode == "P":
         image = image.convert("RGBA")
-    return np.asarray(image if image.mode == wanted else image.convert(wanted))
+    plain = image.mode.startswith(("I", "F")) or image.mode == wanted
+    return upright(np.asarray(image if plain else image.convert(wanted)), turn)
 
 
-def write_image(path: PathLike, image: ArrayLike) -> None:
+def look_of(path: Path) -> Look:
+    """The pixel aspect and the colour profile of an image file."""
+    try:
+        with Image.open(path) as image:
+            info, grey_or_rgb = image.info, image.mode not in ("CMYK", "LAB")
+            turned = image.format != "PNG" and image.getexif().get(ORIENTATION, 1) > 4
+    except (OSError, SyntaxError):  # Such as a TIFF of a type that Pillow lacks.
+        return Look()
+    densities = (info.get(name) for name in ("aspect", "jfif_density", "dpi", "resolution"))
+    across, down = next((d for d in densities if d and all(float(n) > 0 for n in d)), (1, 1))[
+        :: -1 if turned else 1
+    ]
+    aspect = Fraction(float(down) / float(across)).limit_denominator(200)
+    return Look(aspect, info.get("icc_profile") if grey_or_rgb else None)
+
+
+def write_image(path: PathLike, image: ArrayLike, *, look: Look | None = None) -> None:
     """Write (height, width[, 1 or 3]) in the format of the suffix, or as .npy unchanged.
 
-    Values are rounded and clipped to 0..255, except that grey uint16 keeps 16 bits in PNG, PGM
-    and TIFF.
+    Values are rounded and clipped to 0..255, except that uint16 keeps 16 bits in PNG, PGM, PPM and
+    TIFF. With the `look` of a `VideoReader` the image is shown as its frames are, and a TIFF keeps
+    any type and number of channels.
     """
     path, array = Path(path), np.asarray(image)
     suffix = check_image_suffix(path)
-    with atomic(path) as draft:
+    if suffix != ".npy" and not (look and suffix in TIFF_SUFFIXES):
+        array = to_picture(array, suffix in DEEP_SUFFIXES)
+    aspect, profile, _ = look = look or Look()
+    with atomic(path) as draft, draft.open("wb") as file:
         if suffix == ".npy":
-            with draft.open("wb") as file:
-                np.save(file, array)
+            np.save(file, array)
+        elif suffix in TIFF_SUFFIXES:
+            import tifffile
+
+            tifffile.imwrite(file, array, **tiff_options(array, look))
+        elif suffix == ".png":
+            file.write(_png(array, look))
+        elif suffix in (".pgm", ".ppm"):
+            sizes = (array.ndim + 3, array.shape[1], array.shape[0], np.iinfo(array.dtype).max)
+            file.write(b"P%d\n%d %d\n%d\n" % sizes + array.astype(f">u{array.itemsize}").tobytes())
         else:
-            deep = suffix in (".png", ".pgm", *TIFF_SUFFIXES)
-            to_picture(array, deep).save(draft, **_SAVE_OPTIONS.get(suffix, {}))
+            dpi: Any = {"dpi": (aspect.denominator, aspect.numerator)} if aspect != 1 else {}
+            Image.fromarray(array).save(file, quality=95, lossless=True, icc_profile=profile, **dpi)
+
+
+def tiff_options(picture: np.ndarray, look: Look) -> dict[str, Any]:
+    """The arguments with which tifffile writes (height, width[, channels])."""
+    return {
+        "photometric": "rgb" if picture.shape[2:] == (3,) else "minisblack",
+        "planarconfig": "contig" if picture.shape[2:] > (1,) else None,
+        "resolution": (look.aspect.denominator, look.aspect.numerator),
+        "resolutionunit": "none",
+        "iccprofile": look.profile,
+    }
+
+
+def _png(picture: np.ndarray, look: Look) -> bytes:
+    """Pillow has no 16-bit colour, and imagecodecs writes no further chunks."""
+    import imagecodecs
+
+    aspect, profile, colours = look
+    chunks = [
+        b"pHYs" + struct.pack(">IIB", aspect.denominator, aspect.numerator, 0)
+        if aspect != 1
+        else 0,
+        profile and b"iCCP" + b"profile\0\0" + zlib.compress(profile),
+        2 not in colours[:2] and b"cICP" + bytes((*colours[:2], 0, 1)),
+    ]
+    more = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks if c)
+    plain, header = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture))), 33
+    return plain[:header] + b"".join(more) + plain[header:]
 
 
 def check_image_suffix(path: Path) -> str:
@@ -66,16 +186,14 @@ def check_image_suffix(path: Path) -> str:
     return path.suffix.lower()
 
 
-def to_picture(array: np.ndarray, deep: bool = False) -> Image.Image:
-    """An array as an 8-bit picture, or with `deep` a 16-bit one where it is grey uint16."""
+def to_picture(array: np.ndarray, deep: bool = False) -> np.ndarray:
+    """Grey or RGB of 8 bits, or with `deep` of 16 if it is uint16."""
     array = array[..., 0] if array.shape[2:] == (1,) else array
     if array.ndim < 2 or array.shape[2:] not in ((), (3,)):
         raise ValueError(f"expected an image of (height, width[, 3]), got shape {array.shape}")
-    if array.dtype == np.uint16 and not (deep and array.ndim == 2):
-        array = array / 257
-    if array.dtype == bool:
-        array = array * np.uint8(255)
-    return Image.fromarray(array if array.dtype == np.uint16 else cast(array, np.uint8))
+    if array.dtype == np.uint16:
+        return array if deep else cast(array / 257, np.uint8)
+    return cast(array * np.uint8(255) if array.dtype == bool else array, np.uint8)
 
 
 def white_of(dtype: np.dtype, values: np.ndarray) -> float:

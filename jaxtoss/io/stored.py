@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
+from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent, strips
 
 
 class RawArray:
@@ -46,6 +46,14 @@ class RawArray:
             self.file.seek(position)
             self.file.write(run.data)
 
+    def fill(self, values: Stored) -> "RawArray":
+        """Store the whole of another array of this shape."""
+        for window in strips(self.shape):
+            self.file.seek(self.offset + self.dtype.itemsize * _first_entry(window, self.shape))
+            self.file.write(np.ascontiguousarray(values[window], self.dtype).data)
+        self.file.flush()
+        return self
+
     def allocate(self) -> "RawArray":
         """Extend the file to the array's end, with zeros."""
         self.file.truncate(self.end)
@@ -55,8 +63,7 @@ class RawArray:
         return extent(window)[1:] == self.shape[1:]
 
     def _position(self, window: Window) -> int:
-        first = sum(s.start * math.prod(self.shape[i + 1 :]) for i, s in enumerate(window[:2]))
-        return self.offset + first * self.dtype.itemsize
+        return self.offset + _first_entry(window[:2], self.shape) * self.dtype.itemsize
 
     def _runs(self, window: Window) -> Iterator[tuple[int, int]]:
         """For each index of the first axis, where its stretch of the second begins."""
@@ -68,6 +75,10 @@ class RawArray:
         if self.file.readinto(into.reshape(-1).view(np.uint8)) != into.nbytes:  # pyright: ignore[reportAttributeAccessIssue]
             raise ValueError("the file ends before its data does: it is truncated")
         return into
+
+
+def _first_entry(window: Window, shape: tuple[int, ...]) -> int:
+    return sum(part.start * math.prod(shape[i + 1 :]) for i, part in enumerate(window))
 
 
 class Transposed:
@@ -117,6 +128,26 @@ class Reshaped:
         long = (part for part, n in zip(window, self.shape, strict=True) if n != 1)
         stored = tuple(ALL if n == 1 else next(long) for n in self.array.shape)
         return self.array[stored].reshape(extent(window))
+
+
+class Picked:
+    """An array at one index along some of its axes, which are dropped."""
+
+    def __init__(self, array: Any, indices: dict[int, int]) -> None:
+        self.array, self.indices, self.dtype = array, indices, array.dtype
+        self.shape = tuple(n for axis, n in enumerate(array.shape) if axis not in indices)
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        return self.array[self._stored(window)].squeeze(tuple(self.indices))
+
+    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+        self.array[self._stored(window)] = np.expand_dims(block, tuple(self.indices))
+
+    def _stored(self, window: Window) -> Window:
+        parts = list(bounded(window, self.shape))
+        for axis, index in sorted(self.indices.items()):
+            parts.insert(axis, slice(index, index + 1))
+        return tuple(parts)
 
 
 def scratch_file(stack: ExitStack) -> IO[bytes]:

@@ -1,5 +1,7 @@
 """Windows of arrays: a slice an axis."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,6 +31,15 @@ def bounded(window: Window, shape: tuple[int, ...]) -> Window:
 def extent(window: Window) -> tuple[int, ...]:
     """The shape of a bounded window."""
     return tuple(part.stop - part.start for part in window)
+
+
+def strips(shape: tuple[int, ...], entries: int = 1 << 23) -> Iterator[Window]:
+    """Windows of about `entries` that cover an array in C order, each contiguous."""
+    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= entries)
+    step = entries // max(1, math.prod(shape[axis + 1 :]))
+    for index in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield bounded((*(slice(i, i + 1) for i in index), slice(start, start + step)), shape)
 
 
 def load(array: Stored, window: Window = ()) -> np.ndarray:

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
+from PIL import Image, ImageCms
 
 from jaxtoss import io
 from jaxtoss.tiling import videos
@@ -78,3 +80,49 @@ def test_bad_arguments(refused, clip, flags, status, cause):
 def test_a_moving_camera_is_warned_of(data, run):
     shutil.copy(data / "files/realshort.mp4", "in.mp4")
     assert "the camera moves" in run("background in.mp4 -o out.png").err
+
+
+@pytest.fixture
+def counts(tmp_path):
+    """12-bit counts with a bright square; also saved as in.tif."""
+    stack = np.full((24, 24, 32), 300, np.uint16)
+    for t, frame in enumerate(stack):
+        frame[8:16, t : t + 8] += 2000
+    tifffile.imwrite(tmp_path / "in.tif", stack)
+    return stack
+
+
+def test_twelve_bits_stay_twelve_bits(run, counts):
+    assert not run("background in.tif -o a.png --method median --foreground a.mkv --masks m").err
+    assert np.array_equal(io.read_image("a.png"), counts[0, :1].repeat(24, axis=0))
+    assert np.array_equal(io.read_video("a.mkv") >> 4, counts - 300)
+    assert np.array_equal(io.read_video("m") > 0, counts > 300)
+    said = run("background in.tif -o b.jpg --method median --foreground b.gif").err
+    assert "b.jpg holds 8 bits, with 4095 as white" in said and "b.gif holds 8 bits" in said
+    assert io.read_video("b.gif").max() == round(2000 / 4095 * 255)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_a_tiff_keeps_the_type_and_the_channels(run, refused, counts, dtype):
+    stack = np.stack([counts, counts // 10], axis=1).astype(dtype) - 100
+    tifffile.imwrite("two.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+    assert "C=0" in refused("background two.tif -o a.png --method median")
+    run("background two.tif -o a.tif --method median --foreground f.tif")
+    assert (
+        tifffile.imread("a.tif").dtype == dtype and (tifffile.imread("a.tif") == [200, -70]).all()
+    )
+    assert np.array_equal(tifffile.imread("f.tif")[..., 0], counts - 300)
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif"])
+def test_the_profile_and_the_pixel_aspect_reach_the_background(run, scene, suffix):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    Path("burst").mkdir()
+    for t in range(3):
+        Image.fromarray(scene).save(f"burst/{t}.jpg", icc_profile=profile, dpi=(300, 400))
+    assert not run(f"background burst -o a{suffix} --method mean").err
+    with Image.open(f"a{suffix}") as image:
+        across, down = next(
+            image.info[k] for k in ("aspect", "resolution", "dpi") if k in image.info
+        )
+        assert image.info["icc_profile"] == profile and 3 * down == 4 * across

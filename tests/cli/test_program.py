@@ -64,6 +64,12 @@ def test_the_compilation_cache(tmp_path, writable):
     done = subprocess.run([*COMMAND, *line], cwd=tmp_path, env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     assert any(tmp_path.glob("cache/jaxtoss/*")) == writable
+    entries = list(tmp_path.glob("cache/jaxtoss/*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
+    if entries:
+        subprocess.run([*COMMAND, *line, "--overwrite"], cwd=tmp_path, env=environment, check=True)
+        assert min(entry.stat().st_size for entry in entries) > 20
 
 
 def test_demo(run, tmp_path):

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from jaxtoss import io
+from jaxtoss.io.staging import together
 
 
 def test_a_failure_keeps_the_old_file(tmp_path):
@@ -28,6 +29,18 @@ def test_a_folder_keeps_its_other_files(tmp_path):
             (draft / name).touch()
     assert sorted(os.listdir(tmp_path / "new/deep")) == ["first", "second"]
     assert os.listdir(tmp_path) == ["new"]
+
+
+def test_outputs_appear_together_or_not_at_all(tmp_path):
+    def refuse(target):
+        raise ValueError(target.name)
+
+    (tmp_path / "b.json").write_text("theirs")
+    with pytest.raises(ValueError, match=r"b\.json"), together(refuse):
+        with io.atomic_folder(tmp_path / "new") as draft:
+            io.write_json(draft / "a.json", {})
+        io.write_json(tmp_path / "b.json", {})
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["theirs"]
 
 
 def test_what_a_kill_leaves_is_hidden_and_then_cleared(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxtoss.tiling.memory import SMALLEST_TILE, cube_memory, tile_shape, video_memory
+from jaxtoss.tiling.memory import SMALLEST_TILE, cube_memory, default_budget, tile_shape, video_memory
 from jaxtoss.tiling.videos import sample_positions
 
 
@@ -17,6 +17,24 @@ def test_tiles_fit_the_budget_or_are_the_smallest(shape, memory):
         cube_memory("auto", (height, width, shape[2])) <= memory
         or height * width <= SMALLEST_TILE**2
     )
+
+
+@pytest.mark.parametrize(
+    ("member", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": 900, "job/memory.current": 400, "job/step/memory.max": "max"}),
+        ("0::/elsewhere", {"memory.high": 500}),
+        ("4:memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": 500}),
+        ("0::/", {"memory.max": 600, "memory.current": 550, "memory.stat": "inactive_file 450"}),
+    ],
+)
+def test_the_budget_follows_the_control_groups(tmp_path, monkeypatch, member, files):
+    for name, text in (files | {"member": member}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr("jaxtoss._memory._GROUPS", tmp_path)
+    monkeypatch.setattr("jaxtoss._memory._MEMBERSHIP", tmp_path / "member")
+    assert default_budget() == 300
 
 
 def test_a_cube_that_fits_is_one_tile():

@@ -1,5 +1,6 @@
 """Opening a cube in whatever format it has."""
 
+import contextlib
 import dataclasses
 import math
 from contextlib import ExitStack
@@ -92,7 +93,9 @@ def read_array(path: PathLike, *, variable: str | None = None) -> np.ndarray:
         return load(open_array(path, stack, variable))
 
 
-def open_array(path: Path, stack: ExitStack, variable: str | None = None) -> Stored:
+def open_array(
+    path: Path, stack: ExitStack, variable: str | None = None, files: list[Path] | None = None
+) -> Stored:
     """The named array of a file, or else its only one of more than one entry."""
     contents = _contents(path, detect_format(path), stack)
     if variable is not None:
@@ -102,6 +105,14 @@ def open_array(path: Path, stack: ExitStack, variable: str | None = None) -> Sto
     if len(found) != 1 or not found[0].numeric:
         raise ValueError(f"it holds {variables.listed(found)}; choose one with --variable")
     return found[0].open()
+
+
+def files_behind(path: Path) -> list[Path]:
+    """The file, and those that it is read with, as far as they can be found."""
+    files = [path]
+    with contextlib.suppress(OSError, ValueError):  # It is reported when its turn comes.
+        files += envi.pair_of(path) if detect_format(path) == "envi" else []
+    return files
 
 
 def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:

@@ -1,40 +1,28 @@
 """Frames from a video file, an animation, a folder of images or an array file."""
 
-import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import Image
 
-from jaxtoss.io.cubes.reading import open_array
 from jaxtoss.io.errors import reading
-from jaxtoss.io.images import IMAGE_SUFFIXES, images_in, pixels, read_image
-from jaxtoss.io.staging import PathLike
+from jaxtoss.io.images import IMAGE_SUFFIXES, TIFF_SUFFIXES, look_of, white_of
+from jaxtoss.io.staging import PathLike, is_store
 from jaxtoss.io.values import cast
-from jaxtoss.io.windows import ALL, load
+from jaxtoss.io.videos import sources
+from jaxtoss.io.windows import ALL
 
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
-DEFAULT_RATE = 25.0
-Frame = Callable[[], np.ndarray]
-"""A frame that is converted only if it is wanted, and before the next is asked for."""
-
-
-@dataclasses.dataclass
-class _Source:
-    frames: Callable[[], Iterator[Frame]]
-    files: tuple[Path, ...]
-    rate: float = DEFAULT_RATE
-    count: int | None = None
-    claimed: int = 0
+ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".fits")
 
 
 class VideoReader:
-    """The chosen frames of a video, decoded anew on each pass. Iterate over it, or `read` it."""
+    """The chosen frames of a video, decoded anew on each pass. Iterate over it, or `read` it.
+
+    `indices` are their numbers in the file, without the damaged ones. `times` are theirs in
+    seconds, if the file states any, and `look` holds the pixel aspect and the colour profile.
+    """
 
     def __init__(self, path: Path, frames: slice, downscale: float, variable: str | None) -> None:
         if not 1 <= downscale < np.inf:
@@ -43,32 +31,38 @@ class VideoReader:
             raise ValueError(f"the step between frames must be 1 or more, got {frames.step}")
         self.path, self._downscale = path, downscale
         self.notes: list[str] = []
+        from_start = (frames.start or 0) >= 0 and (frames.stop or 0) >= 0
         with reading(path):
-            self._source = _open_source(path, variable, self.notes)
-            count = self._count(frames)
-            self.indices = range(count)[frames]
+            stop = frames.stop if from_start else None
+            self._source = source = _open_source(path, variable, stop, self.notes)
+            chosen = range(count := source.count)[frames]
+            self.indices: Sequence[int] = chosen
+            if skipped := [index for index in sorted(source.damaged) if index in chosen]:
+                self.indices = [index for index in chosen if index not in source.damaged]
+                which = f"{len(skipped)} damaged frame{'s' * (len(skipped) > 1)} of {len(chosen)}"
+                self.notes.append(f"skipping {which}, the first at {self._name(skipped[0])}")
             if not self.indices:
-                raise ValueError(f"none of its {count} frames is chosen" if count else "no frames")
-            stream = self._source.frames()
-            first = next(frame() for index, frame in enumerate(stream) if index in self.indices)
+                cause = f"none of its {count} frames is chosen" if count else "no frames"
+                raise ValueError("every frame is damaged or truncated" if skipped else cause)
+            first = next(self._stored(self.indices[:1]))[1]
         self._stored_shape, self.dtype = first.shape, first.dtype
         self.shape: tuple[int, ...] = (len(self.indices), *_shrunk(first, downscale).shape)
-        self.files = self._source.files
-        self.rate = self._source.rate / self.indices.step
+        self.files, self.rate = source.files, source.rate / chosen.step
+        self.look = source.look if path.is_dir() or source.white else look_of(path)
+        self.names = source.names and [source.names[index] for index in self.indices]
+        times = source.times or (np.arange(count) / source.rate if skipped else None)
+        start = 0 if times is None else times[self.indices[0]]
+        self.times = None if times is None else [float(times[i] - start) for i in self.indices]
 
-    def _count(self, frames: slice) -> int:
-        """Headers misstate the number of frames, so the stream is decoded as far as needed."""
-        if self._source.count is not None:
-            return self._source.count
-        from_start = (frames.start or 0) >= 0 and (frames.stop or 0) >= 0
-        stop = frames.stop if from_start else None
-        count = sum(1 for _ in itertools.islice(self._source.frames(), stop))
-        if count != stop and count < 0.95 * self._source.claimed - 2:
-            self.notes.append(
-                f"the header claims {self._source.claimed} frames, but the stream ends after "
-                f"{count}; the file may be truncated"
-            )
-        return count
+    @functools.cached_property
+    def white(self) -> float:
+        """The value of white. For 12-bit counts in uint16 it is 4095, which takes a pass to see."""
+        if self._source.white or self.dtype == np.uint8:
+            return self._source.white or 255.0
+        peak = np.array([np.abs(f, dtype=float).max(initial=0, where=np.isfinite(f)) for f in self])
+        if self.dtype == np.uint16:
+            return float(next(2**bits - 1 for bits in (8, 10, 12, 14, 16) if peak.max() < 2**bits))
+        return white_of(self.dtype, peak)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -85,12 +79,18 @@ class VideoReader:
             clip[position] = frame[rows]
         return clip
 
-    def _frames(self, indices: range | list[int]) -> Iterator[np.ndarray]:
-        wanted = set(indices)
+    def _frames(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
         with reading(self.path):
-            for index, frame in zip(range(indices[-1] + 1), self._source.frames(), strict=False):
-                if index in wanted:
-                    yield _shrunk(self._conforming(index, frame()), self._downscale)
+            for index, frame in self._stored(indices):
+                yield _shrunk(self._conforming(index, frame), self._downscale)
+
+    def _stored(self, indices: Sequence[int]) -> Iterator[tuple[int, np.ndarray]]:
+        wanted, stream = set(indices), self._source.frames()
+        numbered = zip(range(indices[-1] + 1), stream, strict=False)
+        return ((index, frame()) for index, frame in numbered if frame and index in wanted)
+
+    def _name(self, index: int) -> str:
+        return self._source.names[index] if self._source.names else f"frame {index}"
 
     def _conforming(self, index: int, frame: np.ndarray) -> np.ndarray:
         shape = self._stored_shape
@@ -100,7 +100,7 @@ class VideoReader:
             elif (frame == frame[..., :1]).all():
                 frame = frame[..., 0]
         if (frame.shape, frame.dtype) != (shape, self.dtype):
-            name = self.files[index].name if self.path.is_dir() else f"frame {index}"
+            name = self._name(index)
             raise ValueError(
                 f"the frames differ in size or type: {name} is {frame.shape} {frame.dtype}, "
                 f"and the first is {shape} {self.dtype}"
@@ -128,7 +128,8 @@ def read_video(
 ) -> np.ndarray:
     """(frames, height, width, 3), or (frames, height, width) if grey, upright as a player shows it.
 
-    `path` is a video, a GIF, a folder of images or an array file, whose array `variable` names.
+    `path` is a video, a GIF, a TIFF stack, a folder of images or an array file. `variable`
+    names the array, or a stack's planes, as in "Z=2".
     `frames` is a slice of them, and `downscale` divides each side, averaging the pixels.
 
     >>> import tempfile
@@ -160,44 +161,18 @@ def _shrunk(frame: np.ndarray, factor: float) -> np.ndarray:
     return cast(small.reshape(*size[::-1], *frame.shape[2:]), frame.dtype)
 
 
-def _open_source(path: Path, variable: str | None, notes: list[str]) -> _Source:
+def _open_source(
+    path: Path, variable: str | None, stop: int | None, notes: list[str]
+) -> sources.Source:
+    suffix = path.suffix.lower()
+    if suffix in ARRAY_SUFFIXES or is_store(path):
+        return sources.of_array_file(path, variable)
     if path.is_dir():
-        # Background data sets keep their frames in input/, beside the truth.
-        paths = images_in(path / "input" if (path / "input").is_dir() else path, notes, variable)
-        frames = [functools.partial(read_image, image) for image in paths]
-        return _Source(lambda: iter(frames), tuple(paths), count=len(paths))
-    if path.suffix.lower() in ARRAY_SUFFIXES:
-        return _array_source(path, variable)
-    if path.suffix.lower() in (".gif", *IMAGE_SUFFIXES):
-        return _animation_source(path)
-    from jaxtoss.io.videos.streams import decode, probe
+        return sources.of_folder(path, variable, notes)
+    if suffix in TIFF_SUFFIXES:
+        return sources.of_tiff(path, variable, notes)
+    if suffix in (".gif", *IMAGE_SUFFIXES):
+        return sources.of_animation(path, notes)
+    from jaxtoss.io.videos.streams import of_stream
 
-    rate, claimed = probe(path)
-    return _Source(lambda: decode(path), (path,), rate or DEFAULT_RATE, claimed=claimed)
-
-
-def _array_source(path: Path, variable: str | None) -> _Source:
-    def frame(array: Any, index: int) -> np.ndarray:
-        values = load(array, (slice(index, index + 1),))[0]
-        return values * np.uint8(255) if values.dtype == bool else values
-
-    def frames() -> Iterator[Frame]:
-        with ExitStack() as stack:
-            array = open_array(path, stack, variable)
-            yield from (functools.partial(frame, array, index) for index in range(shape[0]))
-
-    with ExitStack() as stack:
-        shape = open_array(path, stack, variable).shape
-    if len(shape) not in (3, 4) or 0 in shape or shape[3:] > (4,):
-        raise ValueError(f"expected (frames, height, width[, up to 4 channels]), got shape {shape}")
-    return _Source(frames, (path,), count=shape[0])
-
-
-def _animation_source(path: Path) -> _Source:
-    def frames() -> Iterator[Frame]:
-        with Image.open(path) as image:
-            yield from (functools.partial(pixels, page) for page in ImageSequence.Iterator(image))
-
-    with Image.open(path) as image:
-        milliseconds = image.info.get("duration") or 1000 / DEFAULT_RATE
-    return _Source(frames, (path,), 1000 / milliseconds)
+    return of_stream(path, stop, notes)

@@ -1,14 +1,19 @@
-"""Decoding compressed video through PyAV."""
+"""Decoding compressed video through PyAV, past any damage."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
 from av.error import FFmpegError
+
+from jaxtoss.io.images import Look, upright
+from jaxtoss.io.videos.sources import DEFAULT_RATE, Frame, Source
 
 # Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
 _LENIENT: dict[str, Any] = (
@@ -33,45 +38,104 @@ def _stream(path: Path) -> Iterator[Any]:
         yield streams[0]
 
 
-def probe(path: Path) -> tuple[float, int]:
-    """The frame rate and the number of frames that the header claims; zero if it does not say."""
+def _decoded(stream: Any, keys: list[int]) -> Iterator[tuple[Any, int, bool]]:
+    """Each frame (None if lost), its packet's number, and whether it is flagged as damaged.
+
+    The numbers of the key frames' packets are added to `keys`.
+    """
+    context = stream.codec_context
+    # Decoding in slices would turn off the detection of errors.
+    context.copy_opaque, context.thread_type = True, "NONE"
+    packets = stream.container.demux(stream)
+    for number in itertools.count():
+        try:
+            packet = next(packets)
+        except StopIteration:
+            return
+        except FFmpegError:  # Nothing more can be found; the decoder still holds a few frames.
+            packet, packets = None, iter(())
+        if packet is not None and packet.size:
+            keys += [number] * packet.is_keyframe
+            packet.opaque = [number, packet.is_corrupt]
+        try:
+            frames = context.decode(packet)
+        except FFmpegError:
+            frames = []
+            yield None, number, True
+        for frame in frames:
+            origin, cut = frame.opaque or (number, False)
+            yield frame, origin, cut or frame.is_corrupt
+
+
+def of_stream(path: Path, stop: int | None, notes: list[str]) -> Source:
+    """Decode up to `stop` frames, since headers misstate their number and say nothing of damage."""
+
+    def frames() -> Iterator[Frame | None]:
+        with _stream(path) as stream:
+            yield from (f and functools.partial(_shown, f) for f, _, _ in _decoded(stream, []))
+
+    keys, times, packets, flagged, look, white = [], [], [], set(), None, None
     with _stream(path) as stream:
+        for frame, packet, damaged in itertools.islice(_decoded(stream, keys), stop):
+            flagged |= {len(packets)} if damaged else set()
+            times.append(frame.time if frame and frame.time is not None else np.nan)
+            packets.append(packet)
+            if frame and not look:
+                look, white = _look(stream, frame), float(np.iinfo(_shown(frame).dtype).max)
         rate, container = float(stream.average_rate or stream.guessed_rate or 0), stream.container
+        rate, known = rate or DEFAULT_RATE, ~np.isnan(times)
+        # Some containers hold only the order of decoding, or no times at all.
+        times = np.array(times)
+        times[known] = np.sort(times[known])
+        if known.sum() < len(times) - len(flagged) or (np.diff(times[known]) <= 0).any():
+            times = np.arange(len(times)) / rate
         # Matroska states only a duration, which is the video's if there is no sound.
         seconds = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
-        return rate, stream.frames or round(rate * seconds)
+        span = np.ptp(times[known]) + np.diff(times[known]).max(initial=0) if known.any() else 0
+        span = max(span, times[known].max(initial=0))
+        claimed = stream.frames or len(times) + round((seconds - span) * rate)
+    if len(times) != stop and len(times) < 0.95 * claimed - 2:
+        notes.append(
+            f"the header claims {claimed} frames, but the stream ends after {len(times)}; "
+            "the file may be truncated"
+        )
+    damaged = _spoiled(np.array(packets), keys, flagged)
+    if flagged and len(damaged) == len(times):
+        notes.append("no key frame is intact, so the frames that are used may show the damage")
+        damaged = flagged
+    return Source(frames, len(times), (path,), rate, [*times], look or Look(), damaged, None, white)
 
 
-def decode(path: Path) -> Iterator[Callable[[], np.ndarray]]:
-    """For each frame to the end of the stream, a function that gives its upright pixels."""
-    with _stream(path) as stream:
-        count = 0
-        try:
-            for packet in stream.container.demux(stream):
-                if packet.is_corrupt:
-                    raise _damaged(count, "a packet is incomplete")
-                for frame in packet.decode():
-                    yield functools.partial(_upright, frame)
-                    count += 1
-        except FFmpegError as error:
-            raise _damaged(count, error.strerror) from None
+def _spoiled(packets: np.ndarray, keys: list[int], flagged: set[int]) -> set[int]:
+    """The flagged frames, and those predicted from them: all up to the next key frame."""
+    groups, first = np.searchsorted(keys, packets, "right"), {}
+    for index in sorted(flagged, key=lambda index: -packets[index]):
+        first[groups[index]] = packets[index]
+    return {i for i, group in enumerate(groups) if packets[i] >= first.get(group, np.inf)}
 
 
-def _damaged(count: int, cause: str | None) -> ValueError:
-    remedy = f"; --frames :{count} uses those" if count else ""
-    return ValueError(f"it is truncated or damaged after {count} frames ({cause}){remedy}")
-
-
-def _upright(frame: Any) -> np.ndarray:
-    layout = "rgb24"
-    if frame.format.name.startswith("gray"):
-        layout = "gray" if frame.format.name == "gray" else "gray16le"
-    picture = frame.to_ndarray(format=layout)
+def _orientation(frame: Any) -> int:
+    """The display matrix, which shows (x, y) at (a·x + c·y, b·x + d·y), as an EXIF orientation."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
-    if matrix is None:
-        return picture
-    # A stored pixel (x, y) is shown at (a·x + c·y, b·x + d·y): quarter turns and mirrors.
-    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
-    if abs(b) > abs(a):
-        picture, a, d = picture.swapaxes(0, 1), c, b
-    return picture[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1]
+    a, b, _, c, d = (
+        np.frombuffer(bytes(matrix), np.int32)[:5].tolist() if matrix else (1, 0) * 2 + (1,)
+    )
+    turned = abs(b) > abs(a)
+    across, down = (c, b) if turned else (a, d)
+    return 4 * turned + ((1, 2), (4, 3))[down < 0][across < 0]
+
+
+def _look(stream: Any, frame: Any) -> Look:
+    aspect, context = Fraction(stream.sample_aspect_ratio or 1), stream.codec_context
+    profile = frame.side_data.get("ICC_PROFILE")
+    colours = (context.color_primaries, context.color_trc, context.colorspace)
+    return Look(
+        1 / aspect if _orientation(frame) > 4 else aspect, profile and bytes(profile), colours
+    )
+
+
+def _shown(frame: Any) -> np.ndarray:
+    """Upright grey or RGB, as uint16 over its whole range if it has more than 8 bits."""
+    deep, grey = frame.format.components[0].bits > 8, frame.format.name.startswith(("gray", "ya"))
+    layout = (("rgb24", "rgb48le"), ("gray", "gray16le"))[grey][deep]
+    return upright(frame.to_ndarray(format=layout), _orientation(frame))

@@ -1,0 +1,153 @@
+"""TIFF stacks, ImageJ hyperstacks and OME-TIFF, through tifffile."""
+
+import logging
+import math
+import re
+import shutil
+import warnings
+from contextlib import ExitStack
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from jaxtoss.io.errors import check_shape, check_size
+from jaxtoss.io.stored import Picked, RawArray
+from jaxtoss.io.windows import Stored, Window, bounded, extent, load
+
+
+class Stack:
+    """A series of a TIFF as one array, with a letter for each axis: T, Z, C, Y, X, S and so on.
+
+    `choice`, such as "series=1,Z=4", names the series and the planes that `view` keeps.
+    """
+
+    def __init__(self, path: Path, stack: ExitStack, choice: str | None, notes: list[str]) -> None:
+        self.choice = _parsed(choice)
+        # tifffile only logs a broken directory, and goes on with the pages before it.
+        log = logging.getLogger("tifffile")
+        listen: Any = lambda said: notes.append(f"it may be damaged: {said.msg}")  # noqa: E731
+        log.addFilter(listen)
+        try:
+            self.file = stack.enter_context(tifffile.TiffFile(path))
+            self.series = self._series(notes)
+            self.pages: list[Any] = [page for series in self.series for page in series]
+        finally:
+            log.removeFilter(listen)
+        first, several = self.series[0], len(self.series) > 1
+        self.shape, self.dtype = (len(self.series),) * several + first.shape, np.dtype(first.dtype)
+        check_shape(self.shape)
+        letters, self.page = "I" * several + first.axes, first.keyframe
+        self.axes = [a + str(i) * (letters.count(a) > 1) for i, a in enumerate(letters)]
+        if any(page is None for page in self.pages):
+            raise ValueError("some of its planes are missing; is a file of the series absent?")
+        self.files = tuple({path: 0} | {Path(p.parent.filehandle.path): 0 for p in self.pages})
+        self._raw = None
+        if not several and first.dataoffset and self.pages[0].parent is self.file:
+            file, stored = stack.enter_context(path.open("rb")), self.file.byteorder
+            self._raw = RawArray(
+                file, self.shape, self.dtype.newbyteorder(stored), first.dataoffset
+            )
+            check_size(self._raw.end, path.stat().st_size)
+        last = self.pages[-1]
+        check_size(last.dataoffsets[-1] + last.databytecounts[-1], last.parent.filehandle.size)
+
+    def _series(self, notes: list[str]) -> list[Any]:
+        found = [s for s in self.file.series if not s.keyframe.subfiletype & 5] or self.file.series
+        if "SERIES" in self.choice or len(found) == 1:
+            return [found[_index("series", self.choice.pop("SERIES", 0), len(found))]]
+        largest = max(found, key=lambda series: series.size)
+        rest = [s for s in found if 8 * s.keyframe.size > largest.keyframe.size]
+        alike = len({(s.shape, s.dtype) for s in rest}) == 1
+        if len(rest) > 1 and not (alike and (len(largest) == 1 or largest.kind == "shaped")):
+            shapes = ", ".join(f"{i} {series.shape}" for i, series in enumerate(found[:8]))
+            raise ValueError(f"it holds the series {shapes}; choose one with --variable series=0")
+        notes += ["leaving out its thumbnails"] * (len(rest) < len(found))
+        return rest
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        if self._raw:
+            return self._raw[window]
+        window = bounded(window, self.shape)
+        block, lead = np.empty(extent(window), self.dtype), len(self._grid)
+        numbers = np.arange(len(self.pages)).reshape(self._grid)[window[:lead]]
+        for index, number in np.ndenumerate(numbers):
+            with warnings.catch_warnings(action="ignore"):  # It reopens a series' other files.
+                plane = self.pages[number].asarray()
+            block[index] = plane.reshape(self.shape[lead:])[window[lead:]]
+        return block
+
+    @property
+    def _grid(self) -> tuple[int, ...]:
+        """The leading axes, along which the pages follow each other."""
+        leads = (self.shape[:count] for count in range(len(self.shape)))
+        return next(lead for lead in leads if math.prod(lead) == len(self.pages))
+
+    def kept(self) -> dict[str, int]:
+        """The length of each axis that is left after the choice of planes."""
+        if unknown := set(self.choice) - set(self.axes):
+            raise ValueError(f"it has no axis {unknown.pop()}; its axes are {', '.join(self.axes)}")
+        lengths = zip(self.axes, self.shape, strict=True)
+        return {a: n for a, n in lengths if a in "YX" or (n > 1 and a not in self.choice)}
+
+    def view(self, array: Stored) -> Stored:
+        """The chosen planes of this array, or of another of its shape."""
+        dropped = (i for i, axis in enumerate(self.axes) if axis not in self.kept())
+        chosen = ((i, self.axes[i], self.shape[i]) for i in dropped)
+        return Picked(array, {i: _index(a, self.choice.get(a, 0), n) for i, a, n in chosen})
+
+    def which(self, axis: str) -> ValueError:
+        """The error that asks for a plane along `axis`."""
+        lengths = ", ".join(f"{name} {length}" for name, length in self.kept().items())
+        return ValueError(
+            f"its axes are {lengths} (T is time, Z depth and C channel); say which plane or "
+            f"channel to use, as in --variable {axis}=0"
+        )
+
+    def rewrite(self, draft: Path, values: Stored) -> None:
+        """Copy the file with other values. No tag changes, but for where compressed data lies."""
+        shutil.copyfile(self.files[0], draft)
+        with draft.open("rb+") as file:
+            if self._raw:
+                RawArray(file, self.shape, self._raw.dtype, self._raw.offset).fill(values)
+                return
+            with tifffile.TiffFile(file, name=draft.name) as copy:
+                for number, index in enumerate(np.ndindex(self._grid)):
+                    plane = load(values, tuple(slice(i, i + 1) for i in index))
+                    levels = (level[number] for level in self.series[0].levels[1:])
+                    for page in (self.pages[number], *levels):
+                        _replace(copy, page, plane.reshape(self.page.shape))
+
+
+def _replace(copy: Any, old: Any, plane: np.ndarray) -> None:
+    """Encode a plane as the old page was, at the size of its level of the pyramid."""
+    copy.filehandle.seek(old.offset)
+    page, buffer = tifffile.TiffPage(copy, index=0), BytesIO()
+    plane = plane[np.ix_(*(np.arange(m) * n // m for m, n in zip(page.shape, plane.shape)))]  # noqa: B905
+    names = ("compression", "predictor", "photometric", "planarconfig", "rowsperstrip", "tile")
+    options = {name: getattr(page, name) for name in (*names, "bitspersample", "extrasamples")}
+    tifffile.imwrite(buffer, plane, byteorder=copy.byteorder, **options)
+    buffer.seek(0)
+    new, file, offsets = tifffile.TiffFile(buffer).pages.first, copy.filehandle, []
+    places = (page.dataoffsets, page.databytecounts, new.dataoffsets, new.databytecounts)
+    for offset, room, start, size in zip(*places, strict=True):
+        offsets.append(file.seek(offset) if size <= room else file.seek(0, 2))
+        file.write(buffer.getbuffer()[start : start + size])
+    kind, wide = "Tile" if page.is_tiled else "Strip", "Q" if copy.is_bigtiff else "I"
+    page.tags[f"{kind}Offsets"].overwrite(offsets, dtype=wide)
+    page.tags[f"{kind}ByteCounts"].overwrite(new.databytecounts, dtype=wide)
+
+
+def _parsed(choice: str | None) -> dict[str, int]:
+    parts = [re.fullmatch(r" *(\w+) *= *(\d+) *", part) for part in (choice or "").split(",")]
+    if choice and not all(parts):
+        raise ValueError(f"for a TIFF stack --variable is such as Z=0,C=1, got {choice!r}")
+    return {part[1].upper(): int(part[2]) for part in parts if part}
+
+
+def _index(axis: str, index: int, length: int) -> int:
+    if index >= length:
+        raise ValueError(f"{axis}={index} does not exist; it runs from 0 to {length - 1}")
+    return index
