@@ -3,7 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxtoss.tiling.memory import SMALLEST_TILE, cube_memory, default_budget, tile_shape, video_memory
+from jaxtoss.tiling.memory import (
+    SMALLEST_TILE,
+    cube_memory,
+    default_budget,
+    tile_shape,
+    video_memory,
+)
 from jaxtoss.tiling.videos import sample_positions
 
 
@@ -22,7 +28,10 @@ def test_tiles_fit_the_budget_or_are_the_smallest(shape, memory):
 @pytest.mark.parametrize(
     ("member", "files"),
     [
-        ("0::/job/step", {"job/memory.max": 900, "job/memory.current": 400, "job/step/memory.max": "max"}),
+        (
+            "0::/job/step",
+            {"job/memory.max": 900, "job/memory.current": 400, "job/step/memory.max": "max"},
+        ),
         ("0::/elsewhere", {"memory.high": 500}),
         ("4:memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": 500}),
         ("0::/", {"memory.max": 600, "memory.current": 550, "memory.stat": "inactive_file 450"}),
