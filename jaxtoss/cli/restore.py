@@ -14,9 +14,9 @@ import numpy as np
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods, process, report
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
-from jaxtoss.io.cubes import envi
 from jaxtoss.io.cubes import writing as cube_writing
 from jaxtoss.io.cubes.reading import open_mask
+from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.memory import cube_memory, in_words
 
@@ -129,7 +129,7 @@ def _claim(
         raise ValueError(f"{output} needs a suffix to choose its format, or a / to be a folder")
     if output.suffix.lower() == ".hdr" and output.name == path.name and not output.exists():
         kept_name = output.with_name(reader.files[0].name)
-        output = kept_name if kept_name.suffix.lower() in envi.DATA_SUFFIXES else output
+        output = kept_name if kept_name.suffix.lower() in DATA_SUFFIXES else output
     removed = destinations.beside(arguments, arguments.removed, output.name)
     if removed and len(arguments.inputs) > 1:
         removed.parent.mkdir(parents=True, exist_ok=True)

@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods
+from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.cubes import writing as cube_writing
-from jaxtoss.io.cubes.reading import ARRAY_FORMATS, detect_format, open_array
+from jaxtoss.io.cubes.gdal import driver_of
 from jaxtoss.io.errors import reading
+from jaxtoss.io.formats import detect_format
 from jaxtoss.io.windows import load
 from jaxtoss.tiling.memory import PROCESS
 
@@ -70,7 +72,8 @@ def _open(arguments: Namespace, stack: contextlib.ExitStack) -> _Input:
     path, name = arguments.input, arguments.variable
     with reading(path):
         format = detect_format(path)
-    as_video = arguments.frames or arguments.downscale != 1 or format is None
+    unknown = format is None and driver_of(path) in (None, "GIF", "BIGGIF")
+    as_video = arguments.frames or arguments.downscale != 1 or unknown
     as_cube = arguments.band_axis is not None or arguments.shape
     if format == "npy" and not (as_video or as_cube):
         return _bare(path, name, stack)

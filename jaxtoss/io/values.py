@@ -20,7 +20,7 @@ def fits(value: float, dtype: np.dtype) -> bool:
     """Whether `value` lies in the range of `dtype`."""
     if dtype.kind == "f":
         return not float(np.finfo(dtype).max) * (1 + 1e-7) < abs(value) < np.inf
-    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    return dtype.kind == "b" or np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
 
 
 def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np.ndarray:
@@ -47,6 +47,23 @@ def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np
         low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         upwards = ((values[hit] >= avoid) | (avoid == low)) & (avoid != high)
         result[hit] = np.where(upwards, int(avoid) + 1, int(avoid) - 1)
+    return result
+
+
+def recast(
+    values: np.ndarray, dtype: DTypeLike, nodata: float | None, to: float | None
+) -> np.ndarray:
+    """`values` in `dtype`, with exactly those that held `nodata` at the value `to`.
+
+    >>> recast(np.float32([-1e34]), np.float64, -1e34, -1e34).tolist()
+    [-1e+34]
+    """
+    dtype = np.dtype(dtype)
+    if to is None or not fits(to, dtype) or (values.dtype == dtype and nodata in (to,)):
+        return cast(values, dtype)
+    result = cast(values, dtype, avoid=to)
+    with np.errstate(over="ignore"):
+        result[holds(values, nodata)] = to
     return result
 
 

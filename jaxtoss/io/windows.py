@@ -33,10 +33,11 @@ def extent(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
-def strips(shape: tuple[int, ...], entries: int = 1 << 23) -> Iterator[Window]:
-    """Windows of about `entries` that cover an array in C order, each contiguous."""
-    axis = next(i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= entries)
-    step = entries // max(1, math.prod(shape[axis + 1 :]))
+def strips(shape: tuple[int, ...], entries: int = 1 << 23, whole: int = 0) -> Iterator[Window]:
+    """Windows of about `entries` that cover an array in C order; the last `whole` axes stay so."""
+    fitting = (i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= entries)
+    axis = min(next(fitting), max(0, len(shape) - whole - 1))
+    step = max(1, entries // max(1, math.prod(shape[axis + 1 :])))
     for index in np.ndindex(shape[:axis]):
         for start in range(0, shape[axis], step):
             yield bounded((*(slice(i, i + 1) for i in index), slice(start, start + step)), shape)

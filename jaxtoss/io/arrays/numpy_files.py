@@ -2,21 +2,20 @@
 
 import contextlib
 import functools
+import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxtoss.io.arrays.variables import Contents, Variable
-from jaxtoss.io.cubes import attributes
-from jaxtoss.io.cubes.cube import Metadata
+from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.errors import check_size
-from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
-from jaxtoss.io.windows import Stored
+from jaxtoss.io.stored import RawArray, View, scratch, size_of, unpacked
+from jaxtoss.io.windows import Stored, load, strips
 
 _READ_WHOLE = 16 << 20
 _PICKLED = "it holds pickled Python objects, which are never loaded; save a numeric array"
@@ -33,7 +32,7 @@ def _stored(file: IO[bytes]) -> Stored:
         raise ValueError(_PICKLED)
     raw = RawArray(file, shape[::-1] if fortran else shape, dtype, file.tell())
     check_size(raw.end, size_of(file))
-    return Transposed(raw) if fortran else raw
+    return View(raw) if fortran else raw
 
 
 def open_npy(path: Path, stack: ExitStack) -> Contents:
@@ -66,7 +65,22 @@ def open_npz(path: Path, stack: ExitStack) -> Contents:
             variables.append(Variable(member.filename[:-4], shape, dtype.kind in "biuf", opener))
     if pickled and not any(variable.numeric for variable in variables):
         raise ValueError(_PICKLED)
-    return Contents("npz", variables)
+    return Contents("npz", variables, rewrite=functools.partial(_write_npz, archive))
+
+
+def _write_npz(source: zipfile.ZipFile | None, path: Path, arrays: dict[str, Any]) -> None:
+    """The members of `source` in their order, with `arrays` replacing or following them."""
+    members = {m.filename: m.compress_type for m in (source.infolist() if source else ())}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in members | {f"{name}.npy": 0 for name in arrays}:
+            archive.compression = members.get(name, zipfile.ZIP_STORED)
+            with archive.open(name, "w", force_zip64=True) as member:
+                if (array := arrays.get(name.removesuffix(".npy"))) is None:
+                    shutil.copyfileobj(source.open(name), member)  # pyright: ignore[reportOptionalMemberAccess]
+                    continue
+                write_header(member, array.shape, array.dtype)
+                for window in strips(array.shape) if array.shape else [()]:
+                    member.write(load(array, window).tobytes())
 
 
 def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -76,24 +90,16 @@ def write_header(file: IO[bytes], shape: tuple[int, ...], dtype: np.dtype) -> No
 
 
 @contextlib.contextmanager
-def create_npy(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> Iterator[RawArray]:
-    """A new .npy file."""
+def create_npy(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[RawArray]:
+    """A new .npy file, which holds neither a name nor other values."""
     with path.open("wb+") as file:
-        write_header(file, shape, dtype)
-        yield RawArray(file, shape, dtype, file.tell()).allocate()
+        write_header(file, cube.shape, cube.dtype)
+        yield RawArray(file, cube.shape, cube.dtype, file.tell()).allocate()
 
 
 @contextlib.contextmanager
-def create_npz(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, metadata: Metadata
-) -> Iterator[RawArray]:
-    """A new .npz file of the cube, first, and its metadata."""
-    loose = path.with_name(path.name + ".npy")
-    with create_npy(loose, shape, dtype) as array:
-        yield array
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.write(loose, f"{attributes.cube_name(metadata)}.npy")
-        for name, value in attributes.from_metadata(metadata).items():
-            with archive.open(f"{name}.npy", "w") as member:
-                npy.write_array(member, np.asarray(value), allow_pickle=False)
-    loose.unlink()
+def create_npz(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[RawArray]:
+    """A new .npz file of an array like `cube`, first, and `values`."""
+    with ExitStack() as stack:
+        yield (array := scratch(cube.shape, cube.dtype, stack, path.parent))
+        _write_npz(None, path, {name: array} | {k: np.asarray(v) for k, v in values.items()})

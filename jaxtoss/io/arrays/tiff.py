@@ -1,10 +1,13 @@
 """TIFF stacks, ImageJ hyperstacks and OME-TIFF, through tifffile."""
 
+import contextlib
+import html
 import logging
 import math
 import re
 import shutil
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack
 from io import BytesIO
 from pathlib import Path
@@ -14,8 +17,35 @@ import numpy as np
 import tifffile
 
 from jaxtoss.io.errors import check_shape, check_size
-from jaxtoss.io.stored import Picked, RawArray
+from jaxtoss.io.stored import RawArray, View, copy
 from jaxtoss.io.windows import Stored, Window, bounded, extent, load
+
+_LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
+"""None, LZW, Deflate, PackBits, Deflate again, LZMA and Zstandard."""
+
+
+def is_stack(path: Path) -> bool:
+    """Whether the TIFF holds more than one image, not counting overviews and masks."""
+    with contextlib.suppress(ValueError), _listening([]), tifffile.TiffFile(path) as file:
+        full = [s for s in file.series if not s.keyframe.subfiletype & 5]
+        return len(full) > 1 or any(s.size > s.keyframe.size for s in full)
+    return False
+
+
+@contextlib.contextmanager
+def _listening(notes: list[str]) -> Iterator[None]:
+    """tifffile only logs a broken directory, and goes on with the pages before it."""
+
+    def listen(record: logging.LogRecord) -> bool:
+        if record.levelno > logging.WARNING or "invalid" in record.msg or "missing" in record.msg:
+            notes.append(f"it may be damaged or truncated: {record.msg}")
+        return False
+
+    (log := logging.getLogger("tifffile")).addFilter(listen)
+    try:
+        yield
+    finally:
+        log.removeFilter(listen)
 
 
 class Stack:
@@ -25,17 +55,11 @@ class Stack:
     """
 
     def __init__(self, path: Path, stack: ExitStack, choice: str | None, notes: list[str]) -> None:
-        self.choice = _parsed(choice)
-        # tifffile only logs a broken directory, and goes on with the pages before it.
-        log = logging.getLogger("tifffile")
-        listen: Any = lambda said: notes.append(f"it may be damaged: {said.msg}")  # noqa: E731
-        log.addFilter(listen)
-        try:
+        self.choice, self.number = _parsed(choice), 0
+        with _listening(notes):
             self.file = stack.enter_context(tifffile.TiffFile(path))
             self.series = self._series(notes)
             self.pages: list[Any] = [page for series in self.series for page in series]
-        finally:
-            log.removeFilter(listen)
         first, several = self.series[0], len(self.series) > 1
         self.shape, self.dtype = (len(self.series),) * several + first.shape, np.dtype(first.dtype)
         check_shape(self.shape)
@@ -57,7 +81,8 @@ class Stack:
     def _series(self, notes: list[str]) -> list[Any]:
         found = [s for s in self.file.series if not s.keyframe.subfiletype & 5] or self.file.series
         if "SERIES" in self.choice or len(found) == 1:
-            return [found[_index("series", self.choice.pop("SERIES", 0), len(found))]]
+            self.number = _index("series", self.choice.pop("SERIES", 0), len(found))
+            return [found[self.number]]
         largest = max(found, key=lambda series: series.size)
         rest = [s for s in found if 8 * s.keyframe.size > largest.keyframe.size]
         alike = len({(s.shape, s.dtype) for s in rest}) == 1
@@ -94,9 +119,23 @@ class Stack:
 
     def view(self, array: Stored) -> Stored:
         """The chosen planes of this array, or of another of its shape."""
-        dropped = (i for i, axis in enumerate(self.axes) if axis not in self.kept())
-        chosen = ((i, self.axes[i], self.shape[i]) for i in dropped)
-        return Picked(array, {i: _index(a, self.choice.get(a, 0), n) for i, a, n in chosen})
+        at = {self.axes.index(a): i for a, i in self.choice.items() if a in self.axes}
+        at = {axis: _index(self.axes[axis], i, self.shape[axis]) for axis, i in at.items()}
+        return View(array, [self.axes.index(axis) for axis in self.kept()], at)
+
+    def channels(self, along: list[str]) -> dict[str, Any]:
+        """The names and wavelengths that OME or ImageJ gives to the planes `along` an axis."""
+        if self.file.is_ome and along == ["C"]:
+            image = re.split(r"<(?:\w+:)?Image\b", self.file.ome_metadata or "")[1 + self.number]
+            names, centres, units = (
+                re.findall(rf'<(?:\w+:)?Channel\b[^>]* {key}="([^"]*)"', image)
+                for key in ("Name", "EmissionWavelength", "EmissionWavelengthUnit")
+            )
+            units = (*units, "nm")[0] if centres else ""
+            found = {"band_names": names, "wavelength": centres, "wavelength_units": units}
+            return {key: np.vectorize(html.unescape)(v) for key, v in found.items() if v}
+        labels = (self.file.imagej_metadata or {}).get("Labels")
+        return {"band_names": labels} if labels else {}
 
     def which(self, axis: str) -> ValueError:
         """The error that asks for a plane along `axis`."""
@@ -106,36 +145,41 @@ class Stack:
             f"channel to use, as in --variable {axis}=0"
         )
 
+    @property
+    def rewritable(self) -> bool:
+        """Whether it lies in one file, and its compression loses nothing."""
+        return len(self.files) == 1 and self.page.compression in _LOSSLESS
+
     def rewrite(self, draft: Path, values: Stored) -> None:
         """Copy the file with other values. No tag changes, but for where compressed data lies."""
         shutil.copyfile(self.files[0], draft)
         with draft.open("rb+") as file:
             if self._raw:
-                RawArray(file, self.shape, self._raw.dtype, self._raw.offset).fill(values)
+                copy(values, RawArray(file, self.shape, self._raw.dtype, self._raw.offset))
                 return
-            with tifffile.TiffFile(file, name=draft.name) as copy:
+            with tifffile.TiffFile(file, name=draft.name) as tiff:
                 for number, index in enumerate(np.ndindex(self._grid)):
                     plane = load(values, tuple(slice(i, i + 1) for i in index))
                     levels = (level[number] for level in self.series[0].levels[1:])
                     for page in (self.pages[number], *levels):
-                        _replace(copy, page, plane.reshape(self.page.shape))
+                        _replace(tiff, page, plane.reshape(self.page.shape))
 
 
-def _replace(copy: Any, old: Any, plane: np.ndarray) -> None:
+def _replace(tiff: Any, old: Any, plane: np.ndarray) -> None:
     """Encode a plane as the old page was, at the size of its level of the pyramid."""
-    copy.filehandle.seek(old.offset)
-    page, buffer = tifffile.TiffPage(copy, index=0), BytesIO()
+    tiff.filehandle.seek(old.offset)
+    page, buffer = tifffile.TiffPage(tiff, index=0), BytesIO()
     plane = plane[np.ix_(*(np.arange(m) * n // m for m, n in zip(page.shape, plane.shape)))]  # noqa: B905
     names = ("compression", "predictor", "photometric", "planarconfig", "rowsperstrip", "tile")
     options = {name: getattr(page, name) for name in (*names, "bitspersample", "extrasamples")}
-    tifffile.imwrite(buffer, plane, byteorder=copy.byteorder, **options)
+    tifffile.imwrite(buffer, plane, byteorder=tiff.byteorder, **options)
     buffer.seek(0)
-    new, file, offsets = tifffile.TiffFile(buffer).pages.first, copy.filehandle, []
+    new, file, offsets = tifffile.TiffFile(buffer).pages.first, tiff.filehandle, []
     places = (page.dataoffsets, page.databytecounts, new.dataoffsets, new.databytecounts)
     for offset, room, start, size in zip(*places, strict=True):
         offsets.append(file.seek(offset) if size <= room else file.seek(0, 2))
         file.write(buffer.getbuffer()[start : start + size])
-    kind, wide = "Tile" if page.is_tiled else "Strip", "Q" if copy.is_bigtiff else "I"
+    kind, wide = "Tile" if page.is_tiled else "Strip", "Q" if tiff.is_bigtiff else "I"
     page.tags[f"{kind}Offsets"].overwrite(offsets, dtype=wide)
     page.tags[f"{kind}ByteCounts"].overwrite(new.databytecounts, dtype=wide)
 

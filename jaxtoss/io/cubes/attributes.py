@@ -2,21 +2,20 @@
 
 import contextlib
 import json
-import math
 import re
 from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.arrays.variables import WAVELENGTH_NAMES, Contents, Variable, simplified
-from jaxtoss.io.cubes import georeference
+from jaxtoss.io.arrays.contents import Contents, Variable, simplified, text, texts
+from jaxtoss.io.cubes import cf, georeference
+from jaxtoss.io.cubes.choosing import WAVELENGTH_NAMES
 from jaxtoss.io.cubes.cube import Metadata
-from jaxtoss.io.text import decode
 
 VERSION = 1
 # The names under which each field is found. The first is the one written.
 NAMES = {
-    "wavelengths": WAVELENGTH_NAMES,
+    "wavelengths": (*WAVELENGTH_NAMES, "radiation_wavelength"),
     "wavelength_units": ("wavelength_units", "wavelength_unit"),
     "fwhm": ("fwhm",),
     "band_names": ("band_names", "band_name"),
@@ -29,10 +28,10 @@ NAMES = {
     "crs": ("crs_wkt", "spatial_ref", "coordinate_system_string", "crs", "epsg_code", "epsg"),
     "transform": ("geotransform",),
 }
-_JSON_FIELDS = ("tags", "band_tags", "control_points", "rpcs")
+_JSON_FIELDS = ("tags", "band_tags", "control_points", "rpcs", "colours")
 _STRUCTURAL = ("dimension_list", "_netcdf4coordinates", "_netcdf4dimid", "_ncproperties",
     "grid_mapping", "coordinates", "jaxtoss_version", "jaxtoss_extra", "matlab_class",
-    "dimension_labels", "conventions")  # fmt: skip
+    "dimension_labels", "conventions", *cf.RULES)  # fmt: skip
 
 
 def from_metadata(metadata: Metadata) -> dict[str, Any]:
@@ -47,6 +46,8 @@ def from_metadata(metadata: Metadata) -> dict[str, Any]:
             values[names[0]] = value if isinstance(value, str) else np.asarray(value, kind)
     if extra := {name: getattr(metadata, name) for name in _JSON_FIELDS if getattr(metadata, name)}:
         values["jaxtoss_extra"] = json.dumps(extra)
+    if metadata.footprint is not None:
+        values["footprint"] = metadata.footprint.astype(np.uint8)
     return values
 
 
@@ -55,12 +56,6 @@ def cube_name(metadata: Metadata) -> str:
     name = (metadata.variable or "").rpartition("/")[2]
     taken = name in ("x", "y", "band", "crs", *from_metadata(metadata))
     return name if re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII) and not taken else "cube"
-
-
-def texts(value: Any) -> list[str]:
-    """The entries of a value as strings."""
-    items = np.asarray(value).ravel().tolist()
-    return [(decode(item) if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
 def _numbers(value: Any) -> tuple[float, ...]:
@@ -77,39 +72,48 @@ class _Surroundings:
 
     def __init__(self, cube: Variable, contents: Contents) -> None:
         self.cube, self.contents = cube, contents
-        mapping = texts(cube.attributes.get("grid_mapping", "spatial_ref"))
-        grid = contents.find(*mapping, "crs", near=cube.name)
-        self.own = (grid.attributes if grid else {}) | cube.attributes
+        # The long form is "crs: x y".
+        mapping = text(cube.attributes.get("grid_mapping", "spatial_ref")).partition(":")[0]
+        others = (v for v in contents.variables if "grid_mapping_name" in v.attributes)
+        grid = contents.find(mapping, "crs") or next(others, None)
+        self.mapping = grid.attributes if grid else {}
+        self.own, self.shared = self.mapping | cube.attributes, contents.attributes
 
     def all(self, *names: str) -> list[Any]:
         found = []
         for name in map(simplified, names):
             found += [value for key, value in self.own.items() if simplified(key) == name]
-            variable = self.contents.find(name, near=self.cube.name)
-            if variable and variable is not self.cube and math.prod(variable.shape) < 10**6:
+            variable = self.contents.find(name)
+            if variable and variable is not self.cube and variable.size < 10**6:
                 with contextlib.suppress(ValueError):  # Pickled objects are never read.
-                    found.append(variable.read())
-            found += [v for key, v in self.contents.attributes.items() if simplified(key) == name]
+                    found.append(cf.unpacked(variable))
+            found += [v for key, v in self.shared.items() if simplified(key) == name]
         return found
 
     def numbers(self, names: tuple[str, ...], *counts: int) -> tuple[float, ...] | None:
         return next((n for n in map(_numbers, self.all(*names)) if len(n) in counts), None)
 
     def text(self, *names: str) -> str | None:
-        return next(filter(None, ("".join(texts(value)) for value in self.all(*names))), None)
+        return next(filter(None, map(text, self.all(*names))), None)
 
 
 def to_metadata(
-    cube: Variable, contents: Contents, bands: int, axes: tuple[int, ...] | None
+    cube: Variable,
+    contents: Contents,
+    shape: tuple[int, ...],
+    axes: tuple[int, ...] | None,
+    notes: list[str],
 ) -> Metadata:
     """What the file says about `cube`, by the conventions of CF, NEON, EMIT and ENVI."""
-    around = _Surroundings(cube, contents)
-    if (around.numbers(("jaxtoss_version",), 1) or (VERSION,))[0] > VERSION:
+    around, bands = _Surroundings(cube, contents), shape[2]
+    if (version := around.numbers(("jaxtoss_version",), 1)) and version[0] > VERSION:
         raise ValueError("it was written by a newer jaxtoss; upgrade to read it")
-    dimensions = [cube.dimensions[axis] for axis in axes] if axes and cube.dimensions else [""] * 3
+    dimensions = [*(cube.dimensions[axis] for axis in axes or () if cube.dimensions), "", "", ""]
     found: dict[str, Any] = {"variable": cube.name, "units": around.text("units")}
     found |= _spectral(around, bands, dimensions[2]) | _radiometric(around, bands)
-    found |= _placed(around, dimensions)
+    found |= _placed(around, dimensions, notes)
+    if version and (mask := contents.find("footprint", size=shape[0] * shape[1])):
+        found["footprint"] = mask.read().reshape(shape[:2]) != 0
     known = {simplified(n) for names in (*NAMES.values(), _STRUCTURAL) for n in names}
     found["tags"] = {
         key: ", ".join(texts(value))
@@ -120,14 +124,15 @@ def to_metadata(
     found["tags"] |= extra.get("tags", {})
     found["band_tags"] = tuple(extra.get("band_tags", ())) or None
     found["control_points"] = tuple(map(tuple, extra.get("control_points", ()))) or None
+    found["colours"] = tuple(extra.get("colours", ())) or None
     return Metadata(**found, rpcs=extra.get("rpcs"))
 
 
 def _spectral(around: _Surroundings, bands: int, dimension: str) -> dict[str, Any]:
-    axis = around.contents.find(*WAVELENGTH_NAMES, dimension, size=bands, near=around.cube.name)
+    axis = around.contents.find(*WAVELENGTH_NAMES, dimension, size=bands)
     described = {simplified(key): value for key, value in axis.attributes.items()} if axis else {}
-    units = "".join(texts(described.get("units", "")))
-    wavelengths = around.numbers((*WAVELENGTH_NAMES, *([dimension] if units else [])), bands)
+    units = text(described.get("units", ""))
+    wavelengths = around.numbers((*NAMES["wavelengths"], *([dimension] if units else [])), bands)
     good = around.numbers(NAMES["good_bands"], bands)
     names = (tuple(texts(value)) for value in around.all(*NAMES["band_names"]))
     return {
@@ -155,13 +160,15 @@ def _radiometric(around: _Surroundings, bands: int) -> dict[str, Any]:
     return found
 
 
-def _placed(around: _Surroundings, dimensions: list[str]) -> dict[str, Any]:
+def _placed(around: _Surroundings, dimensions: list[str], notes: list[str]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if map_info := around.text("map_info"):
         found = georeference.from_envi({"map info": "{" + map_info.strip("{}") + "}"})
-    names = ("".join(texts(value)).removesuffix(".0") for value in around.all(*NAMES["crs"]))
+    names = (text(value).removesuffix(".0") for value in around.all(*NAMES["crs"]))
     crs = next(filter(None, map(georeference.well_known_text, names)), found.get("crs"))
-    y, x = (_regular_axis(around, name) for name in dimensions[:2])
+    crs = crs or cf.crs_of(around.mapping, notes)
+    axes = [around.contents.find(name) if name else None for name in dimensions[:2]]
+    y, x = (cf.regular_axis(axis, around.mapping, notes) for axis in axes)
     # EMIT's geotransform places its look-up table, not the swath.
     stated = None if dimensions[0] == "downtrack" else around.numbers(NAMES["transform"], 6)
     transform = tuple(stated[i] for i in (1, 2, 0, 4, 5, 3)) if stated else found.get("transform")
@@ -170,22 +177,10 @@ def _placed(around: _Surroundings, dimensions: list[str]) -> dict[str, Any]:
         measured = (x[1], 0.0, x[0], 0.0, y[1], y[0])
         if not (transform and np.allclose(transform, measured, rtol=0, atol=abs(x[1]) / 10)):
             transform = measured
-        if not crs and dimensions[0].lower().startswith("lat"):
+        north = axes[0] and "north" in text(axes[0].attributes.get("units", "")).lower()
+        if not crs and (north or dimensions[0].lower().startswith("lat")):
             crs = georeference.well_known_text("EPSG:4326")
-    return {"crs": crs if dimensions[0] != "downtrack" else None, "transform": transform}
-
-
-def _regular_axis(around: _Surroundings, dimension: str) -> tuple[float, float] | None:
-    """The first pixel's edge and the pixel size, from evenly spaced map coordinates."""
-    variable = around.contents.find(dimension, near=around.cube.name) if dimension else None
-    if not variable or not variable.numeric or len(variable.shape) != 1 or variable.shape[0] < 2:
-        return None
-    centres = variable.read().astype(float)
-    step = float(centres[-1] - centres[0]) / (len(centres) - 1)
-    counted = texts(variable.attributes.get("units", "")) == ["pixel"] or (centres[0], step) == (
-        0,
-        1,
-    )
-    if counted or not step or not np.allclose(np.diff(centres), step, rtol=0.01, atol=0):
-        return None
-    return float(centres[0]) - step / 2, step
+    crs = None if dimensions[0] == "downtrack" else crs
+    if crs and not (transform or around.all("jaxtoss_version")):
+        notes.append("it names a coordinate system, but no position in it that is understood")
+    return {"crs": crs, "transform": transform}

@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from jaxtoss.io.errors import reading
 from jaxtoss.io.values import holds
 from jaxtoss.io.windows import ALL, Stored, load
 
-PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags")
+PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags", "colours")  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Metadata:
     rpcs: dict[str, str] | None = None
     """Rational polynomial coefficients, under GDAL's names."""
     footprint: np.ndarray | None = dataclasses.field(default=None, compare=False)
-    """(height, width), False at the pixels that a GeoTIFF's mask hides."""
+    """(height, width), False at the pixels that a mask or an alpha band hides."""
     tags: dict[str, str] = dataclasses.field(default_factory=dict)
     """All other header fields."""
     band_tags: tuple[dict[str, str], ...] | None = None
@@ -52,6 +53,8 @@ class Metadata:
     interleave: str | None = None
     envi_fields: dict[str, str] = dataclasses.field(default_factory=dict, compare=False, repr=False)
     """The ENVI header that this was read from. What is still true of it is written unchanged."""
+    colours: tuple[str, ...] | None = None
+    """Each band's role by GDAL's names: "red", "alpha", "undefined" and so on."""
 
     def usable_bands(self, bands: int) -> np.ndarray:
         """(bands,), True unless the bad-band list says otherwise."""
@@ -86,6 +89,17 @@ class Cube(NamedTuple):
         return ~self.metadata.excluded(self.data) & np.isfinite(self.data)
 
 
+class WriteBack(NamedTuple):
+    """How to write a copy of a cube's file in which only its values differ."""
+
+    create: Callable[[Path, Stored, Metadata | None], AbstractContextManager[Any]]
+    """Takes the path, an array of the new shape and type, and the metadata if anything differs."""
+    choice: dict[str, Any]
+    """The arguments of `open_cube` that find the cube in the copy."""
+    flexible: bool = False
+    """Whether it also serves for another type or other metadata."""
+
+
 @dataclasses.dataclass
 class CubeReader:
     """An open cube of (height, width, bands), read a window at a time. A context manager."""
@@ -99,6 +113,9 @@ class CubeReader:
     stored_axes: tuple[int, ...] | None = None
     """Which axes of the stored variable are the height, width and bands."""
     resources: ExitStack = dataclasses.field(default_factory=ExitStack)
+    write_back: WriteBack | None = None
+    extras: tuple[str, ...] = ()
+    """What else the file holds, which only a copy of it keeps."""
 
     @property
     def shape(self) -> tuple[int, ...]:

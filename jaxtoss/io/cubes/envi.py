@@ -1,6 +1,7 @@
 """ENVI cubes: a raw binary file and the text header beside it."""
 
 import contextlib
+import dataclasses
 import gzip
 import re
 from collections.abc import Iterator
@@ -9,47 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxtoss.io.cubes import envi_header
+from jaxtoss.io.cubes import envi_header, rasters
 from jaxtoss.io.cubes.cube import CubeReader, Metadata
 from jaxtoss.io.errors import check_size
-from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
+from jaxtoss.io.formats import DATA_SUFFIXES, data_beside, header_of
+from jaxtoss.io.stored import RawArray, View, size_of, unpacked
 from jaxtoss.io.text import read_text
+from jaxtoss.io.windows import Stored
 
-DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi")
-_OTHER_DATA_SUFFIXES = (".cube", ".hyspex", ".rfl", ".rad", ".ref", ".float", ".gz")
 _TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 # The cube's axes in the order of the file.
 _INTERLEAVES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}
 
 
-def header_of(data: Path) -> Path | None:
-    """The header beside a data file, if there is one."""
-    return next(iter(_siblings(data, data.name, ".hdr") + _siblings(data, data.stem, ".hdr")), None)
-
-
-def pair_of(path: Path) -> list[Path]:
-    """The files that go with `path`, if it is a header or has one."""
-    if path.suffix.lower() == ".hdr":
-        return _data_beside(path)
-    return [header] if (header := header_of(path)) else []
-
-
-def _siblings(path: Path, stem: str, *suffixes: str) -> list[Path]:
-    """The files named `stem` plus a suffix in any letter case."""
-    files = path.parent.iterdir() if path.parent.is_dir() else ()
-    named = (
-        f for f in files if f.name.startswith(stem) and f.name[len(stem) :].lower() in suffixes
-    )
-    return sorted(filter(Path.is_file, named))
-
-
-def _data_beside(header: Path) -> list[Path]:
-    found = _siblings(header, header.stem, *DATA_SUFFIXES, *_OTHER_DATA_SUFFIXES)
-    return [data for data in found if header_of(data) == header]
-
-
 def _data_of(header: Path, size: int) -> Path:
-    found = _data_beside(header)
+    found = data_beside(header)
     if len(found) != 1:
         others = (file for file in header.parent.iterdir() if file.stem == header.stem)
         found = [file for file in found or others if file.stat().st_size == size] or found
@@ -79,11 +54,43 @@ def open_envi(path: Path, stack: ExitStack) -> CubeReader:
         notes.append(f"the header describes {size} bytes, but {data.name} holds {size_of(file)}")
     raw = RawArray(file, tuple(shape[axis] for axis in order), dtype, offset)
     metadata = envi_header.to_metadata(fields, shape[2], notes)
-    return CubeReader(_as_cube(raw, order), metadata, (data, header), "envi", notes)
+    side, files = rasters.read_side_files(data, cube := _as_cube(raw, order))
+    return CubeReader(cube, _completed(metadata, side), (data, header, *files), "envi", notes)
 
 
-def _as_cube(raw: RawArray, order: tuple[int, ...]) -> Transposed:
-    return Transposed(raw, tuple(order.index(axis) for axis in range(3)))
+def header_of_tiff(tiff: Path) -> Path | None:
+    """The header beside a TIFF, unless it describes another file."""
+    with contextlib.suppress(ValueError):
+        if header := header_of(tiff):
+            kind = envi_header.parse(read_text(header)).get("file type", "").lower()
+            return header if "tiff" in kind or header.stem == tiff.name else None
+    return None
+
+
+def add_header(reader: CubeReader) -> CubeReader:
+    """A TIFF with what its ENVI header says, if it has one."""
+    if header := header_of_tiff(reader.files[0]):
+        fields = envi_header.parse(read_text(header))
+        side = envi_header.to_metadata(fields, reader.shape[2], reader.notes)
+        reader.metadata = _completed(reader.metadata, side)
+        reader.files, reader.write_back = (*reader.files, header), None
+    return reader
+
+
+def _completed(own: Metadata, side: Metadata) -> Metadata:
+    """A file's metadata, with a side file's where it has none."""
+    gaps = {name: value for name, value in vars(side).items() if getattr(own, name) is None}
+    if side.control_points:  # They have heights, which a header's have not.
+        gaps |= {"control_points": side.control_points} | (
+            {} if own.transform else {"crs": side.crs}
+        )
+    if own.good_bands and side.good_bands:
+        gaps["good_bands"] = tuple(map(min, own.good_bands, side.good_bands))
+    return dataclasses.replace(own, **gaps, tags=side.tags | own.tags)
+
+
+def _as_cube(raw: RawArray, order: tuple[int, ...]) -> View:
+    return View(raw, tuple(order.index(axis) for axis in range(3)))
 
 
 def _whole(fields: dict[str, str], name: str, least: int = 0, default: int | None = None) -> int:
@@ -127,17 +134,16 @@ def output_files(path: Path) -> tuple[Path, Path]:
     """The data file and the header that writing to `path`, which may name either, makes."""
     if path.suffix.lower() == ".hdr":
         named = Path(path.stem).suffix.lower() in DATA_SUFFIXES[1:]
-        return next(iter(_data_beside(path)), path.with_suffix("" if named else ".img")), path
+        return next(iter(data_beside(path)), path.with_suffix("" if named else ".img")), path
     if path.suffix.lower() not in DATA_SUFFIXES:
         return path, header_of(path) or path.with_name(path.name + ".hdr")
     return path, header_of(path) or path.with_suffix(".hdr")
 
 
 @contextlib.contextmanager
-def create_envi(
-    data: Path, header: Path, shape: tuple[int, ...], dtype: np.dtype, metadata: Metadata
-) -> Iterator[Transposed]:
+def create_envi(data: Path, header: Path, cube: Stored, metadata: Metadata) -> Iterator[View]:
     """A new little-endian pair, interleaved as its suffix says, or else as the cube was."""
+    shape, dtype = cube.shape, cube.dtype
     choices = (data.suffix.lower()[1:], metadata.interleave, "bsq")
     interleave = next(choice for choice in choices if choice in _INTERLEAVES)
     layout = {

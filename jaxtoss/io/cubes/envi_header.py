@@ -1,6 +1,7 @@
 """The text of an ENVI header, to and from fields and `Metadata`."""
 
 import re
+import textwrap
 from typing import Any
 
 from jaxtoss.io.cubes import georeference
@@ -75,13 +76,18 @@ def bare(value: str) -> str:
 def number(name: str, value: str) -> float:
     """The number in a field."""
     try:
-        return float(bare(value).replace("−", "-"))
+        return float(re.sub(r"(?<=\d),(?=\d+([eE].*)?$)", ".", bare(value).replace("−", "-")))
     except ValueError:
         raise ValueError(f"the header's '{name}' holds {value[:40]!r}, not a number") from None
 
 
 def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadata:
     """The metadata in a header. A list of the wrong length stays among the tags, with a note."""
+    fields = fields | {
+        name: _with_points(name, fields[name], bands, notes)
+        for name in fields
+        if name in ("map info", *_LISTS) and name != "band names"
+    }
     tags = {name: value for name, value in fields.items() if name not in _NEVER_TAGS}
     found: dict[str, Any] = georeference.from_envi(fields)
     for name, attribute in (_LISTS | _NUMBERS | _TEXTS).items():
@@ -104,6 +110,27 @@ def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadat
     return Metadata(**found, tags=tags, interleave=interleave, envi_fields=fields)
 
 
+def _with_points(name: str, value: str, bands: int, notes: list[str]) -> str:
+    """A list whose decimal commas, which show in its length, have become points."""
+
+    def fitting(text: str) -> bool:
+        if name != "map info":
+            return len(re.findall(r"[^,;\s{}]+", text)) == bands
+        # Six numbers follow the projection's name, and then a zone if it has zones.
+        numbers = re.match(r"[^,]*((?:,\s*[-+.\d][-+.\deE]*\s*)*)", text)
+        zoned = re.match(r"(?i)\W*(UTM|State Plane)", text)
+        count = numbers[1].count(",") if numbers else 0
+        return count <= 6 + bool(zoned) and not re.search(r"=\s*-?\d+,\d", text)
+
+    pointed = re.sub(r"(?<=\d),(?=\d)", ".", value)
+    if not fitting(value) and fitting(pointed) and not re.search(r"\d\.\d+\.", pointed):
+        notes.append(f"reading the header's '{name}' with decimal commas")
+        return pointed
+    if name == "map info" and not fitting(value) and "." not in value:
+        raise ValueError(f"the header's 'map info' has too many numbers: {value}")
+    return value
+
+
 def _items(name: str, value: str) -> tuple:
     if name == "band names":
         return tuple(" ".join(item.split()) for item in value.removesuffix(",").split(","))
@@ -122,13 +149,13 @@ def render(layout: dict[str, Any], metadata: Metadata) -> str:
         if value is not None and value == getattr(original, attribute):
             fields |= {name: source[name]} if name in source else {}
         elif value is not None:
-            fields[name] = _listed(value) if name in _LISTS else _written(value)
-    fields |= georeference.to_envi(metadata)
+            fields[name] = _listed(value) if name in _LISTS else _enclosed(_written(value), False)
+    fields |= georeference.to_envi(metadata, (layout["lines"], layout["samples"]))
     for key, value in metadata.tags.items():
         name = _canonical(re.sub(r"[={};#]", " ", key))
         if name and name not in (*fields, *_NEVER_TAGS):
             braced = value.startswith("{") and value.endswith("}")
-            escaped = "{" + _escaped(value[1:-1]) + "}" if braced else _escaped(value)
+            escaped = _enclosed(value[1:-1] if braced else value, braced)
             fields[name] = value if value == source.get(name) else escaped
     return "ENVI\n" + "".join(f"{name} = {value}\n" for name, value in fields.items())
 
@@ -145,5 +172,11 @@ def _written(value: Any) -> str:
 
 
 def _escaped(text: str) -> str:
-    text = " ".join(text.replace("{", "(").replace("}", ")").split())
-    return text if len(text) < 9000 else re.sub(r"(.{4000,}?,) ?", "\\1\n", text)
+    return " ".join(text.replace("{", "(").replace("}", ")").split())
+
+
+def _enclosed(text: str, braced: bool) -> str:
+    """Only braces continue a value on further lines, and none of those may look like a comment."""
+    lines = textwrap.wrap(_escaped(text), 9000, break_on_hyphens=False)
+    text = "\n".join(lines).replace("\n;", ";\n")
+    return "{" + text + "}" if braced or len(lines) > 1 else text

@@ -1,11 +1,10 @@
-"""GeoTIFF and plain TIFF cubes, through GDAL."""
+"""Reading the rasters that GDAL knows, with their masks and side files."""
 
 import contextlib
 import dataclasses
-import errno
-import math
+import functools
 import re
-from collections.abc import Iterator
+import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,33 +12,49 @@ from typing import Any
 import numpy as np
 
 from jaxtoss.io.cubes import georeference
-from jaxtoss.io.cubes.cube import CubeReader, Metadata, wavelengths_in_names
-from jaxtoss.io.cubes.georeference import gdal
-from jaxtoss.io.errors import check_size
+from jaxtoss.io.cubes.cube import CubeReader, Metadata, WriteBack, wavelengths_in_names
+from jaxtoss.io.cubes.gdal import gdal, open_dataset
+from jaxtoss.io.errors import check_shape, check_size
+from jaxtoss.io.formats import siblings
+from jaxtoss.io.stored import Marked, free_value
 from jaxtoss.io.text import spelled
-from jaxtoss.io.values import fits
-from jaxtoss.io.windows import Window, bounded
+from jaxtoss.io.windows import ALL, Stored, Window, bounded
 
+SIDE_FILES = {
+    "geotiff": (), "HFA": (), "ISIS3": (), "JP2OpenJPEG": (), "VICAR": (), "PCIDSK": (),
+    "EHdr": (".hdr", ".prj"), "PDS4": (".img",),
+}  # fmt: skip
+"""The drivers that write a raster back, with the suffixes of the further files that they make."""
 # The tags that may hold each field, by lower-case name. The first is the one written.
-_BAND_NUMBERS = {
+BAND_NUMBERS = {
     "wavelengths": ("wavelength", "central_wavelength", "center_wavelength", "wavelength_nm"),
     "fwhm": ("fwhm", "bandwidth"),
     "good_bands": ("bbl", "good_wavelengths"),
 }
 _BAND_NAMES = ("description", "band_name", "name", "long_name")
-_STALE = re.compile(r"statistics_|band_\d+$|tifftag_m..samplevalue|wavelength_units$", re.I)
+_STALE = re.compile(r"statistics_|band_\d+$|tifftag_m..samplevalue|wavelength_units?$", re.I)
 
 
 class Raster:
     """An open rasterio data set as an array of (height, width, bands)."""
 
     def __init__(self, dataset: Any) -> None:
-        self.dataset, self.dtype = dataset, np.dtype(dataset.dtypes[0].replace("_int16", "64"))
+        types = (name.replace("_int16", "64") for name in dataset.dtypes)
+        self.dataset, self.dtype = dataset, np.result_type(*types)
         self.shape = (dataset.height, dataset.width, dataset.count)
 
     def __getitem__(self, window: Window) -> np.ndarray:
         with gdal():
-            return self.dataset.read(**self._place(window)).transpose(1, 2, 0)
+            place = self._place(window)
+            if len(set(self.dataset.dtypes)) == 1:
+                return self.dataset.read(**place).transpose(1, 2, 0)
+            bands = [self.dataset.read(band, window=place["window"]) for band in place["indexes"]]
+            return np.stack(bands, axis=2, dtype=self.dtype)
+
+    def hidden(self, block: np.ndarray, window: Window) -> np.ndarray:
+        """True where GDAL's mask of each band hides an entry."""
+        with gdal():
+            return self.dataset.read_masks(**self._place(window)).transpose(1, 2, 0) == 0
 
     def __setitem__(self, window: Window, block: np.ndarray) -> None:
         with gdal():
@@ -50,22 +65,50 @@ class Raster:
         return {"indexes": [band + 1 for band in range(*bands)], "window": tuple(area)}
 
 
-def open_geotiff(path: Path, stack: ExitStack) -> CubeReader:
-    """The first image of a TIFF or JPEG 2000 file, with its tags and side-car files."""
-    driver = "JP2OpenJPEG" if path.suffix.lower() == ".jp2" else "GTiff"
-    with gdal() as rasterio:
-        dataset = rasterio.open(path.absolute(), driver=driver)
-        stack.callback(dataset.close)
-        check_size(_data_end(dataset), path.stat().st_size)
-        files = (path, *map(Path, dataset.files[1:]))
-        return CubeReader(Raster(dataset), _metadata(dataset), files, "geotiff")
+def open_raster(path: Path, stack: ExitStack, part: str | None = None) -> CubeReader:
+    """A raster, or of a file that holds several the one whose name ends with `part`."""
+    from jaxtoss.io.cubes.raster_writing import create_like
 
-
-def page_count(reader: CubeReader) -> int:
-    """How many full images the TIFF holds."""
-    assert isinstance(reader.array, Raster)
+    files, notes = [path], []
     with gdal():
-        return max(1, len(reader.array.dataset.subdatasets))
+        stack.callback((dataset := open_dataset(path, files)).close)
+        if not dataset.count:
+            names = [name for name in dataset.subdatasets if name.endswith(part or "")]
+            if len(names) != 1:
+                short = ", ".join(name.rpartition(":")[2] for name in dataset.subdatasets) or "none"
+                raise ValueError(f"it holds the rasters {short}; choose one with --variable")
+            stack.callback((dataset := open_dataset(path, files, names[0])).close)
+        check_shape((array := Raster(dataset)).shape)
+        if dataset.driver == "GTiff":
+            check_size(_data_end(dataset), path.stat().st_size)
+        metadata, flags = _metadata(dataset, notes), dataset.mask_flag_enums
+        if len({*map(str, dataset.nodatavals)}) > 1 or not all(
+            flags
+        ):  # Each band has its own mask.
+            nodata = free_value(array, array.hidden, dataset.nodatavals)
+            array = Marked(array, array.hidden, nodata)
+            metadata = dataclasses.replace(metadata, nodata=nodata)
+    format = "geotiff" if dataset.driver == "GTiff" else dataset.driver
+    further = {file.resolve(): file for file in files if file.resolve() != path.resolve()}
+    reader = CubeReader(array, metadata, (path, *further.values()), format, notes)
+    if format in SIDE_FILES and array.dtype.name == dataset.dtypes[0]:
+        create = functools.partial(create_like, dataset, array)
+        reader.write_back = WriteBack(create, {}, format != "geotiff")
+    return reader
+
+
+def read_side_files(data: Path, cube: Stored) -> tuple[Metadata, list[Path]]:
+    """What DATA.aux.xml and DATA.msk say, as GDAL reads them beside an empty stand-in."""
+    if not (files := siblings(data, data.name, ".aux.xml", ".msk")):
+        return Metadata(), []
+    with tempfile.TemporaryDirectory() as folder, gdal() as rasterio:
+        stand_in, (height, width, bands) = Path(folder, "a"), cube.shape
+        options = {"dtype": cube.dtype.name, "sparse_ok": True, "photometric": "minisblack"}
+        rasterio.open(stand_in, "w", "GTiff", width, height, bands, **options).close()
+        for file in files:
+            Path(folder, "a" + file.name[len(data.name) :].lower()).write_bytes(file.read_bytes())
+        with rasterio.open(stand_in) as dataset:
+            return _metadata(dataset, [], cube), files
 
 
 def _data_end(dataset: Any) -> int:
@@ -76,14 +119,15 @@ def _data_end(dataset: Any) -> int:
     return sum(int(dataset.get_tag_item(item, "TIFF", dataset.count) or 0) for item in items)
 
 
-def _metadata(dataset: Any) -> Metadata:
+def _metadata(dataset: Any, notes: list[str], cube: Stored | None = None) -> Metadata:
     tags, band_tags = dataset.tags(), [dataset.tags(band) for band in dataset.indexes]
     names = _band_names(dataset, tags, band_tags)
     found = wavelengths_in_names(names) | _imagery_domain(dataset)
-    for field, keys in _BAND_NUMBERS.items():
+    for field, keys in BAND_NUMBERS.items():
         if numbers := _take_numbers(keys, tags, band_tags):
             found[field] = tuple(map(bool, numbers)) if field == "good_bands" else numbers
-    if units := _lower(tags | band_tags[0]).get("wavelength_units"):
+    first = lower(tags | band_tags[0])
+    if units := first.get("wavelength_units", first.get("wavelength_unit")):
         found["wavelength_units"] = units
     if set(dataset.scales) != {1}:
         found["scales"] = dataset.scales
@@ -93,24 +137,47 @@ def _metadata(dataset: Any) -> Metadata:
         found["reflectance_scale"] = divisor = float(tags.pop("reflectance_scale_factor"))
         if np.allclose(dataset.scales, 1 / divisor, atol=0):
             found.pop("scales", None)
-    alpha = [colour.name == "alpha" for colour in dataset.colorinterp]
-    if any(alpha):
-        found["good_bands"] = tuple(not flag for flag in alpha)
-    if "per_dataset" in [flag.name for flag in dataset.mask_flag_enums[0]]:
-        found["footprint"] = dataset.read_masks(1) > 0
+    found |= _masks(dataset, cube or Raster(dataset), found.get("good_bands"), notes)
     kept = tuple(map(_still_true, band_tags))
     return Metadata(
         **found,
         **georeference.from_dataset(dataset),
         band_names=names,
         nodata=dataset.nodata,
-        units=dataset.units[0] if len(set(dataset.units)) == 1 else None,
+        units=(dataset.units[0] or None) if len(set(dataset.units)) == 1 else None,
         tags=_still_true(tags),
         band_tags=kept if any(kept) else None,
     )
 
 
-def _lower(tags: dict[str, str]) -> dict[str, str]:
+def _masks(dataset: Any, cube: Stored, good: tuple | None, notes: list[str]) -> dict[str, Any]:
+    """The colour roles, and the pixels that the mask or any alpha band hides."""
+    colours, masks = [colour.name for colour in dataset.colorinterp], []
+    if {"per_dataset", "alpha"} & {flag.name for flag in dataset.mask_flag_enums[0]} == {
+        "per_dataset"
+    }:
+        masks.append(dataset.read_masks(1) > 0)
+    for band in (band for band, name in enumerate(colours) if name == "alpha"):
+        alpha = cube[bounded((ALL, ALL, slice(band, band + 1)), cube.shape)][..., 0]
+        # GDAL marks the fourth of four bytes as alpha unasked. True alpha is mostly opaque.
+        unasked = (dataset.driver, *dataset.dtypes) == ("GTiff", *["uint8"] * 4)
+        if unasked and 2 * np.count_nonzero(alpha == 255) < np.count_nonzero(alpha):
+            notes.append(
+                "its fourth band is marked as alpha, but is read as the data it looks like"
+            )
+            colours[band] = "undefined"
+        else:
+            masks.append(alpha > 0)
+            good = tuple(ok and n != band for n, ok in enumerate(good or [True] * len(colours)))
+    return {
+        "colours": tuple(colours) if set(colours) - {"gray", "undefined"} else None,
+        "footprint": np.logical_and.reduce(masks) if masks else None,
+        "good_bands": good,
+    }
+
+
+def lower(tags: dict[str, str]) -> dict[str, str]:
+    """Tags by lower-case name."""
     return {key.lower(): value for key, value in tags.items()}
 
 
@@ -121,7 +188,7 @@ def _still_true(tags: dict[str, str]) -> dict[str, str]:
 def _band_names(dataset: Any, tags: dict, band_tags: list[dict]) -> tuple[str, ...] | None:
     names = []
     for index, (description, own) in enumerate(zip(dataset.descriptions, band_tags, strict=True)):
-        choices = [description, *map(_lower(own).get, _BAND_NAMES), tags.get(f"Band_{index + 1}")]
+        choices = [description, *map(lower(own).get, _BAND_NAMES), tags.get(f"Band_{index + 1}")]
         names.append(next(filter(None, choices), ""))
     return tuple(names) if any(names) else None
 
@@ -129,7 +196,7 @@ def _band_names(dataset: Any, tags: dict, band_tags: list[dict]) -> tuple[str, .
 def _imagery_domain(dataset: Any) -> dict[str, Any]:
     band_tags = [dataset.tags(band, ns="IMAGERY") for band in dataset.indexes]
     centres = _take_numbers(("central_wavelength_um",), {}, band_tags)
-    if not centres or "wavelength" in _lower(dataset.tags(1)):
+    if not centres or "wavelength" in lower(dataset.tags(1)):
         return {}
     widths = _take_numbers(("fwhm_um",), {}, band_tags)
     return {"wavelengths": centres, "fwhm": widths, "wavelength_units": "Micrometers"}
@@ -141,9 +208,9 @@ def _take_numbers(keys: tuple[str, ...], tags: dict, band_tags: list[dict]) -> t
     The tags go, except where they spell a number otherwise than the writer would.
     """
     for key in keys:
-        items = [_lower(own).get(key, "") for own in band_tags]
+        items = [lower(own).get(key, "") for own in band_tags]
         if not all(items):
-            items = _lower(tags).get(key, "").strip("{}[]() ").replace(",", " ").split()
+            items = lower(tags).get(key, "").strip("{}[]() ").replace(",", " ").split()
         with contextlib.suppress(ValueError):
             numbers = tuple(map(float, items))
             if len(numbers) == len(band_tags):
@@ -152,68 +219,3 @@ def _take_numbers(keys: tuple[str, ...], tags: dict, band_tags: list[dict]) -> t
                         del own[keys[0]]
                 return numbers
     return None
-
-
-@contextlib.contextmanager
-def create_geotiff(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype, metadata: Metadata
-) -> Iterator[Raster]:
-    """A new uncompressed GeoTIFF, with each band stored apart."""
-    options: dict[str, Any] = {"interleave": "band", "photometric": "minisblack"}
-    if min(shape[:2]) >= 512:
-        options |= {"tiled": True, "blockxsize": 128, "blockysize": 128}
-    if metadata.nodata is not None and not fits(metadata.nodata, dtype):
-        metadata = dataclasses.replace(metadata, nodata=None)
-    with gdal() as rasterio:
-        with rasterio.open(
-            path.absolute(), "w", "GTiff", shape[1], shape[0], shape[2], dtype=dtype.name, **options
-        ) as dataset:
-            _describe(dataset, metadata)
-            yield Raster(dataset)
-        # GDAL only logs a write that fails while the file is being closed.
-        with rasterio.open(path.absolute(), driver="GTiff") as dataset:
-            if path.stat().st_size < max(_data_end(dataset), math.prod(shape) * dtype.itemsize):
-                raise OSError(errno.ENOSPC, f"{path.name} was cut short; is the disk full?")
-
-
-def _describe(dataset: Any, metadata: Metadata) -> None:
-    georeference.to_dataset(dataset, metadata)
-    if metadata.nodata is not None:
-        limit = np.finfo(np.float32).max.item() if dataset.dtypes[0] == "float32" else math.inf
-        finite = math.isfinite(metadata.nodata)
-        dataset.nodata = np.clip(metadata.nodata, -limit, limit) if finite else metadata.nodata
-    for attribute, values in (
-        ("descriptions", metadata.band_names or _named_by_wavelength(metadata)),
-        ("scales", metadata.gains(dataset.count)),
-        ("offsets", metadata.offsets),
-        ("units", metadata.units and (metadata.units,) * dataset.count),
-    ):
-        if values:
-            setattr(dataset, attribute, values)
-    if metadata.footprint is not None:
-        dataset.write_mask(metadata.footprint)
-    shared = {"wavelength_units": metadata.wavelength_units}
-    divisor = {"reflectance_scale_factor": metadata.reflectance_scale}
-    _tag(dataset, 0, metadata.tags | shared | divisor)
-    for index in range(dataset.count):
-        own: dict[str, Any] = dict(metadata.band_tags[index]) if metadata.band_tags else {}
-        for field, keys in _BAND_NUMBERS.items():
-            if (values := getattr(metadata, field)) is not None:
-                with contextlib.suppress(KeyError, ValueError):
-                    if float(_lower(own)[keys[0]]) == values[index]:
-                        continue
-                own[keys[0]] = spelled(values[index])
-        _tag(dataset, index + 1, own | shared)
-
-
-def _named_by_wavelength(metadata: Metadata) -> list[str]:
-    """The names that GDAL shows for the nameless bands of a cube that was no TIFF before."""
-    converted = metadata.interleave or metadata.variable
-    wavelengths = (metadata.wavelengths or ()) if converted else ()
-    return [f"{spelled(w)} {metadata.wavelength_units or ''}".strip() for w in wavelengths]
-
-
-def _tag(dataset: Any, band: int, tags: dict[str, Any]) -> None:
-    # The two names are arguments of update_tags.
-    safe = {re.sub(r"[\s=:]+|(?<=^ns)$|(?<=^bidx)$", "_", key): tags[key] for key in tags}
-    dataset.update_tags(band, **{key: value for key, value in safe.items() if value is not None})

@@ -1,7 +1,12 @@
 """Writing a cube in the format of its suffix."""
 
+import collections
 import contextlib
+import dataclasses
+import errno
+import importlib
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,66 +14,102 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtoss.io.arrays import numpy_files
-from jaxtoss.io.cubes import envi
-from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata
+from jaxtoss.io.cubes import attributes, cf, checking, envi, raster_writing, rasters
+from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBack
+from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.io.staging import PathLike, atomic, check_room
-from jaxtoss.io.values import cast
-from jaxtoss.io.windows import ALL, bounded, extent
+from jaxtoss.io.stored import View
+from jaxtoss.io.values import cast, fits, recast
+from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
 
 FORMATS = {
-    **dict.fromkeys((".hdr", *envi.DATA_SUFFIXES), "envi"),
+    **dict.fromkeys((".hdr", *DATA_SUFFIXES), "envi"),
     **dict.fromkeys((".tif", ".tiff"), "geotiff"),
     **dict.fromkeys((".h5", ".hdf5", ".he5"), "hdf5"),
     **dict.fromkeys((".nc", ".nc4"), "netcdf"),
+    **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
     ".mat": "matlab",
     ".npy": "npy",
     ".npz": "npz",
+    ".zarr": "zarr",
 }
+_CREATORS = {
+    "npy": "numpy_files.create_npy", "npz": "numpy_files.create_npz", "hdf5": "hdf5.create",
+    "matlab": "matlab.create", "matlab73": "hdf5.create_matlab", "fits": "fits.create",
+    "netcdf": "netcdf.create", "zarr": "zarr_stores.create",
+}  # fmt: skip
+_LARGEST_MATLAB_5 = 2**31 - 4096
 
 
 class CubeWriter:
     """A cube being written a window at a time."""
 
-    def __init__(self, array: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._array, self.shape, self.dtype = array, shape, dtype
+    def __init__(self, array: Any, cube: Stored, nodata: tuple[float | None, float | None]) -> None:
+        self._array, self.shape, self.dtype, self._nodata = array, cube.shape, cube.dtype, nodata
+        self.sums: collections.deque[tuple[Window, int]] = collections.deque(maxlen=64)
+        """The checksums of the last windows, which a library may still hold when the disk fills."""
 
     def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None:
         """Store all the bands of a window, rounded and clipped if the cube holds integers."""
         block, window = np.asarray(block), bounded((rows, columns), self.shape)
         if block.shape != extent(window):
             raise ValueError(f"expected a block of shape {extent(window)}, got {block.shape}")
-        self._array[window] = cast(block, self.dtype)
+        self._array[window] = block = recast(block, self.dtype, *self._nodata)
+        for old in list(self.sums):
+            if all(
+                a.start < b.stop and b.start < a.stop for a, b in zip(old[0], window, strict=True)
+            ):
+                self.sums.remove(old)
+        self.sums.append((window, checking.checksum(block)))
 
 
-def output_format(path: Path) -> str:
-    """The format that a suffix stands for. No suffix means ENVI."""
-    if path.suffix.lower() not in FORMATS:
+def output_format(path: Path, like: CubeReader | None = None) -> str:
+    """The format that a suffix stands for: that of `like` under its own suffix. None means ENVI."""
+    suffix = path.suffix.lower()
+    if like and like.write_back and like.files[0].suffix.lower() == suffix:
+        return like.format
+    if suffix not in FORMATS:
         raise ValueError(
             f"{path}: unknown output format {path.suffix}; use .hdr or .img (ENVI), .tif, .mat, "
-            ".h5, .nc, .npy or .npz"
+            ".h5, .nc, .zarr, .fits, .npy, .npz, or the suffix of an input that can be written back"
         )
-    return FORMATS[path.suffix.lower()]
+    return FORMATS[suffix]
 
 
-def output_files(path: Path) -> tuple[Path, ...]:
-    """The files that writing a cube to `path` makes, the data first."""
-    return envi.output_files(path) if output_format(path) == "envi" else (path,)
+def output_files(path: Path, like: CubeReader | None = None) -> tuple[Path, ...]:
+    """The files that writing a cube to `path` makes or outdates, the data first."""
+    format = output_format(path, like)
+    files = [*envi.output_files(path)] if format == "envi" else [path]
+    files += map(path.with_suffix, rasters.SIDE_FILES.get(format, ()))
+    if format in ("envi", "netcdf", *rasters.SIDE_FILES):
+        # GDAL would lay an old file's mask, overviews, statistics or position over the new one.
+        files += (Path(f"{files[0]}{suffix}") for suffix in (".aux.xml", ".ovr", ".msk"))
+    if format == "geotiff" and path.exists():
+        files += (path.with_suffix(suffix) for suffix in (".tfw", ".tifw", ".TFW"))
+        files += filter(None, [envi.header_of_tiff(path)])
+    return tuple(files)
 
 
-def room_needed(path: Path, shape: tuple[int, ...], dtype: DTypeLike) -> int:
+def room_needed(
+    path: Path, shape: tuple[int, ...], dtype: DTypeLike, like: CubeReader | None = None
+) -> int:
     """An upper estimate of the bytes that writing a cube to `path` takes."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    return size * (2 if output_format(path) == "npz" else 1) + 512 * shape[2] + 8192
+    size, format = math.prod(shape) * np.dtype(dtype).itemsize, output_format(path, like)
+    if like and like.write_back and like.format == format:
+        # The values wait beside the copy, which may be compressed less well than its source.
+        size += max(size, sum(file.stat().st_size for file in set(like.files)))
+    elif format in ("npz", "fits"):
+        size *= 2
+    return size + 512 * shape[2] + 8192
 
 
-def storable(dtype: DTypeLike, path: Path) -> np.dtype:
+def storable(dtype: DTypeLike, format: str) -> np.dtype:
     """`dtype`, or the next wider type where the format lacks it."""
-    dtype, format = np.dtype(dtype).newbyteorder("="), output_format(path)
+    dtype = np.dtype(dtype).newbyteorder("=")
     if dtype.kind not in "biuf":
         raise ValueError(f"expected real numbers, got {dtype}")
     wider = {"bool": "uint8", "float128": "float64"}
-    if format not in ("npy", "npz", "hdf5"):
+    if format not in ("npy", "npz", "hdf5", "hspy", "zarr"):
         wider["float16"] = "float32"
     if format == "envi":
         wider["int8"] = "int16"
@@ -85,29 +126,44 @@ def create_cube(
     overwrite: bool = True,
     matlab73: bool = False,
     like: CubeReader | None = None,
+    notes: list[str] | None = None,
 ) -> Iterator[CubeWriter]:
     """Write a cube a window at a time; it appears at `path` when the block ends without an error.
 
-    If `like` is an HDF5 or netCDF-4 cube of the same format, shape, type and metadata, the output
-    is a copy of its file with only the cube's values replaced.
+    If `like` has the same format, shape, type and metadata, the output is a copy of its file with
+    only the cube's values replaced. The file is read back before it appears, and what its format
+    has not kept is named in a warning, or in `notes` if they are given.
     """
-    path, metadata, shape = Path(path), metadata or Metadata(), tuple(map(int, shape))
-    _check(shape, metadata)
-    format, files, dtype = output_format(path), output_files(path), storable(dtype, path)
-    with atomic(files[0], overwrite=overwrite) as draft:
-        check_room(path.parent, room_needed(path, shape, dtype))
-        same = like and (like.format, like.shape, like.dtype, like.metadata)
-        source = like if same == (format, shape, dtype, metadata) else None
-        if format == "envi":
-            target = envi.create_envi(draft, draft.with_name(files[1].name), shape, dtype, metadata)
+    path, given, said = Path(path), metadata or Metadata(), []
+    _check(shape := tuple(map(int, shape)), given)
+    format, files = output_format(path, like), output_files(path, like)
+    cube = np.broadcast_to(np.zeros((), storable(dtype, format)), shape)
+    same = bool(like) and like.dtype == cube.dtype and _same(like.metadata, given)
+    back = like.write_back if like and (like.format, like.shape) == (format, shape) else None
+    back = (
+        back if back and (same or back.flexible) and not (matlab73 and format == "matlab") else None
+    )
+    meant = dataclasses.replace(given, nodata=_stored_nodata(given.nodata, cube.dtype, format))
+    with atomic(files[0], overwrite=overwrite, side_files=files[1:]) as draft:
+        check_room(path.parent, room_needed(path, shape, cube.dtype, like if back else None))
+        if back:
+            target = back.create(draft, cube, None if same else meant)
+        elif format == "envi":
+            target = envi.create_envi(draft, draft.with_name(files[1].name), cube, meant)
         else:
-            target = _create(format, draft, (shape, dtype, metadata), matlab73, source)
-        with target as array:
-            yield CubeWriter(array, shape, dtype)
-    if format in ("envi", "geotiff"):
-        # GDAL would lay the old file's statistics and overviews over the new one.
-        for suffix in (".aux.xml", ".ovr"):
-            files[0].with_name(files[0].name + suffix).unlink(missing_ok=True)
+            large = matlab73 or cube.nbytes > _LARGEST_MATLAB_5
+            target = _create(
+                "matlab73" if format == "matlab" and large else format, draft, cube, meant
+            )
+        with _failing_as_os_error(path), target as array:
+            yield (writer := CubeWriter(array, cube, (given.nodata, meant.nodata)))
+        lost = _read_back(draft, format, cube, meant, writer, back)
+    if lost:
+        said.append(f"{path.name} cannot hold the {', '.join(lost)}")
+    if like and like.extras and not back:
+        said.append(f"{path.name} leaves out {', '.join(like.extras[:8])} of {like.files[0].name}")
+    for note in said:
+        warnings.warn(note, stacklevel=3) if notes is None else notes.append(note)
 
 
 def _check(shape: tuple[int, ...], metadata: Metadata) -> None:
@@ -117,37 +173,68 @@ def _check(shape: tuple[int, ...], metadata: Metadata) -> None:
         values = getattr(metadata, name)
         if values is not None and len(values) != shape[2]:
             raise ValueError(f"the metadata has {len(values)} {name} for {shape[2]} bands")
+    if metadata.footprint is not None and metadata.footprint.shape != shape[:2]:
+        raise ValueError(f"the metadata has a mask of {metadata.footprint.shape} for {shape[:2]}")
+
+
+def _same(one: Metadata, other: Metadata) -> bool:
+    """Equality that takes NaN as equal to itself, and covers the mask."""
+    masks: Any = (one.footprint, other.footprint)
+    plain = (dataclasses.replace(m, nodata=str(m.nodata)) for m in (one, other))
+    return next(plain) == next(plain) and np.array_equal(*masks)
+
+
+def _stored_nodata(nodata: float | None, dtype: np.dtype, format: str) -> float | None:
+    """A float beyond the type's range becomes its limit, and in FITS any becomes NaN."""
+    if nodata is None or dtype.kind != "f":
+        return nodata
+    clipped = nodata if fits(nodata, dtype) else cast(np.array([nodata], float), dtype).item()
+    return math.nan if format == "fits" else clipped
 
 
 def _create(
-    format: str,
-    path: Path,
-    cube: tuple[tuple[int, ...], np.dtype, Metadata],
-    matlab73: bool,
-    source: CubeReader | None,
+    format: str, path: Path, cube: Stored, metadata: Metadata
 ) -> contextlib.AbstractContextManager[Any]:
-    shape, dtype, _ = cube
-    if format == "npy":
-        return numpy_files.create_npy(path, shape, dtype)
-    if format == "npz":
-        return numpy_files.create_npz(path, *cube)
     if format == "geotiff":
-        from jaxtoss.io.cubes import rasters as geotiff
+        return raster_writing.create_geotiff(path, cube, metadata)
+    module, function = _CREATORS[format].split(".")
+    create = getattr(importlib.import_module(f"jaxtoss.io.arrays.{module}"), function)
+    name, values = attributes.cube_name(metadata), attributes.from_metadata(metadata)
+    if format in ("netcdf", "zarr"):
+        return _bands_last(create(path, cf.layout(name, cube, metadata, values)))
+    return create(path, name, cube, values)
 
-        return geotiff.create_geotiff(path, *cube)
-    if format == "matlab" and not matlab73:
-        from jaxtoss.io.arrays import matlab
 
-        if math.prod(shape) * dtype.itemsize <= matlab.LARGEST_VARIABLE:
-            return matlab.create_matlab(path, *cube)
-    from jaxtoss.io.arrays import hdf5
+@contextlib.contextmanager
+def _bands_last(target: contextlib.AbstractContextManager[Any]) -> Iterator[View]:
+    with target as array:
+        yield View(array, (1, 2, 0))
 
-    if format == "matlab":
-        return hdf5.create_matlab(path, *cube)
-    if source and hdf5.can_copy(source):
-        check_room(path.parent, source.files[0].stat().st_size)
-        return hdf5.create_copy(path, source)
-    return (hdf5.create_hdf5 if format == "hdf5" else hdf5.create_netcdf)(path, *cube)
+
+@contextlib.contextmanager
+def _failing_as_os_error(path: Path) -> Iterator[None]:
+    """GDAL has exceptions of its own, and those of rasterio only point to them."""
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith("rasterio") or isinstance(error, ValueError):
+            raise
+        raise OSError(errno.EIO, f"cannot write {path.name}: {error.__cause__ or error}") from None
+
+
+def _read_back(
+    draft: Path,
+    format: str,
+    cube: Stored,
+    meant: Metadata,
+    writer: CubeWriter,
+    back: WriteBack | None,
+) -> list[str]:
+    plain = {"band_axis": 2} if format in ("npy", "npz", "matlab") else {}
+    # A copy may change a value to keep it inside the range that the file declares valid.
+    sums = () if back and back.choice else writer.sums
+    by_gdal = format in ("envi", "netcdf", *rasters.SIDE_FILES) and not (back and back.choice)
+    return checking.check(draft, cube, meant, back.choice if back else plain, sums, by_gdal)
 
 
 def write_cube(
@@ -159,10 +246,10 @@ def write_cube(
     overwrite: bool = True,
     matlab73: bool = False,
 ) -> None:
-    """Write (height, width, bands) as ENVI, GeoTIFF, MATLAB, HDF5, netCDF-4, .npy or .npz.
+    """Write (height, width, bands) as ENVI, GeoTIFF, MATLAB, HDF5, netCDF, Zarr, FITS or NumPy.
 
     An integer `dtype` is rounded and clipped. A .mat file is v5, unless `matlab73` or the cube
-    has more than 2 GB. Every format but .npy keeps the metadata.
+    has more than 2 GB. A warning names the metadata that the format cannot hold.
 
     >>> import tempfile
     >>> from jaxtoss.io import read_cube
@@ -175,7 +262,8 @@ def write_cube(
         cube, metadata = cube.data, metadata or cube.metadata
     data = np.asarray(cube)
     dtype = data.dtype if dtype is None else dtype
-    with create_cube(
-        path, data.shape, dtype, metadata, overwrite=overwrite, matlab73=matlab73
-    ) as out:
+    options: Any = {"overwrite": overwrite, "matlab73": matlab73, "notes": (notes := [])}
+    with create_cube(path, data.shape, dtype, metadata, **options) as out:
         out.write(data)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)

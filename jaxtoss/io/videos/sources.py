@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from jaxtoss.io import images
-from jaxtoss.io.cubes.reading import open_array
+from jaxtoss.io.arrays import open_array
 from jaxtoss.io.errors import check_shape, reading
-from jaxtoss.io.stored import Transposed
+from jaxtoss.io.stored import View
 from jaxtoss.io.windows import Stored, load
 
 DEFAULT_RATE = 25.0
@@ -98,7 +98,7 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
     order = tuple(list(lengths).index(axis) for axis in (*along, "Y", "X", *colour))
 
     def opened(stack: ExitStack) -> Stored:
-        return Transposed(tiff.view(Stack(path, stack, choice, [])), order)
+        return View(tiff.view(Stack(path, stack, choice, [])), order)
 
     def shown(frame: np.ndarray) -> np.ndarray:
         return images.upright(images.opaque(frame) if alpha else frame, turn)

@@ -1,15 +1,22 @@
-"""Finding the cube among the arrays of a MATLAB, HDF5, netCDF or NumPy file."""
+"""Finding the cube among the arrays of a file, and which of its axes holds the bands."""
 
-import dataclasses
+import fnmatch
+import functools
+import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from jaxtoss.io.stored import Folded, Reshaped, Transposed
+from jaxtoss.io.arrays.contents import Contents, Variable, listed, simplified
+from jaxtoss.io.images import natural_key
+from jaxtoss.io.stored import Folded, View
 from jaxtoss.io.windows import Stored, load
+
+Oriented = tuple[Callable[[Stored], Stored], tuple[int, ...] | None]
+"""What shows a variable as (height, width, bands), and which of its axes those are, if any."""
 
 _GRID_NAMES = (
     ("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("lines", "samples"),
@@ -21,79 +28,10 @@ WAVELENGTH_NAMES = (
 )  # fmt: skip
 _SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|^wv?l$", re.IGNORECASE)
 _ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
-
-
-@dataclasses.dataclass
-class Variable:
-    """One array of a file, not yet read."""
-
-    name: str
-    shape: tuple[int, ...]
-    numeric: bool
-    open: Callable[[], Stored]
-    dimensions: tuple[str, ...] = ()
-    attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    @property
-    def key(self) -> str:
-        """The last part of the name, as `simplified`."""
-        return simplified(self.name.rpartition("/")[2])
-
-    def read(self) -> np.ndarray:
-        """The whole array."""
-        return load(self.open())
-
-    def __str__(self) -> str:
-        return f"{self.name} ({'×'.join(map(str, self.shape))})"
-
-
-@dataclasses.dataclass
-class Contents:
-    """All that a file of named arrays holds."""
-
-    format: str
-    variables: list[Variable]
-    attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    def find(self, *names: str, size: int | None = None, near: str = "") -> Variable | None:
-        """The variable of the first of `names` there is; of several, the closest to `near`."""
-
-        def distance(variable: Variable) -> int:
-            return -len({*enumerate(variable.name.split("/"))} & {*enumerate(near.split("/"))})
-
-        sized = [v for v in self.variables if size in (None, math.prod(v.shape))]
-        matches = ([v for v in sized if v.key == simplified(name)] for name in names)
-        return next((min(found, key=distance) for found in matches if found), None)
-
-    def named(self, name: str) -> Variable:
-        """The variable that the user asked for, by its path or the end of it."""
-        exact = [v for v in self.variables if v.name == name.strip("/")]
-        found = exact or [v for v in self.variables if v.name.endswith("/" + name.strip("/"))]
-        if len(found) != 1:
-            problem = "several variables are" if found else "no variable is"
-            raise ValueError(
-                f"{problem} named {name!r}; there are {listed(found or self.variables)}"
-            )
-        if not found[0].numeric:
-            raise ValueError(f"{found[0]} does not hold real numbers")
-        return found[0]
-
-
-def in_memory(name: str, value: Any) -> Variable:
-    """A variable that has been read already."""
-    array = np.asarray(value)
-    return Variable(name, array.shape, array.dtype.kind in "biuf", lambda: array)
-
-
-def simplified(name: str) -> str:
-    """A name without letter case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", name.lower())
-
-
-def listed(variables: list[Variable]) -> str:
-    """The largest variables with their shapes, for a message."""
-    largest = sorted(variables, key=lambda variable: -math.prod(variable.shape))
-    return ", ".join(map(str, largest[:12])) + (", ..." if len(largest) > 12 else "") or "none"
+_ANCILLARY = re.compile(
+    r"err(or|matrix|$)|uncert|quality|mask|flag|footprint|bnds|bounds|(lat|long)itude"
+    r"|^(stat|i?var(iance)?|dq|qa|lat|lon|wmap|weights?)$"
+)
 
 
 def pixel_grid(contents: Contents) -> tuple[int, int] | None:
@@ -105,26 +43,90 @@ def pixel_grid(contents: Contents) -> tuple[int, int] | None:
     return None
 
 
-def choose_cube(contents: Contents, grid: tuple[int, int] | None, notes: list[str]) -> Variable:
-    """The one variable that can be the cube. Previews and abundance maps do not count."""
+def choose(
+    contents: Contents, name: str | None, grid: tuple[int, int] | None, notes: list[str]
+) -> list[Variable]:
+    """The cube's variable, or its parts: one a band, or one a spectrometer.
+
+    `name` may list several, with commas or as a pattern. Previews and error maps do not count.
+    """
     numeric = [v for v in contents.variables if v.numeric]
+    if name and contents.format != "npy":
+        names = [name] if any(v.name.endswith(name) for v in numeric) else name.split(",")
+        return [found for part in names for found in _matching(contents, part.strip())]
     depths = {v.name: depth for v in numeric if (depth := _depth(v.shape, grid))}
-    candidates = [v for v in numeric if v.name in depths]
+    cubes = [v for v in numeric if v.name in depths]
+    candidates = [v for v in cubes if not _ANCILLARY.search(v.key)] or cubes
+    if all(map(is_plane, candidates)) and (bands := _bands(contents, notes)):
+        return bands
     if not candidates and len(numeric) == 1:
-        return numeric[0]
+        return numeric
     if not candidates:
         raise ValueError(
             f"found no cube among {listed(contents.variables)}; for a matrix of bands × pixels "
             "pass --variable and --shape HEIGHTxWIDTH"
         )
-    largest = max(candidates, key=lambda variable: math.prod(variable.shape))
-    size = math.prod(largest.shape)
-    minor = [v for v in candidates if depths[v.name] <= 8 and 8 * math.prod(v.shape) <= size]
+    if pair := _spectrometers(candidates, notes):
+        return pair
+    largest = max(candidates, key=lambda variable: variable.size)
+    minor = [v for v in candidates if depths[v.name] <= 8 and 8 * v.size <= largest.size]
     if len(candidates) - len(minor) > 1:
         raise ValueError(f"it holds several cubes: {listed(candidates)}; choose with --variable")
     if minor:
         notes.append(f"reading {largest}, not the small {listed(minor)}; --variable chooses")
-    return largest
+    return [largest]
+
+
+def _matching(contents: Contents, pattern: str) -> list[Variable]:
+    found = [v for v in contents.variables if fnmatch.fnmatch(f"/{v.name}", f"*/{pattern}")]
+    found = _in_order([v for v in found if v.numeric and len(v.shape) > 1])
+    return found if found and re.search(r"[*?[]", pattern) else [contents.named(pattern)]
+
+
+def _in_order(variables: list[Variable]) -> list[Variable]:
+    return sorted(variables, key=lambda variable: natural_key(Path(f"{variable.key}.x")))
+
+
+def is_plane(variable: Variable) -> bool:
+    """Whether it is one image, perhaps at a single time."""
+    return len(variable.shape) > 1 and math.prod(variable.shape[:-2]) == 1
+
+
+def _bands(contents: Contents, notes: list[str]) -> list[Variable]:
+    """Images on one grid: the longest numbered series, such as Band1 to Band9, or else all."""
+    planes = [v for v in contents.variables if v.numeric and is_plane(v) and any(v.dimensions)]
+    planes = [v for v in planes if not _ANCILLARY.search(v.key)]
+    planes = [v for v in planes if v.shape == max(planes, key=lambda v: v.size).shape]
+
+    def series(variable: Variable) -> str:
+        return re.sub(r"\d+a?", "", variable.name, flags=re.IGNORECASE)
+
+    groups = (list(group) for _, group in itertools.groupby(sorted(planes, key=series), series))
+    longest = max(groups, key=len, default=[])
+    chosen = _in_order(longest) if len(longest) > 1 else planes
+    if len(chosen) > 1 and (len(longest) == 1 or len(chosen) < len(planes)):
+        notes.append(f"reading {listed(chosen)} as the bands; --variable 'A,B*' chooses")
+    return chosen if len(chosen) > 1 else []
+
+
+def _spectrometers(cubes: list[Variable], notes: list[str]) -> list[Variable]:
+    """The two cubes whose names differ in VNIR and SWIR alone."""
+    named = {cube.name.lower(): cube for cube in cubes}
+    twins = ((cube, name.replace("vnir", "swir")) for name, cube in named.items() if "vnir" in name)
+    pairs = [[cube, named[twin]] for cube, twin in twins if twin in named]
+    # PRISMA L1 holds each cube twice; HCO is the pair that lies on one grid.
+    chosen = [pair for pair in pairs if "_HCO/" in pair[0].name] or pairs
+    if len(chosen) == 1 and len(cubes) > 2:
+        notes.append(f"reading {listed(chosen[0])} as one cube; --variable chooses")
+    return chosen[0] if len(chosen) == 1 else []
+
+
+def as_band(variable: Variable) -> Oriented:
+    """An image as a cube of one band."""
+    rank = len(variable.shape)
+    across_first = variable.dimensions and _ACROSS.fullmatch(variable.dimensions[-2])
+    axes = (rank - 1, rank - 2) if across_first else (rank - 2, rank - 1)
+    return functools.partial(View, axes=(*axes, None)), axes
 
 
 def _depth(shape: tuple[int, ...], grid: tuple[int, int] | None) -> int:
@@ -143,20 +145,21 @@ def _without_spare_axes(shape: tuple[int, ...]) -> list[int]:
 
 def orient(
     variable: Variable,
+    array: Stored,
     contents: Contents,
     band_axis: int | None,
     grid: tuple[int, int] | None,
     notes: list[str],
-) -> tuple[Stored, tuple[int, ...] | None]:
-    """The variable as (height, width, bands), and which of its axes those are, if it has them."""
-    array, ndim = variable.open(), len(variable.shape)
+) -> Oriented:
+    """How the variable's `array` lies: as the user or the file says, or as is usual."""
+    ndim = len(variable.shape)
     if ndim == 2 and band_axis == 2:
-        return Reshaped(array, (*array.shape, 1)), None
+        return as_band(variable)
     if band_axis is not None and not -ndim <= band_axis < ndim:
         raise ValueError(f"--band-axis {band_axis} does not exist in {variable}")
     band_axis = None if band_axis is None else band_axis % ndim
     if ndim == 2 and grid:
-        return _fold(array, band_axis, grid, by_column=contents.format == "matlab"), None
+        return (lambda matrix: _fold(matrix, band_axis, grid, contents.format == "matlab")), None
     kept = _without_spare_axes(variable.shape)
     if len(kept) != 3 or 0 in variable.shape or band_axis not in (None, *kept):
         hint = "; pass --shape HEIGHTxWIDTH for bands × pixels, or --band-axis 2 for one band"
@@ -164,8 +167,7 @@ def orient(
             f"expected a cube of (height, width, bands), got shape {variable.shape}"
             + (hint if ndim == 2 else "")
         )
-    if ndim > 3:
-        array = Reshaped(array, tuple(variable.shape[axis] for axis in kept))
+    array = View(array, kept)
     names = [variable.dimensions[axis] if variable.dimensions else "" for axis in kept]
     if band_axis is None:
         bands = _stated_band_axis(array.shape, names, contents)
@@ -174,7 +176,8 @@ def orient(
         bands = kept.index(band_axis)
     rows, columns = (axis for axis in range(3) if axis != bands)
     axes = (columns, rows, bands) if _ACROSS.fullmatch(names[rows]) else (rows, columns, bands)
-    return Transposed(array, axes), tuple(kept[axis] for axis in axes)
+    axes = tuple(kept[axis] for axis in axes)
+    return functools.partial(View, axes=axes), axes
 
 
 def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_column: bool) -> Stored:
@@ -184,9 +187,9 @@ def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_colum
         raise ValueError(f"a matrix of {matrix.shape} does not hold {grid[0]}×{grid[1]} pixels")
     if len(fits) > 1:
         raise ValueError(f"either axis of {matrix.shape} may be the bands; pass --band-axis 0 or 1")
-    matrix = Transposed(matrix) if fits == [0] else matrix
+    matrix = View(matrix) if fits == [0] else matrix
     if by_column:
-        return Transposed(Folded(matrix, grid[1], grid[0]), (1, 0, 2))
+        return View(Folded(matrix, grid[1], grid[0]), (1, 0, 2))
     return Folded(matrix, *grid)
 
 
@@ -206,7 +209,7 @@ def _stated_band_axis(shape: tuple[int, ...], names: list[str], contents: Conten
     sized = [axis for axis in range(3) if shape[axis] in lengths]
     if len(sized) == 1:
         return sized[0]
-    if len(sized) > 1 and (2 not in sized or contents.format in ("hdf5", "netcdf")):
+    if len(sized) > 1 and (2 not in sized or contents.format in ("hdf5", "netcdf", "zarr")):
         raise ValueError(_ambiguous(shape, "its wavelengths fit several axes"))
     return None
 
@@ -219,7 +222,7 @@ def _usual_band_axis(array: Stored, format: str, notes: list[str]) -> int:
     if likeliest != 2 and 2 * spread[likeliest] < np.delete(spread, likeliest).min():
         raise ValueError(_ambiguous(shape, f"the values look like spectra along axis {likeliest}"))
     doubtful = shape[1] == shape[2] != shape[0] or 2 * shape[0] <= min(shape[1:])
-    if format in ("hdf5", "netcdf") or (doubtful and not spread[2] < 0.8 * min(spread[:2])):
+    if format in ("hdf5", "netcdf", "zarr") or (doubtful and not spread[2] < 0.8 * min(spread[:2])):
         notes.append(f"reading {shape} as (height, width, bands); --band-axis says otherwise")
     return 2
 

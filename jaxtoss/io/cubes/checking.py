@@ -1,0 +1,130 @@
+"""Reading a written cube back before it is published, to find what its format has not kept."""
+
+import dataclasses
+import errno
+import zlib
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtoss.io.cubes import georeference, raster_writing, rasters
+from jaxtoss.io.cubes.cube import Metadata
+from jaxtoss.io.cubes.reading import open_cube
+from jaxtoss.io.windows import Stored, Window
+
+NAMES = {
+    "nodata": "nodata value", "footprint": "mask", "transform": "map position (transform)",
+    "crs": "coordinate system (CRS)", "control_points": "ground control points", "rpcs": "RPCs",
+    "wavelengths": "wavelengths", "wavelength_units": "wavelength units", "fwhm": "band widths",
+    "band_names": "band names", "good_bands": "bad-band list", "scales": "scales",
+    "offsets": "offsets", "units": "units", "colours": "colour roles", "tags": "other tags",
+}  # fmt: skip
+# What GDAL, and so most map software, must see as well.
+_FOR_GDAL = ("nodata", "footprint", *georeference.PLACE, "scales", "offsets", "colours")
+
+
+def check(
+    draft: Path,
+    cube: Stored,
+    meant: Metadata,
+    choice: dict[str, Any],
+    sums: Iterable[tuple[Window, int]],
+    by_gdal: bool,
+) -> list[str]:
+    """The names of what `draft` has lost. With `by_gdal`, side files take what they can first.
+
+    A file that does not open, or has another shape, type or checksum, raises an OSError.
+    """
+    lost = _lost(draft, cube, meant, choice, sums)
+    if by_gdal:
+        unseen, flipped = _unseen(draft, cube, meant)
+        if wanted := {*lost, *unseen} - {"tags"}:
+            # GDAL may have put the CRS there already, and control points need it.
+            side = {name: getattr(meant, name) for name in (*wanted, "crs")}
+            side |= {"scales": meant.gains(cube.shape[2])} if "scales" in side else {}
+            if flipped and "footprint" in side:
+                side["footprint"] = side["footprint"][::-1]
+            raster_writing.write_side_files(draft, cube, Metadata(**side))
+            lost, unseen = _lost(draft, cube, meant, choice, ()), _unseen(draft, cube, meant)[0]
+        lost += [name for name in unseen if name not in lost]
+    return [NAMES[name] for name in lost]
+
+
+def checksum(block: np.ndarray) -> int:
+    """Of a block's values, with every NaN alike."""
+    block = np.where(np.isnan(block), np.nan, block + 0) if block.dtype.kind == "f" else block
+    return zlib.crc32(np.ascontiguousarray(block).data)
+
+
+def _lost(
+    draft: Path, cube: Stored, meant: Metadata, choice: dict, sums: Iterable[tuple[Window, int]]
+) -> list[str]:
+    try:
+        with open_cube(draft, **choice) as found:
+            if (found.shape, found.dtype) != (cube.shape, cube.dtype):
+                raise ValueError(f"it has {found.shape} of {found.dtype}")
+            if any(checksum(found.read(*window[:2])) != total for window, total in sums):
+                raise ValueError("its values differ")
+    except ValueError as error:
+        cause = str(error).replace(str(draft), draft.name)
+        message = f"{draft.name} does not read back as written; is the disk full? ({cause})"
+        raise OSError(errno.EIO, message) from None
+    return [name for name in NAMES if not _kept(name, meant, found.metadata, cube)]
+
+
+def _unseen(draft: Path, cube: Stored, meant: Metadata) -> tuple[list[str], bool]:
+    """What GDAL misses, and whether it shows the rows in reverse, as in a south-up netCDF."""
+    if all(getattr(meant, name) is None for name in _FOR_GDAL):
+        return [], False
+    try:
+        with ExitStack() as stack:
+            seen = rasters.open_raster(draft, stack).metadata
+    except OSError:  # GDAL takes a file of one byte for none.
+        return [], False
+    a, b, c, d, e, f = seen.transform or (0,) * 6
+    if flipped := bool(
+        meant.transform and draft.suffix.lower().startswith(".nc") and e < 0 < meant.transform[4]
+    ):
+        footprint = None if seen.footprint is None else seen.footprint[::-1]
+        transform = (a, b, c, d, -e, f + e * cube.shape[0])
+        seen = dataclasses.replace(seen, transform=transform, footprint=footprint)
+    return [name for name in _FOR_GDAL if not _kept(name, meant, seen, cube)], flipped
+
+
+def _kept(name: str, meant: Metadata, found: Metadata, cube: Stored) -> bool:
+    one, other = getattr(meant, name), getattr(found, name)
+    if name == "scales":
+        one, other = meant.gains(cube.shape[2]), found.gains(cube.shape[2])
+    neutral = {"scales": 1, "offsets": 0, "good_bands": True, "footprint": True, "band_names": ""}
+    if one is None or (name in neutral and np.all(np.asarray(one) == neutral[name])):
+        return True
+    if name == "tags" or other is None:
+        return bool(other) or one == {}
+    if name == "crs":
+        return georeference.same_crs(one, other)
+    if name == "transform":
+        return georeference.same_corners(one, other, cube.shape)
+    if name == "colours":
+        return all(
+            a == b or {a, b} == {"gray", "undefined"} for a, b in zip(one, other, strict=True)
+        )
+    if name == "band_names":  # GDAL adds the wavelength to an ENVI band's name.
+        return all(b.startswith(a.strip()) for a, b in zip(one, other, strict=True))
+    if isinstance(one, str):
+        return one.replace("µ", "u") == other.replace("µ", "u")
+    if name == "rpcs":
+        one, other = (
+            [n for key in one for n in r.get(key, "").split()[:20] if n[-1].isdigit()]
+            for r in (one, other)
+        )
+    one, other = np.asarray(one, float), np.asarray(other, float)
+    # Text holds about 13 digits, and a float32 file its nodata value to 7.
+    digits = (
+        1e-6 if name == "nodata" and cube.dtype.itemsize < 8 and cube.dtype.kind == "f" else 1e-11
+    )
+    return one.shape == other.shape and np.allclose(
+        one, other, digits, 1e-4 * (name == "control_points"), True
+    )
