@@ -1,14 +1,16 @@
 """What the flags tell `restore` instead of letting it estimate."""
 
+import contextlib
+import os
 import re
 from argparse import ArgumentTypeError, Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import values
+from jaxtoss.io.text import read_numbers
 
 _OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
 
@@ -34,13 +36,11 @@ def _numbers(name: str, text: str) -> np.ndarray:
     """A number, a list, or the numbers in a text or .npy file."""
     if text.endswith(".npy"):
         return io.read_array(text).astype(np.float32).ravel()
-    try:
-        listed = io.read_text(text) if "," not in text and Path(text).is_file() else text
-        return np.array(re.split(r"[,\s]+", listed.strip()), np.float32)
-    except ValueError:
-        raise ValueError(
-            f"{name} must be a number, a list or a file of them, got {text!r}"
-        ) from None
+    with contextlib.suppress(ValueError):
+        return np.array(re.split(r"[,\s]+", text.strip()), np.float32)
+    if not os.path.isfile(text):
+        raise ValueError(f"{name} must be a number, a list or a file; there is no file {text!r}")
+    return np.array(read_numbers(text, name), np.float32)
 
 
 def for_fitted_bands(overrides: dict[str, Any], scene: tiling.Scene) -> dict[str, Any]:

@@ -12,11 +12,8 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, methods, process, report
+from jaxtoss.cli import console, destinations, methods, process, report, restore_files
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
-from jaxtoss.io.cubes import writing as cube_writing
-from jaxtoss.io.cubes.reading import open_mask
-from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.memory import cube_memory, in_words
 
@@ -28,7 +25,7 @@ def run(arguments: Namespace) -> int:
     """Restore each input."""
     overrides, settings = read_overrides(arguments)
     arguments.memory = arguments.memory or tiling.default_budget()
-    places = destinations.Destinations([*arguments.inputs, arguments.mask], arguments.overwrite)
+    places = destinations.Destinations(restore_files.named_inputs(arguments), arguments.overwrite)
     return destinations.for_each_input(
         arguments, lambda path: _restore(path, arguments, places, overrides, settings)
     )
@@ -45,57 +42,36 @@ def _restore(
     with places.publishing(), contextlib.ExitStack() as stack:
         layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
         reader = stack.enter_context(io.open_cube(path, **layout))
-        scene, notes = _scene(reader, arguments, stack), reader.notes
         places.protect(reader.files)
+        outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
+        scene = restore_files.open_scene(reader, arguments, stack)
         tile = _tile(reader.shape, arguments, notes)
-        dtype = np.dtype(arguments.dtype or reader.dtype)
-        output, removed, folder = _claim(path, reader, dtype, arguments, places)
         entries = math.prod(reader.shape) * len(arguments.inputs)
         if arguments.owns_process and arguments.method == "auto" and entries < _SHORT_RUN:
             process.favour_compile_time()
         solver = methods.cube_solver(arguments.method, settings)
         solver.keywords.update(for_fitted_bands(overrides, scene))
-        notes += _remarks(scene, solver, arguments.scale, output, dtype)
+        notes += _remarks(scene, solver, arguments.scale, outputs.dtype)
         console.warn(path, notes)
+        told = len(notes)
         progress = stack.enter_context(console.progress(path.name, arguments.quiet))
         solve = solver.reporting_to(progress)
         if solver.name != "auto":
             solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
-        options = {"overwrite": arguments.overwrite, "matlab73": arguments.mat73}
-        writer = stack.enter_context(
-            io.create_cube(output, reader.shape, dtype, scene.metadata, like=reader, **options)
-        )
-        plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None)
-        taken = removed and stack.enter_context(
-            io.create_cube(removed, reader.shape, np.float32, plain, **options)
-        )
-        watched = report.Watched(writer, scene) if folder else None
-        summary = tiling.restore_tiles(
-            scene, watched or writer, tile, solve=solve, removed=taken, on_solve=progress.solve
-        )
-        facts = {"input": path, "output": output, "method": solver.name, "settings": settings}
+        with contextlib.ExitStack() as writers:
+            writer, further = restore_files.create(outputs, reader, scene, arguments, writers)
+            watched = report.Watched(writer, scene) if outputs.report else None
+            summary = tiling.restore_tiles(
+                scene, watched or writer, tile, solve=solve, on_solve=progress.solve, **further
+            )
+        facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
-        if folder and watched:
-            report.write_restoration(folder, watched, summary, facts)
+        if outputs.report and watched:
+            report.write_restoration(outputs.report, watched, summary, facts)
+    console.warn(path, notes[told:])
     if not arguments.quiet:
         print(_in_one_line(facts, summary))
-
-
-def _scene(
-    reader: io.CubeReader, arguments: Namespace, stack: contextlib.ExitStack
-) -> tiling.Scene:
-    metadata, bands = reader.metadata, reader.shape[2]
-    if arguments.nodata is not None:
-        metadata = dataclasses.replace(metadata, nodata=arguments.nodata)
-    if arguments.bad_bands:
-        if (last := max(run[-1] for run in arguments.bad_bands)) >= bands:
-            raise ValueError(f"--bad-bands names band {last}, but the bands are 0 to {bands - 1}")
-        good = metadata.usable_bands(bands)
-        good[[band for run in arguments.bad_bands for band in run]] = False
-        metadata = dataclasses.replace(metadata, good_bands=tuple(good.tolist()))
-    mask = arguments.mask and open_mask(arguments.mask, reader, stack)
-    return tiling.Scene(reader, mask, arguments.missing, metadata)
 
 
 def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
@@ -113,39 +89,7 @@ def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tup
     return tile
 
 
-def _claim(
-    path: Path,
-    reader: io.CubeReader,
-    dtype: np.dtype,
-    arguments: Namespace,
-    places: destinations.Destinations,
-) -> tuple[Path, Path | None, Path | None]:
-    """The checked paths of the output, of what is removed, and of the report."""
-    name, stem = path.name, destinations.name_of(path)
-    if reader.format in ("folder", "image") or path.suffix.lower() not in cube_writing.FORMATS:
-        name = stem + (".hdr" if reader.format == "envi" else ".tif")
-    output = destinations.output_for(arguments, path, name, cube_writing.FORMATS)
-    if not output.suffix and reader.format != "envi":
-        raise ValueError(f"{output} needs a suffix to choose its format, or a / to be a folder")
-    if output.suffix.lower() == ".hdr" and output.name == path.name and not output.exists():
-        kept_name = output.with_name(reader.files[0].name)
-        output = kept_name if kept_name.suffix.lower() in DATA_SUFFIXES else output
-    removed = destinations.beside(arguments, arguments.removed, output.name)
-    if removed and len(arguments.inputs) > 1:
-        removed.parent.mkdir(parents=True, exist_ok=True)
-    for target, kind in ((output, dtype), (removed, np.float32)):
-        if target:
-            size = cube_writing.room_needed(target, reader.shape, kind)
-            places.claim(cube_writing.output_files(target), size)
-    folder = destinations.beside(arguments, arguments.report, stem)
-    if folder:
-        places.claim([folder / file for file in report.RESTORATION_FILES], new_folder=True)
-    return output, removed, folder
-
-
-def _remarks(
-    scene: tiling.Scene, solver: methods.Solver, scale: str, output: Path, dtype: np.dtype
-) -> list[str]:
+def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.dtype) -> list[str]:
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
     survey.check()
@@ -173,8 +117,6 @@ def _remarks(
             )
     if solver.name == "auto" and scale in ("band", "global"):
         notes.append("--scale has no effect on --method auto, which works in any units")
-    if output.suffix.lower() == ".npy" and (metadata.wavelengths or metadata.transform):
-        notes.append(".npy cannot hold the wavelengths and map coordinates; other formats do")
     limits = np.array([survey.low.min(), survey.high.max()])
     if dtype.kind != "f" and (np.abs(cast(limits, dtype) - limits) > 1).any():
         notes.append(f"values from {limits[0]:g} to {limits[1]:g} are clipped to fit {dtype}")
@@ -185,7 +127,7 @@ def _in_unit_range(
     solve: Callable[..., Any], scene: tiling.Scene, how: str, takes_mask: bool
 ) -> Callable[..., Any]:
     """A method with fixed weights, working in [0, 1] and answering in the cube's units."""
-    survey, floats = scene.survey, scene.reader.dtype.kind == "f"
+    survey, floats = scene.survey, scene.reader.dtype.kind == "f" or bool(scene.references)
     scaling = methods.scaling(how, survey.low[survey.fitted], survey.high[survey.fitted], floats)
 
     def scaled(cube: np.ndarray, mask: np.ndarray | None) -> Any:

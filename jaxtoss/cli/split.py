@@ -49,17 +49,22 @@ def run(arguments: Namespace) -> int:
     basis = _basis(values, arguments)
     parts = [np.asarray(part) for part in toss.split(values, basis, arguments.axis)]
     small = (toss.coefficients(values, basis, arguments.axis), toss.orthonormalize(basis))
+    notes: list[str] = []
     with places.publishing(), io.atomic_folder(arguments.output) as draft:
         for name, part in zip(names, parts, strict=False):
-            part = np.where(kept, x if name == names[0] else 0, part).astype(np.float32)
+            part = np.where(kept, x if name == names[0] else 0, part)
             if source.metadata:
                 plain = dataclasses.replace(source.metadata, nodata=None, offsets=None)
-                io.write_cube(draft / name, part, source.metadata if name == names[0] else plain)
+                metadata = source.metadata if name == names[0] else plain
+                with io.create_cube(draft / name, x.shape, "f4", metadata, notes=notes) as out:
+                    out.write(part)
             else:
-                np.save(draft / name, part)
+                np.save(draft / name, part.astype(np.float32))
         for name, array in zip(names[2:], small, strict=False):
             np.save(draft / name, np.asarray(array))
         plot.save(plot.split(values, *parts, title=arguments.input.name), draft / names[-1])
+    if arguments.format != "npy":  # Bare arrays are what the default is for.
+        console.warn(arguments.input, notes)
     if not arguments.quiet:
         inside, outside = (np.square(part, dtype=np.float64).sum() for part in parts)
         share = inside / (inside + outside) if inside else 0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.values import cast
+from jaxtoss.io.values import cast, recast
 from jaxtoss.tiling.grid import Joiner, Span, spans
 from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Block, Scene
@@ -143,7 +143,7 @@ class _Run:
         block = np.zeros(window.stored.shape, self.output.dtype)
         block[..., self.bands] = cast(clean, block.dtype, avoid=nodata)
         if window.kept.any():
-            block[window.kept] = cast(window.stored[window.kept], block.dtype)
+            block[window.kept] = recast(window.stored[window.kept], block.dtype, nodata, nodata)
         self.output.write(block, rows, columns)
         taken = np.where(
             window.observed[..., self.bands], window.stored[..., self.bands] - clean, 0

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtoss.io.values import holds
+from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, Stored, load
+from jaxtoss.tiling.references import References
 from jaxtoss.tiling.sources import CubeSource
 
 _STRIP_ENTRIES = 1 << 23
@@ -56,15 +57,20 @@ class Scene:
     """A cube to restore. Entries that are `missing`, not finite or False in `mask` are filled in.
 
     `mask` is (height, width, 1) or the cube's shape. `metadata` is the reader's unless given.
+    With `references` the cube is read in dark-subtracted counts, and `metadata` becomes that of
+    the reflectance.
     """
 
     reader: CubeSource
     mask: Stored | None = None
     missing: float | None = None
     metadata: Any = None
+    references: References | None = None
 
     def __post_init__(self) -> None:
         self.metadata = self.metadata or self.reader.metadata
+        if self.references:
+            self.metadata = self.references.describe(self.metadata)
         shape = self.reader.shape
         if self.mask is not None and self.mask.shape not in (shape, (*shape[:2], 1)):
             raise ValueError(f"expected a mask of {shape} or {shape[:2]}, got {self.mask.shape}")
@@ -87,6 +93,13 @@ class Scene:
             if mask.dtype != bool and not np.isin(mask, (0, 1, 255)).all():
                 raise ValueError("the mask must be 1 (or 255) where observed and 0 where not")
             declared &= mask != 0
+        if self.references:
+            nodata = holds(stored, self.metadata.nodata) | ~self.references.lit_bands
+            stored, gaps = self.references.counts(stored, rows, columns)
+            if self.metadata.nodata is not None:
+                stored = np.where(kept, cast(stored, stored.dtype, self.metadata.nodata), stored)
+                stored[nodata] = self.metadata.nodata
+            declared &= ~gaps
         return Block(stored, declared, kept), declared
 
     @functools.cached_property

@@ -37,7 +37,9 @@ def add_method(parser: argparse.ArgumentParser, baselines: list[str], scale: boo
 
 def add_layout(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("input")
-    add_flag(group, "--variable", "NAME", "the array in a file of several; a pattern for a folder")
+    add_flag(
+        group, "--variable", "NAME", "the array in a file; a pattern for bands; Z=0 for a stack"
+    )
     add_flag(group, "--band-axis", "N", "which of the array's axes, from 0, holds the bands", int)
     add_flag(group, "--shape", "HxW", "the image size of a matrix of bands x pixels", values.grid)
     return group

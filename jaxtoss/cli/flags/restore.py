@@ -20,9 +20,9 @@ def add_restore(commands: Any) -> None:
         "scene.mat -o clean.tif --method paper --set low_rank=100",
         "flight/*.tif -o clean/ --memory 2G",
     )
-    inputs = "ENVI, GeoTIFF, .mat, HDF5, netCDF, .npy, .npz, or a folder of band images"
+    inputs = "ENVI, any GDAL raster, .mat, HDF5, netCDF, FITS, Zarr, .hspy, NumPy or band images"
     add_flag(parser, "inputs", "IN", inputs, Path, nargs="+")
-    output = "a .hdr, .img, .tif, .mat, .h5, .nc, .npy or .npz file; a folder for several inputs"
+    output = "the input's format, .hdr, .tif, .mat, .h5, .nc, .zarr, .fits, .npy, .npz or a folder"
     add_flag(parser, "-o --output", "OUT", output, required=True)
     add_method(parser, [*CUBE_METHODS])
     add_noise_flags(parser)
@@ -33,6 +33,8 @@ def add_restore(commands: Any) -> None:
         group, "--missing", "V", "the value that marks gaps to fill in, such as 0 or nan", float
     )
     add_flag(group, "--mask", "FILE", "1 where observed, 0 at gaps to fill in; 2-D or 3-D", Path)
+    add_flag(group, "--dark", "FILE", "a laboratory camera's dark frames, to subtract", Path)
+    add_flag(group, "--white", "FILE", "its white reference; the output is then reflectance", Path)
     group = parser.add_argument_group("output")
     add_flag(
         group, "--dtype", "TYPE", f"{', '.join(_TYPES)} (default: the input's)", choices=_TYPES

@@ -20,17 +20,15 @@ from jaxtoss.io.windows import Stored
 _SPECTRAL = re.compile(r"A?WAV|FREQ|ENER|V(ELO|RAD|OPT)|FELO|ZOPT|LAMBDA", re.IGNORECASE)
 _NAMES = {"BUNIT": "units", "BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "nodata"}
 _STRUCTURE = re.compile(r"$|SIMPLE|XTENSION|EXTEND|BITPIX|NAXIS|[PG]COUNT|CHECKSUM|DATASUM")
+_open: Any = fits.open
 
 
 def open_contents(path: Path, stack: ExitStack) -> Contents:
     """The images of the file, by the names or numbers of their extensions."""
     with warnings.catch_warnings(record=True, action="always") as said:
-        raw, scaled = (
-            stack.enter_context(
-                fits.open(path, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=flag)
-            )
-            for flag in (True, False)
-        )
+        whole = functools.partial(_open, path, memmap=False, lazy_load_hdus=False)
+        raw = stack.enter_context(whole(do_not_scale_image_data=True))
+        scaled = stack.enter_context(whole())
     if any("truncated" in str(warning.message) for warning in said or ()):
         raise ValueError("the file ends before its data does: it is truncated")
     names, variables = [hdu.name for hdu in raw], {}
@@ -100,7 +98,7 @@ def _mapped(values: RawArray) -> np.ndarray:
 def _rewrite(path: Path, indices: dict[str, int], draft: Path, arrays: dict[str, Any]) -> None:
     with (
         warnings.catch_warnings(action="ignore"),
-        fits.open(path, do_not_scale_image_data=True) as hdus,
+        _open(path, do_not_scale_image_data=True) as hdus,
     ):
         summed = any("CHECKSUM" in hdu.header for hdu in hdus)
         for name, values in arrays.items():

@@ -21,7 +21,7 @@ from jaxtoss.io.windows import Stored
 
 def open_contents(path: Path, stack: ExitStack) -> Contents:
     """The variables of a classic file, with their values as stored."""
-    file = stack.enter_context(netCDF4.Dataset(path.absolute()))
+    file: Any = stack.enter_context(netCDF4.Dataset(path.absolute()))
     file.set_auto_maskandscale(False)
     # netCDF4 reads what a truncated file lacks as zeros. SciPy notices, in the formats it knows.
     held = sum(v.size * v.dtype.itemsize for v in file.variables.values())

@@ -23,7 +23,7 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
     if any(b'"pickle"' in f.read_bytes() for f in files if f.name in (".zarray", ".zmetadata")):
         raise ValueError("it holds pickled Python objects, which are never loaded")
     nodes, levels, axes = _nodes(path, "r"), {}, {}
-    groups = {
+    groups: dict[str, Any] = {
         name: dict(node.attrs) for name, node in nodes.items() if isinstance(node, zarr.Group)
     }
     for group, own in groups.items():

@@ -1,5 +1,6 @@
 """The CF conventions: netCDF4 says which values are missing, and pyproj what the map is."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -183,6 +184,9 @@ def _grid_mapping(crs: str | None) -> tuple[dict[str, Any], dict[str, dict[str, 
         return {}, axes
     import pyproj
 
-    with warnings.catch_warnings(action="ignore"):
-        system = pyproj.CRS.from_user_input(crs)
-        return system.to_cf(), axes | {axis.get("axis", ""): axis for axis in system.cs_to_cf()}
+    system = pyproj.CRS.from_user_input(crs)
+    axes |= {axis.get("axis", ""): axis for axis in system.cs_to_cf()}
+    # pyproj misses a parameter that a rotated pole may leave out.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(KeyError):
+        return system.to_cf(), axes
+    return {}, axes

@@ -39,6 +39,9 @@ def check(
     A file that does not open, or has another shape, type or checksum, raises an OSError.
     """
     lost = _lost(draft, cube, meant, choice, sums)
+    if "footprint" in lost and draft.suffix.lower() in (".tif", ".tiff"):
+        # GDAL only logs a failure to write the mask, which comes last.
+        raise OSError(errno.EIO, f"{draft.name} was cut short; is the disk full?")
     if by_gdal:
         unseen, flipped = _unseen(draft, cube, meant)
         if wanted := {*lost, *unseen} - {"tags"}:
@@ -95,14 +98,17 @@ def _unseen(draft: Path, cube: Stored, meant: Metadata) -> tuple[list[str], bool
 
 
 def _kept(name: str, meant: Metadata, found: Metadata, cube: Stored) -> bool:
-    one, other = getattr(meant, name), getattr(found, name)
-    if name == "scales":
-        one, other = meant.gains(cube.shape[2]), found.gains(cube.shape[2])
+    pair: Any = (
+        m.gains(cube.shape[2]) if name == "scales" else getattr(m, name) for m in (meant, found)
+    )
+    one, other = pair
     neutral = {"scales": 1, "offsets": 0, "good_bands": True, "footprint": True, "band_names": ""}
     if one is None or (name in neutral and np.all(np.asarray(one) == neutral[name])):
         return True
-    if name == "tags" or other is None:
-        return bool(other) or one == {}
+    if name == "tags":
+        return bool(other) or not one
+    if other is None:
+        return False
     if name == "crs":
         return georeference.same_crs(one, other)
     if name == "transform":

@@ -13,7 +13,10 @@ from jaxtoss.io.errors import reading
 from jaxtoss.io.values import holds
 from jaxtoss.io.windows import ALL, Stored, load
 
-PER_BAND = ("wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets", "band_tags", "colours")  # fmt: skip
+PER_BAND = (
+    "wavelengths", "fwhm", "band_names", "good_bands", "scales", "offsets",
+    "band_tags", "colours",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)

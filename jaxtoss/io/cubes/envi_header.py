@@ -151,6 +151,8 @@ def render(layout: dict[str, Any], metadata: Metadata) -> str:
         elif value is not None:
             fields[name] = _listed(value) if name in _LISTS else _enclosed(_written(value), False)
     fields |= georeference.to_envi(metadata, (layout["lines"], layout["samples"]))
+    if set(rgb := ("red", "green", "blue")) <= set(colours := metadata.colours or ()):
+        fields["default bands"] = _listed(colours.index(name) + 1 for name in rgb)
     for key, value in metadata.tags.items():
         name = _canonical(re.sub(r"[={};#]", " ", key))
         if name and name not in (*fields, *_NEVER_TAGS):

@@ -22,7 +22,7 @@ def gdal(**settings: Any) -> Iterator[Any]:
     import rasterio.shutil
     from rasterio.errors import NotGeoreferencedWarning
 
-    usual = {"GDAL_CACHEMAX": 32 << 20, "GDAL_TIFF_INTERNAL_MASK": True}
+    usual: Any = {"GDAL_CACHEMAX": 32 << 20, "GDAL_TIFF_INTERNAL_MASK": True}
     closed = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none", "GDAL_VRT_ENABLE_PYTHON": "NO"}
     with warnings.catch_warnings(), rasterio.Env(**usual | closed | settings):
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
@@ -32,14 +32,19 @@ def gdal(**settings: Any) -> Iterator[Any]:
 
 def open_dataset(path: Path, files: list[Path] | None = None, part: str | None = None) -> Any:
     """A rasterio data set of `path`, or its sub-data set `part`. Its files join `files`."""
-    files = [] if files is None else files
+    return _open(path, [] if files is None else files, set(), part)
+
+
+def _open(path: Path, files: list[Path], checked: set[Path], part: str | None = None) -> Any:
+    """GDAL opens the sources, masks and overviews of a file with any driver, so they come first."""
+    checked.add(path.resolve())
+    sides = filter(Path.is_file, (Path(f"{path}{suffix}") for suffix in (".msk", ".ovr")))
+    for source in (*(_local_sources(path, files) if _is_virtual(path) else ()), *sides):
+        if source.resolve() not in checked:
+            _open(source, files, checked).close()
     with gdal() as rasterio, rasterio.Env() as settings:
-        drivers = set(settings.drivers()) - _INDIRECT
-        if _is_virtual(path) and path.resolve() not in files:
-            files.append(path.resolve())
-            _check_sources(path, files)
-        allowed = drivers if _is_virtual(path) else drivers - {"VRT"}
-        dataset = rasterio.io.DatasetReader(part or str(path.absolute()), driver=sorted(allowed))
+        drivers = set(settings.drivers()) - _INDIRECT - (set() if _is_virtual(path) else {"VRT"})
+        dataset = rasterio.io.DatasetReader(part or str(path.absolute()), driver=sorted(drivers))
         files += map(Path, dataset.files)
         return dataset
 
@@ -57,7 +62,8 @@ def _is_virtual(path: Path) -> bool:
     return False
 
 
-def _check_sources(path: Path, files: list[Path]) -> None:
+def _local_sources(path: Path, files: list[Path]) -> Iterator[Path]:
+    """The rasters that a VRT reads. Its raw and netCDF or HDF5 sources only join `files`."""
     for name, relative, raw in _sources(path):
         inner = re.fullmatch(r'(?i)((?:netcdf|hdf5):)"?([^"]+?)"?(:[^"]*)', name)
         source = (path.parent if relative else Path()) / (inner[2] if inner else name)
@@ -65,8 +71,8 @@ def _check_sources(path: Path, files: list[Path]) -> None:
             raise ValueError(f"a VRT reads local files only, and {name} is none")
         if raw or inner:
             files.append(source)
-        elif source.resolve() not in files:
-            open_dataset(source, files).close()
+        else:
+            yield source
 
 
 def _sources(path: Path) -> Iterator[tuple[str, bool, bool]]:

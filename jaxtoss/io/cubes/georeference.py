@@ -135,7 +135,7 @@ def _map_fields(metadata: Metadata) -> dict[str, str]:
             to_dataset(dataset, Metadata(crs=metadata.crs, transform=(2, 0, 0, 0, -2, 0)))
         header = Path(folder, "a.hdr").read_text(encoding="utf-8")
     fields = dict(re.findall(r"^([a-z ]+?) *= *(\{[^}]*\})", header, re.MULTILINE))
-    a, b, x, d, e, y = metadata.transform or ()
+    a, b, x, d, e, y = metadata.transform or (0,) * 6
     turn = math.atan2(b, a) if b or d else 0.0
     sizes = (a * math.cos(turn) + b * math.sin(turn), d * math.sin(turn) - e * math.cos(turn))
     items = [item.strip() for item in fields["map info"].strip("{}").split(",")]

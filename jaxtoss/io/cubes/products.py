@@ -80,6 +80,5 @@ def _hdf_eos(cube: Variable, structure: str) -> None:
         own["crs"] = f"+proj=sinu +R={fields['ProjParams'].strip('( ').partition(',')[0]}"
     left, top, right, bottom = corners
     own["geotransform"] = (left, (right - left) / width, 0, top, 0, (bottom - top) / height)
-    orders = {(height, width): ("band", "y", "x")} if len(cube.shape) == 3 else {}
-    if not any(cube.dimensions) and cube.shape[:2] != (height, width):
-        cube.dimensions = orders.get(cube.shape[1:], ())
+    if not any(cube.dimensions) and cube.shape[1:] == (height, width) != cube.shape[:2]:
+        cube.dimensions = ("band", "y", "x")

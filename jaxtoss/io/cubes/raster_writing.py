@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +19,7 @@ from jaxtoss.io.values import fits
 from jaxtoss.io.windows import Stored
 
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc")
+_BARE = {"profile": "BASELINE", "sparse_ok": True}
 _STATISTICS = r'<MDI key="STATISTICS_.*?</MDI>|<Histograms>.*?</Histograms>'
 
 
@@ -46,11 +46,12 @@ def create_geotiff(
 def write_side_files(path: Path, cube: Stored, metadata: Metadata) -> None:
     """Put `metadata` in PATH.aux.xml and PATH.msk, as GDAL does for a TIFF that may hold none."""
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        with create_geotiff(Path(folder, "a"), cube, metadata, profile="BASELINE", sparse_ok=True):
-            pass
-        for suffix in (".aux.xml", ".msk"):
-            with contextlib.suppress(FileNotFoundError):
-                shutil.move(Path(folder, f"a{suffix}"), f"{path}{suffix}")
+        with create_geotiff(Path(folder, "a"), cube, metadata, **_BARE) as raster:
+            # Under their own name GDAL would put the RPCs in a file that only TIFF reads.
+            raster.dataset.update_tags(ns="_RPC", **metadata.rpcs or {})
+        for side in (*Path(folder).glob("a.aux.xml"), *Path(folder).glob("a.msk")):
+            content = side.read_bytes().replace(b'domain="_RPC"', b'domain="RPC"')
+            Path(f"{path}{side.name[1:]}").write_bytes(content)
 
 
 @contextlib.contextmanager
@@ -61,20 +62,28 @@ def create_like(
 
     Most drivers can only copy a finished raster, so the values wait in a GeoTIFF.
     """
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder, gdal() as rasterio:
+    marked = isinstance(array, Marked)  # A mask for each band needs a file of its own.
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent) as folder,
+        gdal(GDAL_TIFF_INTERNAL_MASK=not marked) as rasterio,
+    ):
         virtual, waiting = Path(folder, "a.vrt").absolute(), Path(folder, "a.tif").absolute()
         if metadata:
             with create_geotiff(waiting, cube, metadata) as raster:
                 yield raster
         else:
-            rasterio.shutil.copy(source, virtual, "VRT")
+            rasterio.shutil.copy(source, virtual, "VRT", copy_src_mdd=True)
             virtual.write_bytes(re.sub(_STATISTICS.encode(), b"", virtual.read_bytes(), flags=re.S))
             rasterio.shutil.copy(
                 virtual, waiting, "GTiff", copy_src_mdd=True, **_blocks(cube.shape)
             )
             with rasterio.open(waiting, "r+") as dataset:
-                raster, marked = Raster(dataset), isinstance(array, Marked)
-                yield Marked(raster, array.hidden, array.nodata) if marked else raster
+                raster = Raster(dataset)
+                yield (
+                    Marked(raster, array.hidden, array.nodata)
+                    if isinstance(array, Marked)
+                    else raster
+                )
                 if source.driver == "GTiff" and source.overviews(1):
                     dataset.build_overviews(source.overviews(1))
         rasterio.shutil.copy(waiting, path.absolute(), **_options(source))

@@ -1,4 +1,4 @@
-"""Frames from a video file, an animation, a folder of images or an array file."""
+"""Frames from a video file, an animation, a folder or list of images, or an array file."""
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,17 +24,24 @@ class VideoReader:
     seconds, if the file states any, and `look` holds the pixel aspect and the colour profile.
     """
 
-    def __init__(self, path: Path, frames: slice, downscale: float, variable: str | None) -> None:
+    def __init__(
+        self, path: Path | list[Path], frames: slice, downscale: float, variable: str | None
+    ) -> None:
         if not 1 <= downscale < np.inf:
             raise ValueError(f"downscale must be 1 or more (2 halves each side), got {downscale}")
         if frames.step is not None and frames.step < 1:
             raise ValueError(f"the step between frames must be 1 or more, got {frames.step}")
+        given, path = (path, path[0].parent) if isinstance(path, list) else ([], path)
         self.path, self._downscale = path, downscale
         self.notes: list[str] = []
         from_start = (frames.start or 0) >= 0 and (frames.stop or 0) >= 0
         with reading(path):
             stop = frames.stop if from_start else None
-            self._source = source = _open_source(path, variable, stop, self.notes)
+            self._source = source = (
+                sources.of_folder(path, variable, self.notes, given)
+                if given
+                else _open_source(path, variable, stop, self.notes)
+            )
             chosen = range(count := source.count)[frames]
             self.indices: Sequence[int] = chosen
             if skipped := [index for index in sorted(source.damaged) if index in chosen]:
@@ -109,18 +116,19 @@ class VideoReader:
 
 
 def open_video(
-    path: PathLike,
+    path: PathLike | list[PathLike] | list[Path],
     *,
     frames: slice | None = None,
     downscale: float = 1,
     variable: str | None = None,
 ) -> VideoReader:
     """Open a video to stream its frames; the arguments are those of `read_video`."""
-    return VideoReader(Path(path), frames or slice(None), downscale, variable)
+    paths = [Path(each) for each in path] if isinstance(path, list) else Path(path)
+    return VideoReader(paths, frames or slice(None), downscale, variable)
 
 
 def read_video(
-    path: PathLike,
+    path: PathLike | list[PathLike] | list[Path],
     *,
     frames: slice | None = None,
     downscale: float = 1,

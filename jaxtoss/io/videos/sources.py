@@ -36,13 +36,15 @@ class Source:
     white: float | None = None
 
 
-def of_folder(folder: Path, variable: str | None, notes: list[str]) -> Source:
-    """The frames of its images in turn. `variable` is a pattern, or the planes of each stack."""
+def of_folder(
+    folder: Path, variable: str | None, notes: list[str], given: Sequence[Path] = ()
+) -> Source:
+    """The frames of its images, or those `given`. `variable` is a pattern or a stack's planes."""
     choice, pattern = (variable, None) if "=" in (variable or "") else (None, variable)
     # Background data sets keep their frames in input/, beside the truth.
     folder = folder / "input" if (folder / "input").is_dir() else folder
     parts, names, files = [], [], {}
-    for path in images.images_in(folder, notes, pattern):
+    for path in given or images.images_in(folder, notes, pattern):
         if path.absolute() not in files:  # An OME series may span several files.
             parts.append(part := _part(path, choice, notes))
             files |= {file.absolute(): file for file in part.files}

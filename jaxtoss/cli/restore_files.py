@@ -1,0 +1,150 @@
+"""The files of `jaxtoss restore`: the scene that its inputs make, and its outputs."""
+
+import dataclasses
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtoss import io, tiling
+from jaxtoss.cli import destinations, report
+from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
+from jaxtoss.io.cubes import writing
+from jaxtoss.io.cubes.reading import open_mask
+from jaxtoss.io.formats import DATA_SUFFIXES, detect_format
+from jaxtoss.io.stored import View
+from jaxtoss.tiling.references import Reflectance
+
+FURTHER_CUBES = ("removed",)
+"""The flags that name a further float32 cube, of differences in the output's units."""
+
+
+class Outputs(NamedTuple):
+    """The checked paths of one input's results."""
+
+    cube: Path
+    dtype: np.dtype
+    further: dict[str, Path]
+    report: Path | None
+
+
+def named_inputs(arguments: Namespace) -> list[Path | None]:
+    """Every file that the command line names to be read, as a flag or under --set."""
+    texts = [*map(str, (arguments.sigma, arguments.impulse_density)), *dict(arguments.set).values()]
+    listed = [Path(text) for text in texts if len(text) < 255 and Path(text).is_file()]
+    return [*arguments.inputs, arguments.mask, arguments.dark, arguments.white, *listed]
+
+
+def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) -> tiling.Scene:
+    """The cube with the nodata, bad bands, mask and references that the flags give it."""
+    metadata, bands = reader.metadata, reader.shape[2]
+    if arguments.nodata is not None:
+        metadata = dataclasses.replace(metadata, nodata=arguments.nodata)
+    if arguments.bad_bands:
+        if (last := max(run[-1] for run in arguments.bad_bands)) >= bands:
+            raise ValueError(f"--bad-bands names band {last}, but the bands are 0 to {bands - 1}")
+        good = metadata.usable_bands(bands)
+        good[[band for run in arguments.bad_bands for band in run]] = False
+        metadata = dataclasses.replace(metadata, good_bands=tuple(good.tolist()))
+    mask = arguments.mask and open_mask(arguments.mask, reader, stack)
+    dark, white = (p and _reference(p, reader, stack) for p in (arguments.dark, arguments.white))
+    references = tiling.References(reader.shape, dark, white) if dark or white else None
+    if references and (unlit := np.flatnonzero(~references.lit_bands).tolist()):
+        reader.notes.append(f"the white equals the dark in the bands {unlit}, which become nodata")
+    return tiling.Scene(reader, mask, arguments.missing, metadata, references)
+
+
+def _reference(path: Path, cube: io.CubeReader, stack: ExitStack) -> io.CubeReader:
+    """A cube laid out like the input, or a bare array of (width, bands) or (bands,)."""
+    format = detect_format(path)
+    if format == "npy" and (rank := len((array := open_array(path, stack)).shape)) < 3:
+        frame = View(array, (*[None] * (3 - rank), *range(rank)))
+        return io.CubeReader(frame, io.Metadata(), (path,), format)
+    alike = format in ARRAY_FORMATS and format == detect_format(cube.files[0])
+    axes = cube.stored_axes if alike and len(cube.stored_axes or ()) == 3 else None
+    frames = stack.enter_context(io.open_cube(path, band_axis=axes[2] if axes else None))
+    for name in ("wavelengths", "scales", "offsets"):
+        own, theirs = getattr(frames.metadata, name), getattr(cube.metadata, name)
+        if own and theirs and len(own) == len(theirs) and not np.allclose(own, theirs, 1e-3, 0):
+            cube.notes.append(f"the reference {path.name} states other {name} than the cube")
+    return frames
+
+
+def claim(
+    path: Path, reader: io.CubeReader, arguments: Namespace, places: destinations.Destinations
+) -> Outputs:
+    """Find the outputs' paths, and check that all of them can be written."""
+    usual = np.float32 if arguments.dark or arguments.white else reader.dtype
+    dtype = np.dtype(arguments.dtype or usual)
+    if arguments.white and dtype.kind != "f":
+        raise ValueError(f"--white gives a reflectance near 0 to 1, which --dtype {dtype} loses")
+    output = _output(path, reader, arguments)
+    places.claim(
+        writing.output_files(output, reader),
+        writing.room_needed(output, reader.shape, dtype, reader),
+    )
+    further = {}
+    for name in FURTHER_CUBES:
+        if target := destinations.beside(arguments, getattr(arguments, name), output.name):
+            if len(arguments.inputs) > 1:
+                target.parent.mkdir(parents=True, exist_ok=True)
+            size = writing.room_needed(target, reader.shape, np.float32, _template(reader))
+            places.claim(writing.output_files(target, _template(reader)), size)
+            further[name] = target
+    if folder := destinations.beside(arguments, arguments.report, destinations.name_of(path)):
+        files = [folder / file for file in report.RESTORATION_FILES]
+        places.claim(files, destinations.REPORT_BYTES, new_folder=True)
+    return Outputs(output, dtype, further, folder)
+
+
+def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
+    name = reader.files[0].name if reader.write_back else path.name
+    own = reader.write_back or reader.format in writing.FORMATS.values()
+    if not (reader.write_back or (own and path.suffix.lower() in writing.FORMATS)):
+        name = destinations.name_of(path) + (".hdr" if reader.format == "envi" else ".tif")
+    output = destinations.output_for(arguments, path, name, writing.FORMATS)
+    if not output.suffix and (reader.files[0].suffix or not own) and reader.format != "envi":
+        raise ValueError(f"{output} needs a suffix to choose its format, or a / to be a folder")
+    if output.suffix.lower() == ".hdr" and output.name == path.name and not output.exists():
+        kept_name = output.with_name(reader.files[0].name)
+        return kept_name if kept_name.suffix.lower() in DATA_SUFFIXES else output
+    return output
+
+
+def _template(reader: io.CubeReader) -> io.CubeReader | None:
+    """The input, if a cube of another type can be written in its form."""
+    return (
+        dataclasses.replace(reader, extras=())
+        if reader.write_back and reader.write_back.flexible
+        else None
+    )
+
+
+def create(
+    outputs: Outputs,
+    reader: io.CubeReader,
+    scene: tiling.Scene,
+    arguments: Namespace,
+    stack: ExitStack,
+) -> tuple[Any, dict[str, Any]]:
+    """The sink of the restored cube, and those of the further cubes by flag.
+
+    All take the solver's units. When `stack` closes, what they lost joins the reader's notes.
+    """
+
+    def sink(path: Path, dtype: Any, metadata: io.Metadata, like: io.CubeReader | None) -> Any:
+        options = {"overwrite": arguments.overwrite, "matlab73": arguments.mat73, "like": like}
+        writer = stack.enter_context(
+            io.create_cube(path, reader.shape, dtype, metadata, notes=reader.notes, **options)
+        )
+        return (
+            Reflectance(writer, scene.references, metadata.nodata) if scene.references else writer
+        )
+
+    plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None, colours=None)
+    return sink(outputs.cube, outputs.dtype, scene.metadata, reader), {
+        name: sink(path, np.float32, plain, _template(reader))
+        for name, path in outputs.further.items()
+    }
