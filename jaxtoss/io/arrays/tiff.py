@@ -154,7 +154,7 @@ class Stack:
         """Copy the file with other values. No tag changes, but for where compressed data lies."""
         shutil.copyfile(self.files[0], draft)
         with draft.open("rb+") as file:
-            if self._raw:
+            if self._raw and not self.series[0].is_pyramidal:
                 copy(values, RawArray(file, self.shape, self._raw.dtype, self._raw.offset))
                 return
             with tifffile.TiffFile(file, name=draft.name) as tiff:
