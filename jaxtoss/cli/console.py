@@ -25,7 +25,7 @@ def fail(error: Exception, path: Path | None = None) -> None:
     if os.environ.get("JAXTOSS_DEBUG"):
         traceback.print_exception(error)
     if isinstance(error, OSError) and error.strerror:
-        staged = ".partial" in str(error.filename)
+        staged = ".partial" in f"{error.filename}{error.filename2}"
         message = f"{error.filename}: " if error.filename and not staged else ""
         message += error.strerror
     elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):

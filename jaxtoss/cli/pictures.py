@@ -55,7 +55,7 @@ def foreground_writer(path: Path, video: io.VideoReader) -> Iterator[Callable[[n
     """Yield a function that appends a signed foreground: as it is, or its size in a video."""
     suffix, bits = path.suffix.lower(), 16
     exact = suffix in EXACT_SUFFIXES
-    deep = not exact and video.dtype != np.uint8 and video.white > 255
+    deep = not exact and (video.white > 255 or (video.dtype.kind == "f" and suffix == ".mkv"))
     if deep and video.dtype == np.uint16:
         bits = int(video.white).bit_length()
     if not exact:

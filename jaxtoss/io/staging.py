@@ -87,10 +87,10 @@ def atomic(
 
 
 @contextlib.contextmanager
-def atomic_folder(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
+def atomic_folder(path: PathLike, *, overwrite: bool = True, side_files: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield an empty folder whose files move into `path` if the block succeeds.
 
-    Files of other names that `path` already holds stay.
+    Files of other names that `path` already holds stay, unless they are among `side_files`.
     """
     path = Path(path).absolute()
     with _staged(nearest_folder(path), path.name) as (batch, stage):
@@ -99,7 +99,8 @@ def atomic_folder(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
         drafts = {path / draft.name: draft for draft in sorted(folder.iterdir())}
         shared = path.is_dir() or any(path in target.parents for target in batch.drafts)
         batch.drafts |= drafts if shared else {path: folder}
-        batch.must_be_new += [] if overwrite else drafts
+        batch.outdated += side_files
+        batch.must_be_new += [] if overwrite else [*drafts, *batch.outdated]
 
 
 def is_store(path: Path) -> bool:

@@ -33,6 +33,13 @@ def test_a_file_that_appears_during_the_solve_stays(run, noisy, monkeypatch, the
     assert {str(file) for file in Path().rglob("*") if file.is_file()} == {"in.npy", theirs}
 
 
+def test_split_removes_the_side_files_of_what_it_replaces(run, noisy):
+    run("split in.npy -o parts --format tif")
+    Path("parts/dominant.tif.aux.xml").write_text("<PAMDataset/>")
+    run("split in.npy -o parts --format tif --overwrite")
+    assert not list(Path("parts").glob("*.xml"))
+
+
 @pytest.mark.parametrize(
     ("free", "line"),
     [

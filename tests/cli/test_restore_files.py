@@ -143,6 +143,7 @@ def test_every_real_cube_goes_through_and_back(run, solves, data):
     for path in (path for path in (data / "files").iterdir() if path.suffix not in videos):
         said = run(f"restore {path} -o out/")
         before, after = io.read_cube(path), io.read_cube(said.out.partition(": ")[0])
+        assert not list(Path("out").glob("*.aux.xml"))
         assert "cannot hold" not in said.err and np.array_equal(before.observed, after.observed)
         np.testing.assert_allclose(after.data[after.observed], before.data[before.observed], 1e-6)
         assert (after.metadata.wavelengths, after.metadata.transform) == (

@@ -138,6 +138,17 @@ def test_one_variable_a_band(tmp_path, format):
         assert np.array_equal(d.read(1), cube[..., 9] + 1)
 
 
+def test_a_codec_that_only_netcdf4_has(tmp_path, cube):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        if not file.has_zstd_filter():
+            pytest.skip("this netCDF4 has no Zstandard")
+        for name, size in zip(("y", "x", "band"), cube.shape, strict=True):
+            file.createDimension(name, size)
+        file.createVariable("l2/r", "i2", ("y", "x", "band"), compression="zstd")[:] = cube
+    copy = rewritten(tmp_path / "a.nc", tmp_path / "b.nc", lambda x: x + 1)
+    assert np.array_equal(io.read_cube(copy).data, cube + 1)
+
+
 def test_a_truncated_classic_file_is_refused(tmp_path, cube):
     path = netcdf(tmp_path / "a.nc", cube, "NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:-8])

@@ -74,12 +74,32 @@ def test_a_raster_is_read_and_written_back(tmp_path, cube, driver, name, dtype):
         assert np.array_equal(new.read() - 1, old.read()) and new.crs.to_dict() == old.crs.to_dict()
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "right"),
+    [("a.tif", {"nbits": 4}, 255), ("a.cub", {"driver": "ISIS3"}, 254)],
+)
+def test_a_restored_value_fits_the_raster_it_goes_back_to(tmp_path, name, options, right):
+    source, target = raster(tmp_path / name, np.ones((5, 7, 2), "u1"), **options), tmp_path / f"b{name}"
+    with io.open_cube(source) as c, io.create_cube(target, c.shape, c.dtype, c.metadata, like=c) as out:
+        out.write(np.full(c.shape, 300))
+    with rasterio.open(target) as d:
+        assert (d.read(masked=True).filled(0) == right).all()
+
+
+def test_a_type_that_the_driver_lacks_is_refused_first(tmp_path, cube):
+    with io.open_cube(raster(tmp_path / "a.jp2", cube, driver="JP2OpenJPEG")) as c:
+        writer = io.create_cube(tmp_path / "b.jp2", c.shape, "f4", like=c)
+        with pytest.raises(OSError, match=r"cannot write b\.jp2"):
+            writer.__enter__()
+
+
 def test_a_geotiff_is_written_back_with_all_else(tmp_path):
     cube = np.random.default_rng(0).integers(0, 999, (40, 48, 3), np.uint16)
     packing = {"compress": "lzw", "predictor": 2, "tiled": True, "blockxsize": 16, "blockysize": 16}
     with rasterio.open(raster(tmp_path / "a.tif", cube, **PLACE, **packing), "r+") as d:
         d.update_tags(ns="FLIGHT", line="7")
-        d.update_tags(1, STATISTICS_MEAN="3")
+        d.update_tags(1, STATISTICS_MEAN="3", gain="high")
+        d.scales, d.descriptions = (0.5, 1, 2), ("a", "b", "c")
         d.build_overviews([2])
     with (
         io.open_cube(tmp_path / "a.tif") as c,
@@ -87,7 +107,12 @@ def test_a_geotiff_is_written_back_with_all_else(tmp_path):
     ):
         out.write(np.full(cube.shape, 5))
     with rasterio.open(tmp_path / "a.tif") as old, rasterio.open(tmp_path / "b.tif") as new:
-        assert (new.profile, new.tags(ns="FLIGHT"), new.tags(1)) == (old.profile, {"line": "7"}, {})
+        assert (new.profile, new.tags(ns="FLIGHT"), new.tags(1)) == (
+            old.profile,
+            {"line": "7"},
+            {"gain": "high"},
+        )
+        assert (new.scales, new.descriptions, len(new.files)) == (old.scales, old.descriptions, 1)
         assert new.overviews(1) == [2] and (new.read(1, out_shape=(20, 24)) == 5).all()
 
 

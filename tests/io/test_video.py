@@ -163,6 +163,13 @@ def test_a_lost_frame_is_skipped_and_the_others_keep_their_numbers(tmp_path, wav
     assert np.array_equal(later.read(), whole[10:]) and not later.notes
 
 
+def test_a_failed_checksum_counts_as_damage(tmp_path, waves):
+    checked = {"level": "3", "slicecrc": "1", "g": "1"}
+    encode(path := tmp_path / "a.mkv", waves[:6], "ffv1", "bgr0", options=checked)
+    spoil(path, 2, 0.4, 20)
+    assert np.array_equal(io.read_video(path), np.delete(waves[:6], 2, axis=0))
+
+
 def test_frames_predicted_from_a_damaged_one_are_skipped_too(tmp_path, waves):
     encode(path := tmp_path / "a.mp4", waves, "libx264", "yuv420p", options={"g": "10"})
     whole = io.read_video(path)

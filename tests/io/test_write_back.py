@@ -1,5 +1,7 @@
 """A file written back in its own format differs in the cube's values alone."""
 
+from pathlib import Path
+
 import h5py
 import netCDF4
 import numpy as np
@@ -69,6 +71,27 @@ def test_fits(tmp_path, cube, kind, dtype, new):
         assert (
             np.array_equal(file["STAT"].data, stored + 1) and file["DATA"].header["CRVAL3"] == 7300
         )
+
+
+def test_a_fits_copy_takes_the_new_scale_and_offset(tmp_path, cube):
+    image = fits.PrimaryHDU(cube.transpose(2, 0, 1))
+    image.header.update(BSCALE=0.5, BZERO=10, OBJECT="M1")
+    image.writeto(tmp_path / "a.fits")
+    with io.open_cube(tmp_path / "a.fits") as c:
+        plain = io.Metadata(scales=c.metadata.scales)
+        with io.create_cube(tmp_path / "b.fits", c.shape, "f4", plain, like=c) as out:
+            out.write(cube)
+    data, header = fits.getdata(tmp_path / "b.fits", header=True)
+    assert np.array_equal(data, cube.transpose(2, 0, 1) / 2) and header["OBJECT"] == "M1"
+
+
+def test_a_bare_tiff_under_a_relative_name(tmp_path, cube, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("a.tif", cube := np.dstack([cube, cube]))
+    assert np.array_equal(tifffile.imread(doubled(Path("a.tif"), cube)), 2 * cube)
+    Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:700])
+    with pytest.raises(ValueError, match="truncated"):
+        io.read_cube("a.tif")
 
 
 @pytest.mark.parametrize("dtype", [None, "f4"])

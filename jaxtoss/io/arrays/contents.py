@@ -49,8 +49,8 @@ class Contents:
     format: str
     variables: list[Variable]
     groups: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
-    rewrite: Callable[[Path, dict[str, Any]], object] | None = None
-    """Copies the file to a path, with new values for the arrays of the given names."""
+    rewrite: Callable[..., object] | None = None
+    """Copies the file to a path, with new arrays by name. FITS also takes what to state of them."""
     files: list[Path] = dataclasses.field(default_factory=list)
     """The further files that the opened arrays are read from."""
 

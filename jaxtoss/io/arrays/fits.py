@@ -95,7 +95,26 @@ def _mapped(values: RawArray) -> np.ndarray:
     return np.memmap(values.file, values.dtype, "r+", shape=values.shape)
 
 
-def _rewrite(path: Path, indices: dict[str, int], draft: Path, arrays: dict[str, Any]) -> None:
+def _state(header: Any, dtype: np.dtype, values: dict[str, Any]) -> None:
+    """Put the units, nodata, scale and offset of `values` in a new image's header."""
+    with contextlib.suppress(KeyError, ValueError):  # A card holds ASCII only.
+        header["BUNIT"] = values["units"].replace("µ", "u")
+    header.remove("BLANK", ignore_missing=True)
+    if dtype.kind != "f" and float(values.get("nodata", np.nan)).is_integer():
+        header["BLANK"] = int(values["nodata"]) - int(header.get("BZERO", 0))
+    if "BZERO" not in header:  # Or it is taken, to shift unsigned values.
+        gains = values.get("data_gain_values", 1 / values.get("reflectance_scale_factor", 1))
+        for key, each, usual in (
+            ("BSCALE", gains, 1),
+            ("BZERO", values.get("data_offset_values", 0), 0),
+        ):
+            if len(distinct := np.unique(each)) == 1 and distinct[0] != usual:
+                header[key] = float(distinct[0])
+
+
+def _rewrite(
+    path: Path, indices: dict[str, int], draft: Path, arrays: dict[str, Any], stated: dict[str, Any]
+) -> None:
     with (
         warnings.catch_warnings(action="ignore"),
         _open(path, do_not_scale_image_data=True) as hdus,
@@ -105,13 +124,12 @@ def _rewrite(path: Path, indices: dict[str, int], draft: Path, arrays: dict[str,
             old: Any = hdus[indices[name]]
             lossless = {"compression_type": "GZIP_2", "quantize_level": 0}
             packing = lossless if isinstance(old, fits.CompImageHDU) else {}
-            new = hdus[indices[name]] = type(old)(_mapped(values), old.header.copy(), **packing)
-            shifted = old.header.get("BZERO", 0) in (-128, 2**15, 2**31, 2**63)
-            shifted &= old.header.get("BSCALE", 1) == 1
-            for key in ("EXTEND", *(() if shifted else ("BSCALE", "BZERO"))):
-                new.header.update({key: old.header[key]} if key in old.header else {})
-            if values.dtype.kind == "f":
-                new.header.remove("BLANK", ignore_missing=True)
+            header = old.header.copy()
+            for key in ("BSCALE", "BZERO"):
+                header.remove(key, ignore_missing=True)
+            new = hdus[indices[name]] = type(old)(_mapped(values), header, **packing)
+            new.header.update({"EXTEND": True} if "EXTEND" in old.header else {})
+            _state(new.header, values.dtype, stated)
         hdus.writeto(draft, output_verify="ignore", checksum=summed)
 
 
@@ -125,9 +143,7 @@ def create(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Itera
         lists = [
             fits.ImageHDU(values[k], name=k) for k in ("wavelength", "fwhm", "bbl") if k in values
         ]
-        for hdu, key in ((main, "units"), *((hdu, "wavelength_units") for hdu in lists[:1])):
-            with contextlib.suppress(KeyError, ValueError):  # A card holds ASCII only.
-                hdu.header["BUNIT"] = values[key].replace("µ", "u")
-        if cube.dtype.kind != "f" and float(values.get("nodata", np.nan)).is_integer():
-            main.header["BLANK"] = int(values["nodata"]) - int(main.header.get("BZERO", 0))
+        _state(main.header, cube.dtype, values)
+        if lists and "wavelength_units" in values:
+            _state(lists[0].header, np.dtype(float), {"units": values["wavelength_units"]})
         fits.HDUList([main, *lists]).writeto(path)

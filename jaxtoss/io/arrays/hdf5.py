@@ -40,7 +40,17 @@ def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Cont
                 found.variables.append(variable)
 
     file.visititems(visit)
+    if netcdf and not all(_has_filters(file[variable.name]) for variable in found.variables):
+        from jaxtoss.io.arrays import netcdf as by_netcdf4
+
+        return by_netcdf4.open_contents(path, stack)
     return found
+
+
+def _has_filters(dataset: Any) -> bool:
+    """Whether h5py can decompress it. netCDF4 brings further codecs, such as Zstandard."""
+    steps = dataset.id.get_create_plist()
+    return all(h5py.h5z.filter_avail(steps.get_filter(n)[0]) for n in range(steps.get_nfilters()))
 
 
 def open_matlab(path: Path, stack: ExitStack) -> Contents:

@@ -1,4 +1,4 @@
-"""Classic netCDF files, and new netCDF-4 ones, through netCDF4."""
+"""The netCDF files that h5py cannot read, and new ones, through netCDF4."""
 
 import contextlib
 import errno
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import scipy.io
 
 from jaxtoss.io.arrays import hdf5
@@ -20,10 +21,24 @@ from jaxtoss.io.windows import Stored
 
 
 def open_contents(path: Path, stack: ExitStack) -> Contents:
-    """The variables of a classic file, with their values as stored."""
+    """The variables of the file, with their values as stored."""
     file: Any = stack.enter_context(netCDF4.Dataset(path.absolute()))
     file.set_auto_maskandscale(False)
-    # netCDF4 reads what a truncated file lacks as zeros. SciPy notices, in the formats it knows.
+    if file.data_model.startswith("NETCDF3"):
+        _check_length(path, file)
+    found, groups = Contents("netcdf", [], {}, functools.partial(_rewrite, path)), [file]
+    for group in groups:
+        groups += group.groups.values()
+        found.groups[group.path.strip("/")] = dict(vars(group))
+        for v in group.variables.values():
+            name, numeric = f"{group.path}/{v.name}".strip("/"), np.dtype(v.dtype).kind in "iuf"
+            opener = (lambda v=v: v) if numeric else (lambda v=v: np.array(v[...], str))
+            found.variables.append(Variable(name, v.shape, numeric, opener, v.dimensions, dict(vars(v))))
+    return found
+
+
+def _check_length(path: Path, file: Any) -> None:
+    """netCDF4 reads what a classic file lacks as zeros. SciPy notices, in the formats it knows."""
     held = sum(v.size * v.dtype.itemsize for v in file.variables.values())
     check_size(held, path.stat().st_size)
     if file.data_model != "NETCDF3_64BIT_DATA":
@@ -31,11 +46,6 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
             scipy.io.netcdf_file(path, mmap=True).close()
         except ValueError:
             raise ValueError("the file ends before its data does: it is truncated") from None
-    variables = [
-        Variable(name, v.shape, v.dtype.kind in "iuf", lambda v=v: v, v.dimensions, dict(vars(v)))
-        for name, v in file.variables.items()
-    ]
-    return Contents("netcdf", variables, {"": dict(vars(file))}, functools.partial(_rewrite, path))
 
 
 def _rewrite(path: Path, draft: Path, arrays: dict[str, Stored]) -> None:

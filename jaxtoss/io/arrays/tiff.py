@@ -25,11 +25,14 @@ _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
 
 
 def is_stack(path: Path) -> bool:
-    """Whether the TIFF holds more than one image, not counting overviews and masks."""
-    with contextlib.suppress(ValueError), _listening([]), tifffile.TiffFile(path) as file:
+    """Whether a TIFF has several images, besides overviews and masks; none may be cut off."""
+    stack, notes = False, []
+    with contextlib.suppress(ValueError), _listening(notes), tifffile.TiffFile(path) as file:
         full = [s for s in file.series if not s.keyframe.subfiletype & 5]
-        return len(full) > 1 or any(s.size > s.keyframe.size for s in full)
-    return False
+        stack = len(full) > 1 or any(s.size > s.keyframe.size for s in full)
+    if cut := [note for note in notes if "page offset" in note or "corrupted" in note]:
+        raise ValueError(cut[0])
+    return stack
 
 
 @contextlib.contextmanager
@@ -67,7 +70,8 @@ class Stack:
         self.axes = [a + str(i) * (letters.count(a) > 1) for i, a in enumerate(letters)]
         if any(page is None for page in self.pages):
             raise ValueError("some of its planes are missing; is a file of the series absent?")
-        self.files = tuple({path: 0} | {Path(p.parent.filehandle.path): 0 for p in self.pages})
+        others = {Path(p.parent.filehandle.path) for p in self.pages if p.parent is not self.file}
+        self.files = (path, *sorted(others))
         self._raw = None
         if not several and first.dataoffset and self.pages[0].parent is self.file:
             file, stored = stack.enter_context(path.open("rb")), self.file.byteorder

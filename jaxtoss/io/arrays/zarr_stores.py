@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import zarr
+from zarr.storage import LocalStore
 
 from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.stored import copy
@@ -22,7 +24,7 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
     files = list(filter(Path.is_file, path.rglob("*")))
     if any(b'"pickle"' in f.read_bytes() for f in files if f.name in (".zarray", ".zmetadata")):
         raise ValueError("it holds pickled Python objects, which are never loaded")
-    nodes, levels, axes = _nodes(path, "r"), {}, {}
+    nodes, levels, axes = _nodes(path.absolute(), "r"), {}, {}
     groups: dict[str, Any] = {
         name: dict(node.attrs) for name, node in nodes.items() if isinstance(node, zarr.Group)
     }
@@ -31,13 +33,31 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
             full, *rest = (f"{group}/{d['path']}".lstrip("/") for d in pyramid["datasets"])
             names = (a["name"] if isinstance(a, dict) else a for a in pyramid.get("axes", "tczyx"))
             levels[full], axes[full] = rest, ["channel" if name == "c" else name for name in names]
+    if (side := path / "pam.aux.xml").is_file() and "" in groups:  # Where GDAL keeps the CRS.
+        groups[""].setdefault("crs_wkt", ElementTree.parse(side).findtext(".//SRS", ""))
     left_out = {*groups, *(name for rest in levels.values() for name in rest)}
     variables = [_variable(n, nodes[n], axes.get(n)) for n in sorted(nodes) if n not in left_out]
     return Contents("zarr", variables, groups, functools.partial(_rewrite, path, levels), files)
 
 
-def _nodes(path: Path, mode: Any) -> dict[str, Any]:
-    root = zarr.open(path.absolute(), mode=mode)
+class _Patient(LocalStore):
+    """A store that raises its first error last: other chunks are still being written before."""
+
+    error: OSError | None = None
+
+    async def set(self, key: str, value: Any) -> None:
+        try:
+            await super().set(key, value)
+        except OSError as error:
+            self.error = self.error or error
+
+    def __exit__(self, *exception: Any) -> None:
+        if self.error:
+            raise self.error
+
+
+def _nodes(store: Any, mode: Any) -> dict[str, Any]:
+    root = zarr.open(store, mode=mode)
     if isinstance(root, zarr.Array):
         return {"cube": root}
     return {"": root, **dict(root.members(max_depth=None))}
@@ -59,28 +79,38 @@ def _rewrite(path: Path, levels: dict, draft: Path, arrays: dict[str, Stored]) -
     for file in filter(Path.is_file, path.rglob("*")):  # Not copytree: it keeps read-only modes.
         (target := draft / file.relative_to(path)).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, target)
-    nodes = _nodes(draft, "r+")
-    for name, values in arrays.items():
-        copy(values, nodes[name])
-        for level in map(nodes.__getitem__, levels.get(name, ())):
-            for window in strips(level.shape, 1 << 18):
-                sizes = zip(window, values.shape, level.shape, strict=True)
-                picks = [np.arange(part.start, part.stop) * n // m for part, n, m in sizes]
-                block = load(values, tuple(slice(p[0], p[-1] + 1) for p in picks))
-                level[window] = block[np.ix_(*(p - p[0] for p in picks))]
+    with _Patient(draft) as store:
+        nodes = _nodes(store, "r+")
+        for name, values in arrays.items():
+            copy(values, nodes[name])
+            for level in levels.get(name, ()):
+                _thin_out(values, nodes[level])
+
+
+def _thin_out(values: Stored, level: Any) -> None:
+    """Fill a level of a pyramid with the nearest of the full resolution's values."""
+    for window in strips(level.shape, 1 << 18):
+        sizes = zip(window, values.shape, level.shape, strict=True)
+        picks = [np.arange(part.start, part.stop) * n // m for part, n, m in sizes]
+        block = load(values, tuple(slice(p[0], p[-1] + 1) for p in picks))
+        level[window] = block[np.ix_(*(p - p[0] for p in picks))]
 
 
 @contextlib.contextmanager
 def create(path: Path, layout: Contents) -> Iterator[Any]:
     """A new store of version 2, as xarray and GDAL read it. Yields the last variable, the cube."""
-    root, stored = zarr.create_group(path, zarr_format=2, attributes=layout.attributes), None
-    for variable in layout.variables:
-        values, own = variable.open(), dict(variable.attributes)
-        options: Any = {"fill_value": own.pop("_FillValue", None), "dtype": values.dtype}
-        own = {key: np.asarray(value).tolist() for key, value in own.items()}
-        own["_ARRAY_DIMENSIONS"] = variable.dimensions
-        stored = root.create_array(variable.name, shape=variable.shape, attributes=own, **options)
-        if variable is not layout.variables[-1]:
-            stored[...] = load(values)
-    yield stored
-    zarr.consolidate_metadata(path)
+    with _Patient(path) as store:
+        root = zarr.create_group(store, zarr_format=2, attributes=layout.attributes)
+        *small, cube = layout.variables
+        for variable in small:
+            _add(root, variable)[...] = variable.read()
+        yield _add(root, cube)
+        zarr.consolidate_metadata(store)
+
+
+def _add(root: Any, variable: Variable) -> Any:
+    own = dict(variable.attributes)
+    options = {"fill_value": own.pop("_FillValue", None), "dtype": variable.open().dtype}
+    own = {key: np.asarray(value).tolist() for key, value in own.items()}
+    own["_ARRAY_DIMENSIONS"] = variable.dimensions
+    return root.create_array(variable.name, shape=variable.shape, attributes=own, **options)

@@ -166,6 +166,8 @@ def _placed(around: _Surroundings, dimensions: list[str], notes: list[str]) -> d
         found = georeference.from_envi({"map info": "{" + map_info.strip("{}") + "}"})
     names = (text(value).removesuffix(".0") for value in around.all(*NAMES["crs"]))
     crs = next(filter(None, map(georeference.well_known_text, names)), found.get("crs"))
+    of_gdal = around.own.get("_CRS")  # In Zarr.
+    crs = crs or (of_gdal.get("wkt") if isinstance(of_gdal, dict) else None)
     crs = crs or cf.crs_of(around.mapping, notes)
     axes = [around.contents.find(name) if name else None for name in dimensions[:2]]
     y, x = (cf.regular_axis(axis, around.mapping, notes) for axis in axes)

@@ -37,11 +37,15 @@ def open_image(path: Path, stack: ExitStack) -> CubeReader:
 
 def open_folder(folder: Path, stack: ExitStack, pattern: str | None) -> CubeReader:
     """The folder's images as bands, in natural order, named after their files."""
+    from jaxtoss.io.arrays.tiff import is_stack
+
     notes: list[str] = []
     paths, bands = images_in(folder, notes, pattern), []
     for path in paths:
         with reading(path):
             direct = path.suffix.lower() in (*TIFF_SUFFIXES, ".jp2")
+            if path.suffix.lower() in TIFF_SUFFIXES and is_stack(path):
+                raise ValueError(f"it has several pages, where one a file is expected; {_CHOOSE}")
             band = open_raster(path, stack) if direct else open_image(path, stack)
         if band.shape[2] > 1 or not direct:
             band = _decoded_once(path, band, stack)

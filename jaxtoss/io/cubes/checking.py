@@ -21,6 +21,7 @@ NAMES = {
     "wavelengths": "wavelengths", "wavelength_units": "wavelength units", "fwhm": "band widths",
     "band_names": "band names", "good_bands": "bad-band list", "scales": "scales",
     "offsets": "offsets", "units": "units", "colours": "colour roles", "tags": "other tags",
+    "band_tags": "bands' tags",
 }  # fmt: skip
 # What GDAL, and so most map software, must see as well.
 _FOR_GDAL = ("nodata", "footprint", *georeference.PLACE, "scales", "offsets", "colours")
@@ -38,22 +39,27 @@ def check(
 
     A file that does not open, or has another shape, type or checksum, raises an OSError.
     """
-    lost = _lost(draft, cube, meant, choice, sums)
+    lost, unseen = _lost(draft, cube, meant, choice, sums), []
     if "footprint" in lost and draft.suffix.lower() in (".tif", ".tiff"):
         # GDAL only logs a failure to write the mask, which comes last.
         raise OSError(errno.EIO, f"{draft.name} was cut short; is the disk full?")
     if by_gdal:
         unseen, flipped = _unseen(draft, cube, meant)
         if wanted := {*lost, *unseen} - {"tags"}:
-            # GDAL may have put the CRS there already, and control points need it.
+            # A side file that GDAL has made is replaced, by one that holds all it can have held.
+            wanted = (
+                {*NAMES} - {"footprint"} | wanted if Path(f"{draft}.aux.xml").exists() else wanted
+            )
             side = {name: getattr(meant, name) for name in (*wanted, "crs")}
             side |= {"scales": meant.gains(cube.shape[2])} if "scales" in side else {}
             if flipped and "footprint" in side:
                 side["footprint"] = side["footprint"][::-1]
+            before, had = (lost, unseen), set(draft.parent.iterdir())
             raster_writing.write_side_files(draft, cube, Metadata(**side))
             lost, unseen = _lost(draft, cube, meant, choice, ()), _unseen(draft, cube, meant)[0]
-        lost += [name for name in unseen if name not in lost]
-    return [NAMES[name] for name in lost]
+            for useless in set(draft.parent.iterdir()) - had if (lost, unseen) == before else ():
+                useless.unlink()
+    return [NAMES[n] for n in lost] + [f"{NAMES[n]} for GDAL" for n in unseen if n not in lost]
 
 
 def checksum(block: np.ndarray) -> int:
@@ -104,11 +110,12 @@ def _kept(name: str, meant: Metadata, found: Metadata, cube: Stored) -> bool:
     one, other = pair
     neutral = {"scales": 1, "offsets": 0, "good_bands": True, "footprint": True, "band_names": ""}
     if one is None or (name in neutral and np.all(np.asarray(one) == neutral[name])):
-        return True
+        # A scale or offset that a copy has kept of its source would change every value.
+        return name not in ("scales", "offsets") or set(other or ()) <= {neutral[name]}
     if name == "tags":
-        return bool(other) or not one
-    if other is None:
-        return False
+        return bool(other) or not set(one) - {"AREA_OR_POINT"}
+    if other is None or name == "band_tags":
+        return other is not None or (name == "band_tags" and not any(one))
     if name == "crs":
         return georeference.same_crs(one, other)
     if name == "transform":

@@ -29,7 +29,7 @@ WAVELENGTH_NAMES = (
 _SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|^wv?l$", re.IGNORECASE)
 _ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
 _ANCILLARY = re.compile(
-    r"err(or|matrix|$)|uncert|quality|mask|flag|footprint|bnds|bounds|(lat|long)itude"
+    r"err(or|matrix|$)|uncert|quality|mask(?!ed)|flags?$|footprint|bnds|bounds|(lat|long)itude"
     r"|^(stat|i?var(iance)?|dq|qa|lat|lon|wmap|weights?)$"
 )
 

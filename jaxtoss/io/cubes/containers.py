@@ -56,7 +56,8 @@ def open_contents(path: Path, contents: Contents, notes: list[str], **choice: An
                 if not retyped:
                     copy(old, waiting[name])
             yield join([view(new) for view, new in zip(views, waiting.values(), strict=True)])
-            contents.rewrite(draft, waiting)  # pyright: ignore[reportOptionalCall]
+            stated = [attributes.from_metadata(changed or metadata)] * (contents.format == "fits")
+            contents.rewrite(draft, waiting, *stated)  # pyright: ignore[reportOptionalCall]
 
     reader = dataclasses.replace(parts[0], array=join([p.array for p in parts]), metadata=metadata)
     reader.files, reader.notes = (path, *contents.files), list(dict.fromkeys(notes))

@@ -101,6 +101,8 @@ class WriteBack(NamedTuple):
     """The arguments of `open_cube` that find the cube in the copy."""
     flexible: bool = False
     """Whether it also serves for another type or other metadata."""
+    valid: dict[str, tuple[int, int]] | None = None
+    """For each type, the range outside which the format takes a value for a mark."""
 
 
 @dataclasses.dataclass

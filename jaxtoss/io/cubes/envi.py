@@ -58,18 +58,21 @@ def open_envi(path: Path, stack: ExitStack) -> CubeReader:
     return CubeReader(cube, _completed(metadata, side), (data, header, *files), "envi", notes)
 
 
-def header_of_tiff(tiff: Path) -> Path | None:
-    """The header beside a TIFF, unless it describes another file."""
+def header_of_tiff(tiff: Path, shape: tuple[int, ...] = ()) -> Path | None:
+    """The header beside a TIFF if it says so, or if it has the TIFF's `shape` and no other data."""
     with contextlib.suppress(ValueError):
         if header := header_of(tiff):
-            kind = envi_header.parse(read_text(header)).get("file type", "").lower()
-            return header if "tiff" in kind or header.stem == tiff.name else None
+            fields = envi_header.parse(read_text(header))
+            if "tiff" in fields.get("file type", "").lower() or header.stem == tiff.name:
+                return header
+            stated = tuple(_whole(fields, name) for name in ("lines", "samples", "bands"))
+            return header if stated == shape and not data_beside(header) else None
     return None
 
 
 def add_header(reader: CubeReader) -> CubeReader:
     """A TIFF with what its ENVI header says, if it has one."""
-    if header := header_of_tiff(reader.files[0]):
+    if header := header_of_tiff(reader.files[0], reader.shape):
         fields = envi_header.parse(read_text(header))
         side = envi_header.to_metadata(fields, reader.shape[2], reader.notes)
         reader.metadata = _completed(reader.metadata, side)

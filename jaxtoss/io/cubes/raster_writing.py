@@ -20,7 +20,9 @@ from jaxtoss.io.windows import Stored
 
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc")
 _BARE = {"profile": "BASELINE", "sparse_ok": True}
-_STATISTICS = r'<MDI key="STATISTICS_.*?</MDI>|<Histograms>.*?</Histograms>'
+_USUAL_DOMAINS = {"IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "RPC", "IMD", "COLOR_PROFILE"}
+# What new values outdate. They may also need more bits than the old.
+_OUTDATED = r'<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>'
 
 
 def _blocks(shape: tuple[int, ...]) -> dict[str, Any]:
@@ -69,16 +71,19 @@ def create_like(
     ):
         virtual, waiting = Path(folder, "a.vrt").absolute(), Path(folder, "a.tif").absolute()
         if metadata:
+            with create_geotiff(waiting, np.zeros((2, 2, 1), cube.dtype), Metadata()):
+                pass  # A type that the driver lacks is found out before the solve.
+            rasterio.shutil.copy(waiting, waiting.with_name(path.name + path.suffix), source.driver)
             with create_geotiff(waiting, cube, metadata) as raster:
                 yield raster
         else:
             rasterio.shutil.copy(source, virtual, "VRT", copy_src_mdd=True)
-            virtual.write_bytes(re.sub(_STATISTICS.encode(), b"", virtual.read_bytes(), flags=re.S))
+            virtual.write_bytes(re.sub(_OUTDATED.encode(), b"", virtual.read_bytes(), flags=re.S))
             rasterio.shutil.copy(
                 virtual, waiting, "GTiff", copy_src_mdd=True, **_blocks(cube.shape)
             )
             with rasterio.open(waiting, "r+") as dataset:
-                raster = Raster(dataset)
+                raster = Raster(_with_band_tags(dataset, source))
                 yield (
                     Marked(raster, array.hidden, array.nodata)
                     if isinstance(array, Marked)
@@ -86,7 +91,21 @@ def create_like(
                 )
                 if source.driver == "GTiff" and source.overviews(1):
                     dataset.build_overviews(source.overviews(1))
-        rasterio.shutil.copy(waiting, path.absolute(), **_options(source))
+        domains = source.driver == "GTiff" and set(source.tag_namespaces()) - _USUAL_DOMAINS
+        options = _options(source) | ({"copy_src_mdd": True} if domains else {})
+        rasterio.shutil.copy(waiting, path.absolute(), **options)
+        if domains:
+            with rasterio.open(path.absolute(), "r+", ignore_cog_layout_break=True) as dataset:
+                _with_band_tags(dataset, source)
+
+
+def _with_band_tags(dataset: Any, source: Any) -> Any:
+    """Asked to copy every domain of tags to a GeoTIFF, GDAL leaves out those of the bands."""
+    for band in source.indexes:
+        for domain in (None, *source.tag_namespaces(band)):
+            tags = source.tags(band, ns=domain) if domain != "IMAGE_STRUCTURE" else {}
+            _tag(dataset, band, {k: tags[k] for k in tags if "STATISTICS_" not in k}, domain)
+    return dataset
 
 
 def _options(source: Any) -> dict[str, Any]:
@@ -102,7 +121,7 @@ def _options(source: Any) -> dict[str, Any]:
     if packing := structure.get("COMPRESSION", "").lower():
         options["compress"] = packing if packing in _LOSSLESS else "deflate"
     options |= {key: structure[key] for key in ("PREDICTOR", "INTERLEAVE") if key in structure}
-    copied = {"copy_src_mdd": True, "copy_src_overviews": True, "bigtiff": "if_safer"}
+    copied = {"copy_src_overviews": bool(source.overviews(1)), "bigtiff": "if_safer"}
     return options | copied | {"blockysize": rows}
 
 
@@ -144,7 +163,9 @@ def _named_by_wavelength(metadata: Metadata) -> list[str]:
     return [f"{spelled(w)} {metadata.wavelength_units or ''}".strip() for w in wavelengths]
 
 
-def _tag(dataset: Any, band: int, tags: dict[str, Any]) -> None:
+def _tag(dataset: Any, band: int, tags: dict[str, Any], domain: str | None = None) -> None:
     # The two names are arguments of update_tags.
     safe = {re.sub(r"[\s=:]+|(?<=^ns)$|(?<=^bidx)$", "_", key): tags[key] for key in tags}
-    dataset.update_tags(band, **{key: value for key, value in safe.items() if value is not None})
+    dataset.update_tags(
+        band, domain, **{key: value for key, value in safe.items() if value is not None}
+    )

@@ -25,6 +25,7 @@ SIDE_FILES = {
     "EHdr": (".hdr", ".prj"), "PDS4": (".img",),
 }  # fmt: skip
 """The drivers that write a raster back, with the suffixes of the further files that they make."""
+_VALID = {"ISIS3": {"uint8": (1, 254), "int16": (-32752, 32767), "uint16": (3, 65522)}}
 # The tags that may hold each field, by lower-case name. The first is the one written.
 BAND_NUMBERS = {
     "wavelengths": ("wavelength", "central_wavelength", "center_wavelength", "wavelength_nm"),
@@ -93,7 +94,7 @@ def open_raster(path: Path, stack: ExitStack, part: str | None = None) -> CubeRe
     reader = CubeReader(array, metadata, (path, *further.values()), format, notes)
     if format in SIDE_FILES and array.dtype.name == dataset.dtypes[0]:
         create = functools.partial(create_like, dataset, array)
-        reader.write_back = WriteBack(create, {}, format != "geotiff")
+        reader.write_back = WriteBack(create, {}, format != "geotiff", _VALID.get(format))
     return reader
 
 

@@ -19,7 +19,7 @@ from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBac
 from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.io.staging import PathLike, atomic, check_room
 from jaxtoss.io.stored import View
-from jaxtoss.io.values import cast, fits, recast
+from jaxtoss.io.values import cast, fits, holds, recast
 from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
 
 FORMATS = {
@@ -44,8 +44,15 @@ _LARGEST_MATLAB_5 = 2**31 - 4096
 class CubeWriter:
     """A cube being written a window at a time."""
 
-    def __init__(self, array: Any, cube: Stored, nodata: tuple[float | None, float | None]) -> None:
-        self._array, self.shape, self.dtype, self._nodata = array, cube.shape, cube.dtype, nodata
+    def __init__(
+        self,
+        array: Any,
+        cube: Stored,
+        nodata: tuple[float | None, float | None],
+        valid: tuple[int, int] | None,
+    ) -> None:
+        self._array, self.shape, self.dtype = array, cube.shape, cube.dtype
+        self._nodata, self._valid = nodata, valid
         self.sums: collections.deque[tuple[Window, int]] = collections.deque(maxlen=64)
         """The checksums of the last windows, which a library may still hold when the disk fills."""
 
@@ -54,7 +61,10 @@ class CubeWriter:
         block, window = np.asarray(block), bounded((rows, columns), self.shape)
         if block.shape != extent(window):
             raise ValueError(f"expected a block of shape {extent(window)}, got {block.shape}")
-        self._array[window] = block = recast(block, self.dtype, *self._nodata)
+        block = recast(block, self.dtype, *self._nodata)
+        if self._valid:
+            block = np.where(holds(block, self._nodata[1]), block, block.clip(*self._valid))
+        self._array[window] = block
         for old in list(self.sums):
             if all(
                 a.start < b.stop and b.start < a.stop for a, b in zip(old[0], window, strict=True)
@@ -144,6 +154,7 @@ def create_cube(
         back if back and (same or back.flexible) and not (matlab73 and format == "matlab") else None
     )
     meant = dataclasses.replace(given, nodata=_stored_nodata(given.nodata, cube.dtype, format))
+    valid = back.valid.get(cube.dtype.name) if back and back.valid else None
     with atomic(files[0], overwrite=overwrite, side_files=files[1:]) as draft:
         check_room(path.parent, room_needed(path, shape, cube.dtype, like if back else None))
         if back:
@@ -156,7 +167,7 @@ def create_cube(
                 "matlab73" if format == "matlab" and large else format, draft, cube, meant
             )
         with _failing_as_os_error(path), target as array:
-            yield (writer := CubeWriter(array, cube, (given.nodata, meant.nodata)))
+            yield (writer := CubeWriter(array, cube, (given.nodata, meant.nodata), valid))
         lost = _read_back(draft, format, cube, meant, writer, back)
     if lost:
         said.append(f"{path.name} cannot hold the {', '.join(lost)}")

@@ -97,6 +97,8 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
         raise tiff.which(along[1] if along[1:] else colour or "T")
     if along == ["Z"] and colour == "C":
         notes.append(f"taking its {lengths['Z']} planes as frames of {lengths['C']} channels")
+    if along == ["C"]:
+        notes.append(f"taking its {lengths['C']} channels as frames, since it has no time axis")
     order = tuple(list(lengths).index(axis) for axis in (*along, "Y", "X", *colour))
 
     def opened(stack: ExitStack) -> Stored:

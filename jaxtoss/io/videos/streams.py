@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -15,6 +16,7 @@ from av.error import FFmpegError
 from jaxtoss.io.images import Look, upright
 from jaxtoss.io.videos.sources import DEFAULT_RATE, Frame, Source
 
+_DAMAGE = re.compile(r"CRC mismatch|error (dc|count|y=)|bad vlc|overread \d\d")
 # Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
 _LENIENT: dict[str, Any] = (
     {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
@@ -38,6 +40,21 @@ def _stream(path: Path) -> Iterator[Any]:
         yield streams[0]
 
 
+@contextlib.contextmanager
+def _listening() -> Iterator[list[tuple[int, str, str]]]:
+    """FFmpeg's errors: FFV1 and JPEG only log the damage that they find, and flag no frame."""
+    log: Any = av.logging  # pyright: ignore[reportAttributeAccessIssue]
+    level, skipping = log.get_level(), log.get_skip_repeated()
+    log.set_level(log.ERROR)
+    log.set_skip_repeated(False)
+    try:
+        with log.Capture() as said:
+            yield said
+    finally:
+        log.set_level(level)
+        log.set_skip_repeated(skipping)
+
+
 def _decoded(stream: Any, keys: list[int]) -> Iterator[tuple[Any, int, bool]]:
     """Each frame (None if lost), its packet's number, and whether it is flagged as damaged.
 
@@ -46,7 +63,7 @@ def _decoded(stream: Any, keys: list[int]) -> Iterator[tuple[Any, int, bool]]:
     context = stream.codec_context
     # Decoding in slices would turn off the detection of errors.
     context.copy_opaque, context.thread_type = True, "NONE"
-    packets = stream.container.demux(stream)
+    packets, complaints = stream.container.demux(stream), set()
     for number in itertools.count():
         try:
             packet = next(packets)
@@ -58,13 +75,15 @@ def _decoded(stream: Any, keys: list[int]) -> Iterator[tuple[Any, int, bool]]:
             keys += [number] * packet.is_keyframe
             packet.opaque = [number, packet.is_corrupt]
         try:
-            frames = context.decode(packet)
+            with _listening() as said:
+                frames = context.decode(packet)
         except FFmpegError:
-            frames = []
+            frames, said = [], []
             yield None, number, True
+        complaints |= {number for _, _, message in said if _DAMAGE.search(message)}
         for frame in frames:
             origin, cut = frame.opaque or (number, False)
-            yield frame, origin, cut or frame.is_corrupt
+            yield frame, origin, cut or frame.is_corrupt or origin in complaints
 
 
 def of_stream(path: Path, stop: int | None, notes: list[str]) -> Source:
