@@ -50,7 +50,9 @@ def run(arguments: Namespace) -> int:
     parts = [np.asarray(part) for part in toss.split(values, basis, arguments.axis)]
     small = (toss.coefficients(values, basis, arguments.axis), toss.orthonormalize(basis))
     notes: list[str] = []
-    sides = [f for name in names[:2] for f in cube_writing.output_files(arguments.output / name)[1:]]
+    sides = [
+        f for name in names[:2] for f in cube_writing.output_files(arguments.output / name)[1:]
+    ]
     with places.publishing(), io.atomic_folder(arguments.output, side_files=sides) as draft:
         for name, part in zip(names, parts, strict=False):
             part = np.where(kept, x if name == names[0] else 0, part)

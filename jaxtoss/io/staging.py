@@ -87,7 +87,9 @@ def atomic(
 
 
 @contextlib.contextmanager
-def atomic_folder(path: PathLike, *, overwrite: bool = True, side_files: Iterable[Path] = ()) -> Iterator[Path]:
+def atomic_folder(
+    path: PathLike, *, overwrite: bool = True, side_files: Iterable[Path] = ()
+) -> Iterator[Path]:
     """Yield an empty folder whose files move into `path` if the block succeeds.
 
     Files of other names that `path` already holds stay, unless they are among `side_files`.

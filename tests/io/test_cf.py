@@ -79,6 +79,11 @@ def test_a_restored_value_stays_valid(tmp_path, cube):
         assert np.array_equal(file["r"][:].filled(-1), np.clip(2 * cube - 20, 0, 139))
 
 
+def test_an_ignore_value_beside_the_fill_value(tmp_path, cube):
+    path = netcdf(tmp_path / "a.nc", cube, fill=3, data_ignore_value=5)
+    assert np.array_equal(io.read_cube(path).observed, ~np.isin(cube, (3, 5)))
+
+
 def test_rules_in_another_type_than_the_values(tmp_path, cube):
     path = netcdf(tmp_path / "a.nc", cube, scale_factor=0.01, valid_range=[0.0, 1.0])
     assert np.array_equal(io.read_cube(path).observed, cube <= 100)

@@ -79,8 +79,14 @@ def test_a_raster_is_read_and_written_back(tmp_path, cube, driver, name, dtype):
     [("a.tif", {"nbits": 4}, 255), ("a.cub", {"driver": "ISIS3"}, 254)],
 )
 def test_a_restored_value_fits_the_raster_it_goes_back_to(tmp_path, name, options, right):
-    source, target = raster(tmp_path / name, np.ones((5, 7, 2), "u1"), **options), tmp_path / f"b{name}"
-    with io.open_cube(source) as c, io.create_cube(target, c.shape, c.dtype, c.metadata, like=c) as out:
+    source, target = (
+        raster(tmp_path / name, np.ones((5, 7, 2), "u1"), **options),
+        tmp_path / f"b{name}",
+    )
+    with (
+        io.open_cube(source) as c,
+        io.create_cube(target, c.shape, c.dtype, c.metadata, like=c) as out,
+    ):
         out.write(np.full(c.shape, 300))
     with rasterio.open(target) as d:
         assert (d.read(masked=True).filled(0) == right).all()

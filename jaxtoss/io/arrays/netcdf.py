@@ -33,7 +33,9 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
         for v in group.variables.values():
             name, numeric = f"{group.path}/{v.name}".strip("/"), np.dtype(v.dtype).kind in "iuf"
             opener = (lambda v=v: v) if numeric else (lambda v=v: np.array(v[...], str))
-            found.variables.append(Variable(name, v.shape, numeric, opener, v.dimensions, dict(vars(v))))
+            found.variables.append(
+                Variable(name, v.shape, numeric, opener, v.dimensions, dict(vars(v)))
+            )
     return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtoss.io.arrays.contents import Contents, Variable, in_memory, text
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.stored import Marked, View, free_value
-from jaxtoss.io.values import cast, fits
+from jaxtoss.io.values import cast, fits, holds
 from jaxtoss.io.windows import Stored, Window, load
 
 RULES = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned")
@@ -71,14 +71,17 @@ def decoder(
     """What turns a variable like `cube` into values with one nodata value, and that value."""
     # netCDF fills what was never written with a default value. jaxtoss leaves nothing unwritten.
     unfilled = netcdf and {"_FillValue", "jaxtoss_version"}.isdisjoint(attributes)
-    if cube.dtype.name in ("bool", "float16") or not (unfilled or set(attributes) & {*RULES[1:]}):
+    fill = np.ravel(attributes.get("_FillValue", ()))
+    second = fill.dtype.kind in "iuf" and not holds(fill, nodata).all()
+    ruled = unfilled or second or set(attributes) & {*RULES[1:]}
+    if cube.dtype.name in ("bool", "float16") or not ruled:
         return (lambda array: array), nodata
     coded = _Coded(cube, attributes)
     stated = [coded.rules[name][0].item() for name in RULES[:2] if name in coded.rules]
-    if stated and nodata is not None and stated[0] != nodata and coded.dtype == coded.stored:
-        stated = [nodata] if "_FillValue" not in coded.rules else stated
-    nodata = next(iter(stated), nodata)
-    nodata = free_value(coded, coded.missing, ()) if nodata is None else nodata
+    usable = [
+        value for value in (nodata, *stated) if value is not None and fits(value, coded.dtype)
+    ]
+    nodata = usable[0] if usable else free_value(coded, coded.missing, ())
     return (lambda array: Marked(_Coded(array, attributes), coded.missing, nodata)), nodata
 
 

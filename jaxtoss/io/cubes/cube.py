@@ -142,6 +142,7 @@ class CubeReader:
 
     def __exit__(self, *exception: object) -> None:
         self.resources.close()
+        self.write_back = None  # A copy is made from the open file.
 
 
 def wavelengths_in_names(names: tuple[str, ...] | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import av
 import numpy as np
+from av import logging as log
 from av.error import FFmpegError
 
 from jaxtoss.io.images import Look, upright
@@ -43,7 +44,6 @@ def _stream(path: Path) -> Iterator[Any]:
 @contextlib.contextmanager
 def _listening() -> Iterator[list[tuple[int, str, str]]]:
     """FFmpeg's errors: FFV1 and JPEG only log the damage that they find, and flag no frame."""
-    log: Any = av.logging  # pyright: ignore[reportAttributeAccessIssue]
     level, skipping = log.get_level(), log.get_skip_repeated()
     log.set_level(log.ERROR)
     log.set_skip_repeated(False)
