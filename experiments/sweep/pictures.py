@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxtoss import Status
 from jaxtoss.sweeping import Sweep
-from jaxtoss.sweeping.table import lower_is_better
+from jaxtoss.sweeping.scores import lower_is_better
 
 _MOST_TICKS, _MOST_FIGURES = 8, 64
 

@@ -16,7 +16,11 @@ def varying_like(tree: Tree, *sources: Any) -> Tree:
     """`tree`, marked to vary wherever a leaf of `sources` does. It computes nothing."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    axes = varying_axes(sources)
+    return varying_along(tree, varying_axes(sources))
+
+
+def varying_along(tree: Tree, axes: frozenset) -> Tree:
+    """`tree`, marked to vary along these mesh axes."""
 
     def mark(leaf: Any) -> Any:
         missing = tuple(sorted(axes - varying_axes(leaf), key=str))

@@ -1,4 +1,4 @@
-"""How a user's solver and score are called, read from their signatures. `tune` shares it."""
+"""How a user's solver is called, read from its signature. `tune` shares it."""
 
 import dataclasses
 import functools
@@ -8,16 +8,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxtoss import admm, metrics
-from jaxtoss.metrics.pairs import as_float_pair
-from jaxtoss.results import Background, Restoration
+from jaxtoss import admm
 
-Score = Callable[..., Any] | Mapping[str, Callable[..., Any]]
-
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-_REFERENCE_NAMES = ("reference", "ref", "truth")
+POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(admm.Options))
 
 
@@ -58,7 +52,7 @@ class Signature:
         if not callable(solver):
             raise ValueError(f"the solver must be a function, got {type(solver).__name__}")
         self.parameters = parameters(solver)
-        positional = [p for p in self.parameters.values() if p.kind in _POSITIONAL]
+        positional = [p for p in self.parameters.values() if p.kind in POSITIONAL]
         self._second = positional[1] if len(positional) > 1 else None
         self.weights_class = self._second and _class_of(solver, self._second)
 
@@ -84,19 +78,16 @@ class Signature:
             bound = self.parameters["options"].default
             bound = bound if isinstance(bound, admm.Options) else admm.Options()
             keywords["options"] = admm.Options(**options).over(bound)
-        # A whole number given by keyword is a rank, a size or a switch, which fixes the shapes.
-        static = {
-            name: value
-            for name, value in keywords.items()
-            if isinstance(value, int) and not self._takes_fractions(name)
-        }
+        for name, value in keywords.items():
+            if type(value) is int and isinstance(
+                getattr(self.parameters.get(name), "default", 0), float
+            ):
+                keywords[name] = float(value)
+        # Any other whole number given by keyword is a rank, a size or a switch, which fixes shapes.
+        static = {name: value for name, value in keywords.items() if isinstance(value, int)}
         traced = {name: value for name, value in keywords.items() if name not in static}
         built = (self.weights_class or Named)(**weights) if weights else None
         return Arguments(built, traced, tuple(static.items()))
-
-    def _takes_fractions(self, name: str) -> bool:
-        parameter = self.parameters.get(name)
-        return parameter is not None and isinstance(parameter.default, float)
 
 
 def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
@@ -125,46 +116,3 @@ def _class_of(solver: Callable[..., Any], parameter: inspect.Parameter) -> type 
             annotation = None
     candidates = (annotation, *typing.get_args(annotation), type(parameter.default))
     return next((c for c in candidates if isinstance(c, type) and field_names(c)), None)
-
-
-def estimate_of(result: Any) -> Any:
-    """A result's `clean` cube or its `background`; anything else is its own estimate."""
-    if isinstance(result, Restoration):
-        return result.clean
-    return result.background if isinstance(result, Background) else result
-
-
-def fidelity(result: Any, reference: jax.Array) -> jax.Array:
-    """MPSNR for a cube, and otherwise −10 log₁₀ of the mean squared error."""
-    reference, estimate = as_float_pair(reference, estimate_of(result))
-    if estimate.ndim == 3 and not isinstance(result, Background):
-        return metrics.mpsnr(reference, estimate)
-    return -10 * jnp.log10(jnp.mean((estimate - reference) ** 2))
-
-
-def apply_score(score: Score, result: Any, data: Any, reference: Any) -> Any:
-    """`score(result)`, `score(result, reference or data)` or `metric(reference, estimate)`."""
-    if isinstance(score, Mapping):
-        return {name: apply_score(one, result, data, reference) for name, one in score.items()}
-    if not callable(score):
-        raise ValueError(f"the score must be a function or a dict of them, got {score!r}")
-    wanted = [
-        p.name
-        for p in parameters(score).values()
-        if p.kind in _POSITIONAL and (p.default is p.empty or p.name in _REFERENCE_NAMES)
-    ]
-    judged = estimate_of(result) if "estimate" in wanted else result
-    if len(wanted) > 2:
-        raise ValueError(f"the score takes {wanted}, but it can have a result and a reference only")
-    if len(wanted) < 2:
-        return score(judged)
-    if reference is None:
-        second = parameters(score)[wanted[1]]
-        if second.default is not second.empty:
-            return score(judged)
-        if any(name in (*_REFERENCE_NAMES, "clean") for name in wanted):
-            raise ValueError(f"the score takes ({', '.join(wanted)}), so pass reference=")
-        return score(judged, data)
-    if wanted[0] in _REFERENCE_NAMES or wanted[1] in ("result", "estimate"):
-        return score(reference, judged)
-    return score(judged, reference)

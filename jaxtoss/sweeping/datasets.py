@@ -1,14 +1,18 @@
 """The data of a sweep, in any of its forms, as a list of data sets with their references."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxtoss._numerics.arrays import as_real, is_traced
+from jaxtoss._numerics.arrays import as_real
+from jaxtoss.sweeping.scores import warn_of_guess
 
 Traced = TypeVar("Traced")
+DataAxis = int | Literal["guess"] | None
+_MISREADINGS = (ValueError, TypeError, IndexError, KeyError, AttributeError)
 _NOT_TRACEABLE = (
     "the solver and the score are traced as by jax.jit, so they must use jax.numpy, "
     "and not NumPy, float() or an `if` on a value"
@@ -22,7 +26,8 @@ class Reading(NamedTuple):
     names: tuple | None
     """The labels of the data axis; None for a single data set, which has no such axis."""
     sets: list[Any]
-    sliced: bool = False
+    axis: int | None = None
+    """The axis along which the data sets were cut from one array."""
 
     def paired_with(self, reference: Any) -> list[tuple[Any, Any]]:
         """Each data set with its own reference, or with the one that all share."""
@@ -42,67 +47,82 @@ class Reading(NamedTuple):
             return [reference[name] for name in self.names]
         if not isinstance(reference, list | tuple):
             shape, first = np.shape(reference), np.shape(jax.tree.leaves(self.sets[0])[0])
+            if self.axis and len(shape) == len(first) + 1:
+                return self._one_each(_slices(reference, self.axis))
             # A shared reference is shaped like a data set, or like one frame of a clip.
             stacked = shape[:1] == (len(self.sets),) or len(shape) > len(first) > 0
             if shape in (first, first[1:]) or not stacked:
+                if stacked and len(self.sets) > 1:
+                    warn_of_guess("all data sets share the reference", "a list, one a data set")
                 return None
         if len(reference) != len(self.sets):
-            raise ValueError(
-                f"there are {len(self.sets)} data sets but {len(reference)} references"
-            )
+            raise ValueError(f"got {len(self.sets)} data sets but {len(reference)} references")
         return list(reference)
 
 
-def first_that_works(
-    data: Any, reference: Any, trace: Callable[[list[tuple], bool], Traced]
-) -> tuple[Reading, Traced]:
-    """The likeliest reading whose (data set, reference) pairs `trace` accepts, and its answer."""
+def read(
+    data: Any, axis: DataAxis, reference: Any, trace: Callable[[list[tuple], bool], Traced]
+) -> tuple[Reading, list[tuple], Traced]:
+    """The likeliest reading that `trace` accepts, its (data, reference) pairs, and the answer."""
     failures: dict[str, Exception] = {}
-    for reading in readings(data):
+    accepted = []
+    for reading in _readings(data, axis):
         try:
-            return reading, trace(reading.paired_with(reference), reading.sliced)
+            pairs = reading.paired_with(reference)
+            accepted.append((reading, pairs, trace(pairs, axis == "guess" and reading.axis == 0)))
         except jax.errors.JAXTypeError as error:
             failures[reading.description] = ValueError(_NOT_TRACEABLE)
             failures[reading.description].__cause__ = error
-        except (ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
+        except Exception as error:
+            # Once a reading works, whatever another raises only shows that it is no rival.
+            if not accepted and not isinstance(error, _MISREADINGS):
+                raise
             failures[reading.description] = error
+    if len(accepted) > 1:
+        chosen, rival = (reading.description for reading, *_ in accepted[:2])
+        warn_of_guess(f"the data is {chosen}, and not {rival}", "data_axis=0 or data_axis=None")
+    if accepted:
+        return accepted[0]
     errors = list(failures.values())
     if len({str(error) for error in errors}) == 1:
         raise errors[0]
     reasons = [f"- as {how}: {type(e).__name__}: {e}" for how, e in failures.items()]
-    raise ValueError(
-        "\n".join(["the solver or the score fails on the data", *reasons])
-    ) from errors[0]
+    raise ValueError("\n".join(["the solver or the score fails", *reasons])) from errors[0]
 
 
-def readings(data: Any) -> Iterator[Reading]:
-    """The ways to understand `data`, the likeliest first.
-
-    >>> [reading.description for reading in readings(np.ones((2, 8, 8, 5)))]
-    ['a stack of 2 data sets', 'one data set']
-    """
+def _readings(data: Any, axis: DataAxis) -> Iterator[Reading]:
+    """The ways to understand `data`, the likeliest first. A stated `axis` leaves one."""
     leaves = jax.tree.leaves(data)
     if not leaves or not all(np.size(leaf) for leaf in leaves):
         raise ValueError("there is no data to sweep over")
-    if isinstance(data, list):
-        yield _listed(data)
-        return
-    if isinstance(data, Mapping):
-        yield Reading(f"a dict of {len(data)} data sets", tuple(data), list(data.values()))
-    lengths = {np.shape(leaf)[:1] for leaf in leaves}
-    if len(lengths) == 1 and (length := lengths.pop()):
-        indices = tuple(range(length[0]))
-        host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asanyarray(leaf), data)
-        sets = [jax.tree.map(lambda leaf, i=i: leaf[i], host) for i in indices]
-        yield Reading(f"a stack of {len(sets)} data sets", indices, sets, sliced=True)
+    if isinstance(axis, bool) or not (axis in ("guess", None) or isinstance(axis, int)):
+        raise ValueError(f"data_axis must be an axis, or None for one data set; got {axis!r}")
+    guessing = axis == "guess"
+    if axis is not None and isinstance(data, list | Mapping):
+        names = tuple(data) if isinstance(data, Mapping) else tuple(range(len(data)))
+        if not guessing and axis != 0:
+            raise ValueError(f"a list or dict of data sets has data_axis=0, not {axis}")
+        yield Reading(f"{len(data)} data sets", names, [data[name] for name in names])
+        if isinstance(data, list) or not guessing:
+            return
+    cut = axis if isinstance(axis, int) else 0
+    lengths = {np.shape(x)[cut] if -np.ndim(x) <= cut < np.ndim(x) else 0 for x in leaves}
+    if axis is not None and len(lengths) == 1 and (count := lengths.pop()):
+        yield Reading(f"a stack of {count} data sets", tuple(range(count)), _slices(data, cut), cut)
+    elif isinstance(axis, int):
+        raise ValueError(f"data_axis={axis} needs arrays of one length along that axis")
     # Only now, because a solver that indexes (noisy, clean) would also index either stack.
-    if type(data) is tuple:
-        yield _listed(data)
-    yield Reading("one data set", None, [data])
+    if guessing and type(data) is tuple:
+        yield Reading(f"a tuple of {len(data)} data sets", tuple(range(len(data))), list(data))
+    if guessing or axis is None:
+        yield Reading("one data set", None, [data])
 
 
-def _listed(data: list | tuple) -> Reading:
-    return Reading(f"a list of {len(data)} data sets", tuple(range(len(data))), list(data))
+def _slices(tree: Any, axis: int) -> list[Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    xp: Any = jnp if any(isinstance(x, jax.Array) for x in leaves) else np
+    moved = [xp.moveaxis(x, axis, 0) for x in leaves]
+    return [structure.unflatten(parts) for parts in zip(*moved, strict=True)]
 
 
 def _checked(tree: Any, name: str) -> Any:

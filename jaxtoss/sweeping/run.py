@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,20 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxtoss import metrics
 from jaxtoss._numerics.arrays import is_traced
-from jaxtoss.sweeping import datasets, members
+from jaxtoss.sweeping import datasets, members, scores
 from jaxtoss.sweeping import devices as hardware
-from jaxtoss.sweeping.calls import Score, fidelity
 from jaxtoss.sweeping.grids import read_grid
-from jaxtoss.sweeping.table import NOT_RUN, Sweep, lower_is_better
+from jaxtoss.sweeping.table import NOT_RUN, Sweep
 
 
 def sweep(
     solver: Callable[..., Any],
     data: Any,
     grid: Any = None,
-    score: Score | None = None,
+    score: scores.Score | None = None,
     *,
     reference: Any = None,
     where: ArrayLike | None = None,
@@ -33,6 +31,9 @@ def sweep(
     memory: float | None = None,
     chunk: int | None = None,
     threads: int | None = None,
+    data_axis: datasets.DataAxis = "guess",
+    score_arguments: scores.Takes | None = None,
+    minimize: bool | Mapping[str, bool] | None = None,
 ) -> Sweep:
     """`score(solver(one, weights))` for each data set and each point of a grid, on every device.
 
@@ -41,14 +42,12 @@ def sweep(
 
     Args:
         solver: `solver(data, weights)`, any function that `jit` and `vmap` accept.
-        data: a list or dict of data sets, or a stack of them. An array whose slices the solver
-            cannot take is a single data set.
+        data: a list or dict of data sets, or a stack of them, or one; see `data_axis`.
         grid: a dict of name → values or a `Weights` of sequences, whose outer product is taken;
             or a list of weights, each any pytree. A name may also be a keyword of the solver or
             a field of its `Options`.
-        score: `score(result)`; `score(result, reference)`, which gets the data set if there is no
-            reference; a metric such as `metrics.mpsnr`; or a dict of these. It returns a number
-            or a dict. For None it is the MPSNR (or PSNR) against the reference, and with no
+        score: a function that returns a number or a dict, such as `metrics.mpsnr`, or a dict of
+            functions. For None it is the MPSNR (or PSNR) against the reference, and with no
             reference the results themselves are kept.
         reference: one for all the data sets, or one each, arranged like `data`.
         where: a boolean array of the sweep's shape, False at members to leave out.
@@ -57,22 +56,31 @@ def sweep(
         memory: the bytes that may be taken of each device; half of what is free by default.
         chunk: how many members `vmap` runs together; by default what suits the back end.
         threads: how many chunks a lone CPU device runs at once; one a core by default.
+        data_axis: the axis along which an array holds data sets, or None if `data` is one.
+        score_arguments: what the score takes, in order, of "result", "estimate" (the result's
+            clean cube or background), "reference" and "data"; a dict for a dict of scores.
+        minimize: whether a lower score is better; a dict for a dict of scores.
+
+    Where one of the last three is not stated and not evident, a `UserWarning` tells the guess.
 
     >>> data = {"low": np.full(3, 1.0), "high": np.full(3, 5.0)}
-    >>> table = sweep(lambda x, w: x * w.gain, data, {"gain": [1, 2, 3]}, lambda y: y.mean())
+    >>> table = sweep(lambda x, w: x * w.gain, data, {"gain": [1, 2, 3]}, jnp.mean, minimize=False)
     >>> table.scores.tolist(), table.best().point
     ([[1.0, 2.0, 3.0], [5.0, 10.0, 15.0]], {'gain': 3})
     """
     resources = hardware.Resources(devices, memory, chunk, threads)
     _check(resources)
     if score is None and reference is not None:
-        score = fidelity
+        score = scores.fidelity
+    judged = score is not None
+    judge = scores.Judge.of(score, score_arguments, reference is not None) if judged else None
     axes, points = read_grid(solver, grid)
     if "data" in axes:
         raise ValueError("no weight can be named 'data', which is the axis of the data sets")
-    reading, groups = datasets.first_that_works(
-        data, reference, functools.partial(members.groups, solver, score, points)
-    )
+    trace = functools.partial(members.batches, solver, judge, points)
+    reading, _, batches = datasets.read(data, data_axis, reference, trace)
+    outputs = batches[0].program.outputs
+    lower = scores.directions(score, outputs.scores, minimize)
     axes = axes if reading.names is None else {"data": reading.names, **axes}
     shape = tuple(map(len, axes.values()))
     wanted = _wanted(where, shape)
@@ -82,24 +90,19 @@ def sweep(
         return np.full((math.prod(shape), *output.shape), fill, output.dtype)
 
     def table(flat: members.Outcome) -> Sweep:
-        scores, status, steps = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
-        return Sweep(axes, scores, status, steps, points, score_name(score))
+        values, status, steps = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
+        return Sweep(axes, values, status, steps, points, scores.name_of(score), lower)
 
-    flat = jax.tree.map(blank, groups[0].batch.program.outputs)
+    flat = jax.tree.map(blank, outputs)
     flat.status[:] = NOT_RUN
-    for indices, batch in (members.only(group, wanted) for group in groups):
-        with contextlib.closing(hardware.run(batch, resources)) as rounds:
-            for part, outputs in rounds:
-                flat = jax.tree.map(functools.partial(_put, indices[part]), flat, outputs)
+    for batch in batches:
+        chosen = batch._replace(members=batch.members[wanted[batch.members[:, 2]]])
+        with contextlib.closing(hardware.run(chosen, resources)) as rounds:
+            for places, found in rounds if len(chosen.members) else ():
+                flat = jax.tree.map(functools.partial(_put, places), flat, found)
                 if report is not None:
                     report(table(flat))
     return table(flat)
-
-
-def score_name(score: Any) -> str:
-    """A metric's own name, which tells whether it is an error; "score" for any other."""
-    name = getattr(getattr(score, "func", score), "__name__", "")
-    return name if name in metrics.__all__ or lower_is_better(name) else "score"
 
 
 def _put(indices: np.ndarray, whole: Any, part: Any) -> Any:
@@ -109,13 +112,12 @@ def _put(indices: np.ndarray, whole: Any, part: Any) -> Any:
     return whole
 
 
-def _wanted(where: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+def _wanted(where: Any, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(True if where is None else where, bool)
     try:
-        return np.broadcast_to(np.asarray(True if where is None else where, bool), shape).ravel()
+        return np.broadcast_to(mask, shape).ravel()
     except ValueError:
-        raise ValueError(
-            f"where must have the shape {shape}, got {np.asarray(where).shape}"
-        ) from None
+        raise ValueError(f"where must have the shape {shape}, got {mask.shape}") from None
 
 
 def _check(resources: hardware.Resources) -> None:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from jaxtoss.admm import Status
-from jaxtoss.metrics import LOWER_IS_BETTER
 from jaxtoss.sweeping.calls import Arguments
 from jaxtoss.sweeping.grids import Axes, columns
+from jaxtoss.sweeping.scores import is_minimized
 
 NOT_RUN = -1
 """The status of a member that was left out, or whose turn has not come."""
@@ -43,6 +43,8 @@ class Sweep:
     points: list[Arguments]
     name: str = "score"
     """The name of a score that is not a dict."""
+    minimize: Mapping[str, bool] = dataclasses.field(default_factory=dict)
+    """Whether lower is better, for each score of which that was stated or is known."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,8 +73,7 @@ class Sweep:
         Args:
             name: which score; the first by default.
             data: the label of one data set to judge by.
-            minimize: whether lower is better. By default it is for the names in
-                `metrics.LOWER_IS_BETTER`, and for "loss", "error", "mse", "rmse" and "mae".
+            minimize: whether lower is better, if the sweep was not told.
         """
         name = name or self._first()
         if self[name].shape != self.shape:
@@ -87,7 +88,7 @@ class Sweep:
             values = values.mean(axis=0)
         if np.isnan(values).all():
             raise ValueError("every point failed, or was not run, on at least one data set")
-        minimize = lower_is_better(name) if minimize is None else minimize
+        minimize = is_minimized(name, self.minimize) if minimize is None else minimize
         ranked = np.flatnonzero(~np.isnan(values))
         flat = ranked[(np.argmin if minimize else np.argmax)(values.ravel()[ranked])]
         position = tuple(map(int, np.unravel_index(flat, values.shape)))
@@ -131,11 +132,6 @@ class Sweep:
         if not self._numbers():
             raise ValueError("this sweep has no score of one number a member; pass score=")
         return next(iter(self._numbers()))
-
-
-def lower_is_better(name: str) -> bool:
-    """Whether a score of this name is an error."""
-    return name.lower() in {*LOWER_IS_BETTER, "loss", "error", "mse", "rmse", "mae"}
 
 
 def csv_text(rows: list[dict[str, Any]]) -> str:

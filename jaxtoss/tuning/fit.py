@@ -9,17 +9,10 @@ import numpy as np
 import optax
 
 from jaxtoss import admm
-from jaxtoss.sweeping import datasets, members
-from jaxtoss.sweeping.calls import (
-    Arguments,
-    Score,
-    Signature,
-    apply_score,
-    fidelity,
-    field_names,
-)
-from jaxtoss.sweeping.run import score_name, sweep
-from jaxtoss.sweeping.table import lower_is_better
+from jaxtoss.sweeping import datasets, members, scores
+from jaxtoss.sweeping.calls import Arguments, Signature, field_names
+from jaxtoss.sweeping.run import sweep
+from jaxtoss.sweeping.scores import Score
 from jaxtoss.tuning import ascent, holdout
 from jaxtoss.tuning.space import Space
 
@@ -52,16 +45,19 @@ def tune(
     hidden: float = 0.05,
     seed: int = 0,
     report: Callable[[Tuned], object] | None = None,
+    data_axis: datasets.DataAxis = "guess",
+    score_arguments: scores.Takes | None = None,
 ) -> Tuned:
     """The weights that maximise the mean of `score(solver(one, weights))` over the data sets.
 
-    optax ascends their logarithms. `solver`, `data`, `reference` and `score` are as for `sweep`.
+    optax ascends their logarithms. `solver`, `data`, `data_axis`, `reference`, `score` and
+    `score_arguments` are as for `sweep`.
 
     Args:
         weights: where to start, as any pytree or a dict by name; the solver's defaults for None.
         score: by default the MPSNR against `reference`, or with no reference how well the solver
             predicts entries that were hidden from it. Of a dict, the first counts.
-        minimize: whether lower is better; by default as for `Sweep.best`.
+        minimize: whether lower is better. State it for a score of your own.
         only: the names of the weights to tune; all by default.
         gradient: "smoothed" takes differences between nearby solves, and so sees the jumps of a
             hard threshold. "exact" differentiates the solver. The default is "smoothed" for up to
@@ -84,18 +80,23 @@ def tune(
     start = _start(signature, weights)
     if score is None:
         hiding = reference is None
-        solver, score = holdout.hide(solver, hidden, seed) if hiding else (solver, fidelity)
+        solver, score = holdout.hide(solver, hidden, seed) if hiding else (solver, scores.fidelity)
+        minimize = bool(minimize)
+    judge = scores.Judge.of(score, score_arguments, reference is not None)
 
     def arguments(weights: Any) -> Arguments:
         return signature.arguments(weights) if isinstance(weights, Mapping) else Arguments(weights)
 
     space = Space(start, only, signed=not isinstance(arguments(start).weights, admm.NonNegative))
-    trace = functools.partial(members.groups, solver, score, [arguments(start)])
-    reading, groups = datasets.first_that_works(data, reference, trace)
-    sets, references = map(list, zip(*reading.paired_with(reference), strict=True))
-    over_sets = functools.partial(sweep, reference=None if reference is None else references)
-    name, pick = _objective(groups[0].batch.program.outputs.scores, score)
-    sign = -1 if (lower_is_better(name) if minimize is None else minimize) else 1
+    trace = functools.partial(members.batches, solver, judge, [arguments(start)])
+    _, pairs, batches = datasets.read(data, data_axis, reference, trace)
+    sets, references = map(list, zip(*pairs, strict=True))
+    over_sets = functools.partial(
+        sweep, reference=None if reference is None else references, score_arguments=judge.takes
+    )
+    shapes = batches[0].program.outputs.scores
+    name, pick = _objective(shapes, score)
+    sign = -1 if scores.is_minimized(name, scores.directions(score, shapes, minimize)) else 1
     trials: list[tuple[np.ndarray, float]] = []
 
     def leader() -> int:
@@ -126,10 +127,9 @@ def tune(
     def differentiate(position: jax.Array, one: Any, truth: Any) -> tuple[jax.Array, Any]:
         result = arguments(space.weights_at(position)).given_to(solver, one)
         status = result.status if isinstance(result, admm.Solution) else 0
-        return pick(apply_score(score, result, one, truth)), status
+        return pick(judge(result, one, truth)), status
 
     def gradient_at(position: np.ndarray) -> np.ndarray:
-        pairs = list(zip(sets, references, strict=True))
         table = sweep(lambda pair, at: differentiate(at, *pair), pairs, [position])
         (values, status), gradients = table.scores
         failed = np.isnan(record(position[None], values, status))
@@ -163,8 +163,8 @@ def _start(signature: Signature, weights: Any) -> Any:
 def _objective(shapes: Any, score: Score) -> tuple[str, Callable[[Any], Any]]:
     """The name of the score that counts, and how to pick it from what `score` returns."""
     is_dict = isinstance(shapes, Mapping)
-    name = next(iter(shapes)) if is_dict else score_name(score)
-    pick = (lambda scores: scores[name]) if is_dict else (lambda scores: scores)
+    name = next(iter(shapes)) if is_dict else scores.name_of(score)
+    pick = (lambda found: found[name]) if is_dict else (lambda found: found)
     if getattr(pick(shapes), "shape", None) != ():
         raise ValueError(f"the score must be one number, got {pick(shapes)}")
     return name, pick

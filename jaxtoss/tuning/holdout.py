@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxtoss._numerics.arrays import as_float, check_cube
 from jaxtoss.results import Background
-from jaxtoss.sweeping.calls import estimate_of, parameters
+from jaxtoss.sweeping.calls import parameters
+from jaxtoss.sweeping.scores import estimate_of
 
 
 def hide(solver: Callable[..., Any], share: float, seed: int) -> tuple[Callable, Callable]:

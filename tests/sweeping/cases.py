@@ -53,7 +53,7 @@ def fade(stack, rate):
 
 def sweep_stacks(**resources):
     """15 members."""
-    return jaxtoss.sweep(fade, STACKS, RATES, **resources)
+    return jaxtoss.sweep(fade, STACKS, RATES, data_axis=0, **resources)
 
 
 def loop_over_stacks():

@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -11,11 +12,13 @@ import pytest
 import threadpoolctl
 
 import jaxtoss
+from jaxtoss import prox
+from jaxtoss.sweeping import devices
 from tests.sweeping import cases
 
 
-def launch(devices, program):
-    setup = f"import jax, json; jax.config.update('jax_num_cpu_devices', {devices})\n"
+def launch(count, program):
+    setup = f"import jax, json; jax.config.update('jax_num_cpu_devices', {count})\n"
     command = [sys.executable, "-c", setup + program]
     return subprocess.Popen(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE)
 
@@ -61,7 +64,7 @@ from tests.sweeping import cases
 import jaxtoss
 table = cases.sweep_stacks(chunk=2)
 try:
-    refusal = str(jaxtoss.sweep(cases.fade, cases.STACKS, [0.5, 0.1 + {rank}]))
+    refusal = str(jaxtoss.sweep(cases.fade, cases.STACKS, [0.5, 0.1 + {rank}], data_axis=0))
 except ValueError as error:
     refusal = str(error)
 print(json.dumps([jax.device_count(), table["trace"].tolist(), refusal]))
@@ -81,6 +84,16 @@ def test_threads_and_chunks_change_nothing_and_do_not_hang(resources):
     assert len(np.unique(table["count"])) > 3
 
 
+def test_only_solves_that_decompose_one_matrix_at_a_time_run_side_by_side(monkeypatch):
+    widths = []
+    monkeypatch.setattr(
+        devices, "ThreadPoolExecutor", lambda n: widths.append(n) or ThreadPoolExecutor(n)
+    )
+    cases.sweep_stacks(threads=8)
+    jaxtoss.sweep(lambda x, w: prox.prox_nuclear(x, w).sum(), list(cases.STACKS), [1.0], threads=8)
+    assert widths == [1, 8]
+
+
 def test_blas_has_one_thread_during_a_sweep_and_its_own_back_after_ctrl_c():
     def most_threads():
         pools = threadpoolctl.threadpool_info()
@@ -90,11 +103,11 @@ def test_blas_has_one_thread_during_a_sweep_and_its_own_back_after_ctrl_c():
         assert most_threads() == 1
         raise KeyboardInterrupt
 
-    cases.sweep_stacks(threads=8)
+    cases.sweep_cubes(threads=8)
     with threadpoolctl.threadpool_limits(2, user_api="blas"):
         before = most_threads()
         with pytest.raises(KeyboardInterrupt):
-            cases.sweep_stacks(threads=8, report=interrupt)
+            cases.sweep_cubes(threads=8, report=interrupt)
         assert most_threads() == before
 
 
@@ -141,7 +154,9 @@ def test_a_function_whose_globals_changed_is_not_stale():
 
 def test_a_sweep_runs_inside_jit_and_grad():
     def total(data, gains):
-        return jaxtoss.sweep(lambda x, w: w.gain * x.sum(), data, {"gain": gains}).scores.sum()
+        return jaxtoss.sweep(
+            lambda x, w: w.gain * x.sum(), data, {"gain": gains}, data_axis=0
+        ).scores.sum()
 
     data, gains = jnp.arange(6.0).reshape(3, 2), jnp.array([1.0, 2.0])
     value, gradient = jax.jit(jax.value_and_grad(total, argnums=1))(data, gains)

@@ -10,6 +10,9 @@ from jaxtoss import Options, Status, admm, baselines, hsi, metrics, sweep
 from jaxtoss.sweeping import NOT_RUN
 from tests.sweeping import cases
 
+# Most calls here are in the released style, which leaves the sweep to guess.
+pytestmark = pytest.mark.filterwarnings("ignore:jaxtoss had to guess")
+
 
 class Line(admm.NonNegative):
     gain: float = 1.0

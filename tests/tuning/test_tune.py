@@ -10,6 +10,9 @@ from jaxtoss import admm, hsi, metrics, noise, tune
 from jaxtoss.tuning import holdout
 from tests.sweeping import cases
 
+# Most calls here are in the released style, which leaves the direction to a guess.
+pytestmark = pytest.mark.filterwarnings("ignore:jaxtoss had to guess")
+
 
 class Pair(admm.NonNegative):
     a: float = 1.0

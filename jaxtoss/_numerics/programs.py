@@ -1,21 +1,19 @@
-"""A traced solve as a value: compared by what it computes, and made safe to run side by side."""
+"""A traced function as a value, which is compared by what it computes."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Hashable
-from typing import Any, cast
+from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.core import eval_jaxpr
 from jax.extend import core
 from jax.extend.core import primitives
 
-_DECOMPOSITIONS = frozenset(
-    {"cholesky", "eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "lu"}
-    | {"ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
-)
+from jaxtoss._numerics.sharding import varying_along, varying_axes
+
 # Newer versions of JAX have merged the two classes.
 _JAXPRS = (core.Jaxpr, getattr(core, "ClosedJaxpr", core.Jaxpr))
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -51,6 +49,27 @@ class Program:
         return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
 
 
+class Closure(eqx.Module):
+    """A `Program` with its constants: a function as a pytree, which `jit` and `grad` see into."""
+
+    program: Program = eqx.field(static=True)
+    constants: list[Any]
+    """Each has an axis, since a driver would change the type of a scalar."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Closure":
+        """`function`, for arguments of these shapes."""
+        program, constants = Program.trace(function, *arguments)
+        return cls(program, [x if x.ndim else jnp.reshape(x, 1) for x in constants])
+
+    def __call__(self, *arguments: Any) -> Any:
+        jaxpr = self.program.jaxpr
+        shapes = [jnp.shape(variable.aval) for variable in jaxpr.constvars]  # pyright: ignore[reportArgumentType]
+        constants = [x if shape else x[0] for x, shape in zip(self.constants, shapes, strict=True)]
+        axes = varying_axes([variable.aval for variable in jaxpr.invars])
+        return self.program(constants, *varying_along(arguments, axes))
+
+
 def _setting(value: Any) -> Hashable:
     if isinstance(value, tuple):
         return tuple(map(_setting, value))
@@ -78,51 +97,6 @@ def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     body = [(e.primitive, settings(e), *map(name, (*e.invars, *e.outvars))) for e in jaxpr.eqns]
     return inputs, tuple(body), tuple(map(name, jaxpr.outvars))
-
-
-def one_matrix_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` with each decomposition of a stack of matrices turned into a loop.
-
-    On a CPU, jaxlib spreads a stack over XLA's thread pool and waits for it on a thread of that
-    same pool. Once as many solves do so as there are threads, none of them ever returns.
-    """
-
-    def looped(*arguments: Any) -> Any:
-        program, constants = Program.trace(function, *arguments)
-        return dataclasses.replace(program, jaxpr=_looped(program.jaxpr, {}))(constants, *arguments)
-
-    return looped
-
-
-def _looped(value: Any, seen: dict[Any, Any]) -> Any:
-    if isinstance(value, tuple) and any(isinstance(part, _JAXPRS) for part in value):
-        parts = [_looped(part, seen) for part in value]
-        return tuple(parts) if type(value) is tuple else type(value)(*parts)
-    if not isinstance(value, _JAXPRS):
-        return value
-    if value not in seen:
-        whole, bare = cast(Any, value), _bare(value)
-        new = bare.replace(eqns=[_looped_equation(equation, seen) for equation in bare.eqns])
-        seen[value] = new if bare is whole else whole.replace(jaxpr=new)
-    return seen[value]
-
-
-def _looped_equation(equation: core.JaxprEqn, seen: dict[Any, Any]) -> core.JaxprEqn:
-    if equation.primitive.name not in _DECOMPOSITIONS:
-        return equation.replace(params={k: _looped(v, seen) for k, v in equation.params.items()})
-    inputs: list[Any] = [atom.aval for atom in equation.invars]
-    stack = inputs[0].shape[: -1 if equation.primitive.name == "tridiagonal_solve" else -2]
-    if math.prod(stack) <= 1:
-        return equation
-
-    @jax.jit
-    def loop(*stacks: jax.Array) -> Any:
-        flat = [x.reshape(math.prod(stack), *x.shape[len(stack) :]) for x in stacks]
-        parts = lax.map(lambda one: equation.primitive.bind(*one, **equation.params), flat)
-        return jax.tree.map(lambda x: x.reshape(*stack, *x.shape[1:]), parts)
-
-    (call,) = jax.make_jaxpr(loop)(*inputs).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def _bare(jaxpr: Any) -> core.Jaxpr:
