@@ -46,7 +46,10 @@ def test_dominant_part_is_the_least_squares_fit_of_each_fibre(draws):
 
 def test_exact_reconstruction(draws):
     for x, basis, axis in draws:
-        close(np.add(*toss.split(x, basis, axis)), x)
+        # X is planted from a part inside the subspace and a part that NumPy made orthogonal to it.
+        outside = np.apply_along_axis(lambda f, b: f - b @ np.linalg.lstsq(b, f)[0], axis, x, basis)
+        inside = np.apply_along_axis(lambda f, b: b @ f[: b.shape[1]], axis, x, basis)
+        close(toss.split(inside + outside, basis, axis), (inside, outside))
 
 
 def test_residual_lies_in_the_orthogonal_complement(draws):
@@ -93,7 +96,9 @@ def test_parts_are_invariant_and_anti_invariant(draws):
 
 def test_plus_minus_form_is_the_split(draws):
     for x, basis, axis in draws:
-        close(toss.split_by_reflection(x, basis, axis), toss.split(x, basis, axis))
+        mirror = 2 * basis @ np.linalg.pinv(basis) - np.eye(len(basis))
+        mirrored = tensorly.tenalg.mode_dot(x, mirror, axis % x.ndim)
+        close(toss.split_by_reflection(x, basis, axis), ((x + mirrored) / 2, (x - mirrored) / 2))
 
 
 def test_expansion_inverts_and_is_adjoint_to_the_coefficients(draws):

@@ -11,5 +11,6 @@ def test_a_loop_of_products_is_counted_once_a_round():
     program = loop.lower(x, y, 5).compile()
     work = work_of(program, x, y, 5)
     assert work.flops == 5 * 2 * 300 * 200 * 200
-    assert work.moved == pytest.approx(5 * (2 * x.nbytes + y.nbytes), rel=1.0)
-    assert work.moved > work_of(program, x, y, 1).moved
+    # A round reads x and y and writes the product, which XLA then copies to the loop's state.
+    a_round = (work.moved - work_of(program, x, y, 1).moved) / 4
+    assert a_round == pytest.approx(4 * x.nbytes + y.nbytes, rel=1e-3)
