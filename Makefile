@@ -6,7 +6,7 @@ RUN := $(VENV)/bin/python -m
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
-.PHONY: demo test test-oldest lint bench paper paper-full paper-timing paper-quick
+.PHONY: demo test test-oldest lint bench accelerator-check paper paper-full paper-timing paper-quick
 
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo
@@ -28,6 +28,10 @@ lint: $(VENV)/installed-test
 
 bench: $(VENV)/installed-bench
 	$(RUN) experiments.bench $(NAMES) $(WITH_DATA)
+
+# Install JAX for your device first, such as `.venv/bin/pip install "jax[cuda12]"`.
+accelerator-check: $(VENV)/installed
+	$(RUN) experiments.accelerator_check $(NAMES)
 
 paper: $(VENV)/installed
 	$(RUN) experiments.paper $(WITH_DATA)

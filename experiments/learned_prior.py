@@ -24,7 +24,6 @@ import jaxtoss
 from experiments import datasets
 from jaxtoss import admm, metrics, noise, prox, toss
 from jaxtoss._numerics.arrays import as_float, check_cube, matmul
-from jaxtoss.cli import values
 from jaxtoss.results import Restoration
 
 ROUNDS, RANK, WIDTH, CROP = 4, 5, 16, 24
@@ -179,7 +178,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--train", nargs="+", default=["pavia", "reno"], metavar="SCENE")
     add("--test", nargs="+", default=["jasper", "urban", "cave", "dc10"], metavar="SCENE")
     add("--case", type=int, choices=noise.CASES, default=3, help="the noise case")
-    add("--steps", type=values.count, default=1200, help="of training")
+    add("--steps", type=int, default=1200, help="of training")
     flags = parser.parse_args(argv)
     if flags.data is None:
         parser.error("name the folder of real data with --data or JAXTOSS_DATA")

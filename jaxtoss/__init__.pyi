@@ -4,6 +4,7 @@ from . import differences as differences
 from . import hsi as hsi
 from . import io as io
 from . import metrics as metrics
+from . import models as models
 from . import noise as noise
 from . import plot as plot
 from . import prox as prox

@@ -6,6 +6,7 @@ A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
 - `unroll` takes the same steps in nested checkpointed scans, and gives `solve` its derivative;
 - `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C.
 
+`jaxtoss.models` derives a `Problem` from a declared model.
 `start`, `advance` and `finish` expose the loop's state, to pause a solve and resume it.
 """
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtoss import singular, tsvd
 from jaxtoss._numerics.arrays import as_float, extremes, is_traced, peek
+from jaxtoss._numerics.platforms import each_matrix
 from jaxtoss._numerics.sharding import varying_like
 
 _NEWTON_STEPS = 16
@@ -55,6 +56,62 @@ def _clip_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """JAX's own rule shares out ties, for which reverse mode keeps four arrays of y's size."""
     (y, bound), (dy, dbound) = primals, tangents
     return _clip(y, bound), jnp.where(jnp.abs(y) < bound, dy, jnp.sign(y) * dbound)
+
+
+def l21(x: ArrayLike, axis: int = 0) -> Array:
+    """Σ‖x‖₂ over the fibres along `axis`. Of a stacked gradient it is the isotropic TV.
+
+    >>> l21(jnp.array([[3.0], [4.0]])).item()
+    5.0
+    """
+    return _lengths(as_float(x), axis).sum()
+
+
+def prox_l21(y: ArrayLike, tau: ArrayLike, axis: int = 0) -> Array:
+    """Each fibre along `axis` is shortened by τ, to no less than zero.
+
+    >>> prox_l21(jnp.array([6.0, 8.0]), 5.0).tolist()
+    [3.0, 4.0]
+    """
+    y = as_float(y)
+    lengths = _lengths(y, axis)
+    return y * prox_l1(lengths, tau) / jnp.where(lengths > 0, lengths, 1)
+
+
+def _lengths(x: Array, axis: int) -> Array:
+    squares = jnp.sum(x**2, axis, keepdims=True)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def huber(x: ArrayLike, bound: ArrayLike) -> Array:
+    """minₛ ½‖x − s‖² + bound · ‖s‖₁: a squared error that leaves outliers to a sparse term.
+
+    >>> huber(jnp.array([3.0]), 1.0).item()
+    2.5
+    """
+    x = as_float(x)
+    held = clip(x, bound)
+    return jnp.sum(held * (x - held / 2))
+
+
+def prox_huber(y: ArrayLike, tau: ArrayLike, bound: ArrayLike) -> Array:
+    """y − τ · clip(y / (1 + τ), bound), entry by entry.
+
+    >>> prox_huber(jnp.array([1.0, 5.0]), 1.0, 1.0).tolist()
+    [0.5, 4.0]
+    """
+    y = as_float(y)
+    tau = jnp.asarray(tau, y.dtype)
+    return y - tau * clip(y / (1 + tau), bound)
+
+
+def nuclear(x: ArrayLike) -> Array:
+    """The sum of the singular values of matrices (..., m, n).
+
+    >>> nuclear(jnp.array([[3.0, 4.0]])).item()
+    5.0
+    """
+    return each_matrix(jnp.linalg.svdvals, as_float(x)).sum()
 
 
 def prox_nuclear(y: ArrayLike, tau: ArrayLike, *, gram: bool = False) -> Array:

@@ -5,18 +5,30 @@ import functools
 import numpy as np
 
 import jaxtoss
-from jaxtoss import baselines, hsi, metrics, video
+from jaxtoss import baselines, hsi, metrics, prox, video
+from jaxtoss.models import Blur, Data, Gradient, Model, Penalty, Split
 
 # Wide enough for the tracked singular vectors, whose program holds the dense path too.
 CUBE = np.random.default_rng(0).random((40, 36, 8), np.float32)
 CLIP = np.random.default_rng(0).integers(0, 256, (19, 24, 32, 3), np.uint8)
 RAMP = np.vander(np.linspace(0, 1, len(CLIP), dtype=np.float32), 2)
 
+
+def declared(cube):
+    """A model with an iterative linear step, a mask, and a function that closes over the data."""
+    blur = Blur(np.ones((3, 3), np.float32) / 9)
+    data = [Data(cube, blur, mask=cube > 0.1), Data(cube[::2], lambda x: (x * cube)[::2])]
+    edges = Penalty(0.1, prox.prox_l21, Gradient((0, 1, 2), stacked=True), "residual")
+    return Model(data, [edges], Split(rank=2, orthogonal=True, refit=True)).solve()
+
+
 CALLS = {
+    "a declared model": (declared, CUBE),
+    "hsi.model": (lambda x: hsi.model(x).solve(), CUBE),
     "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
-    "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2), CUBE),
+    "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2, refit=True), CUBE),
     "video.solve": (video.solve, CLIP),
-    "video.solve at rank 2": (functools.partial(video.solve, basis=RAMP), CLIP[..., 0]),
+    "video.solve at rank 2": (functools.partial(video.solve, basis=RAMP, refit=True), CLIP[..., 0]),
     "cube metrics": (lambda x: metrics.score_cube(x, x**2), CUBE),
     "background metrics": (lambda x: metrics.score_background(x[0], x[1]), CLIP),
     **{name: (method.solve, CUBE) for name, method in baselines.CUBE_METHODS.items()},

@@ -13,7 +13,7 @@ PURE = [
     {"toss"},
     {"differences", "singular", "tsvd", "prox"},
     {"problem", "admm", "results"},
-    {"metrics", "noise"},
+    {"metrics", "noise", "models"},
     {"hsi", "video"},
     {"baselines"},
     {"sweeping", "tuning"},

@@ -80,3 +80,15 @@ def test_log_schatten_against_a_search_over_the_whole_tensor(p, x64):
 def test_bad_exponents_are_refused(p):
     with pytest.raises(ValueError, match="0 < p <= 1"):
         prox.log_shrink(1.0, 1.0, p)
+
+
+def test_the_l21_and_huber_maps_minimise_their_objectives():
+    y, x = np.random.default_rng(0).normal(size=(3, 8)), cp.Variable((3, 8))
+    y[:, 0] = 0
+    pairs = [
+        (prox.prox_l21(y, 1.2), cp.sum(cp.norm(x, axis=0))),
+        (prox.prox_huber(y, 1.2, 0.4), cp.sum(cp.huber(x, 0.4)) / 2),
+    ]
+    for found, penalty in pairs:
+        cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 1.2 * penalty)).solve(cp.CLARABEL)
+        np.testing.assert_allclose(found, x.value, atol=2e-4)

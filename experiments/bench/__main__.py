@@ -12,7 +12,7 @@ from pathlib import Path
 
 from experiments.bench.harness import measure
 
-DEFAULT = ("paper_cube", "paper_video", "restore", "background", "sweep", "command")
+DEFAULT = ("paper_cube", "paper_video", "declared", "restore", "background", "sweep", "command")
 ON_REQUEST = ("profile", "tune", "large")
 
 

@@ -88,17 +88,24 @@ def check_cube(cube: ArrayLike, mask: ArrayLike | None = None, *, nan_ok: bool =
     A mask may also be (height, width), or broadcast to the cube. A NumPy masked array brings its
     own. Unless `nan_ok`, observed entries must be finite.
     """
-    hidden = np.ma.getmask(cube) if isinstance(cube, np.ma.MaskedArray) else np.ma.nomask
-    data = as_real(cube.data if isinstance(cube, np.ma.MaskedArray) else cube, "the cube")
-    if data.ndim != 3 or data.size == 0:
-        raise ValueError(f"expected a cube of (height, width, bands), got shape {data.shape}")
+    shape = np.shape(cube)
+    if len(shape) != 3 or 0 in shape:
+        raise ValueError(f"expected a cube of (height, width, bands), got shape {shape}")
+    return check_observed(cube, mask, "the cube", nan_ok=nan_ok)
+
+
+def check_observed(
+    x: ArrayLike, mask: ArrayLike | None, name: str, *, nan_ok: bool = False
+) -> tuple:
+    """`check_cube` for an array of any order, whose mask may lack the last axis."""
+    hidden = np.ma.getmask(x) if isinstance(x, np.ma.MaskedArray) else np.ma.nomask
+    data = as_real(x.data if isinstance(x, np.ma.MaskedArray) else x, name)
     seen = None if mask is None else _check_mask(mask, data.shape)
     if hidden is not np.ma.nomask:
         seen = ~hidden if seen is None else seen & ~hidden
     if not nan_ok and not is_traced(data, seen) and (bad := peek(_count_not_finite, data, seen)):
         raise ValueError(
-            f"the cube has {bad} NaN or infinite entries outside the mask; "
-            "mark them as not observed"
+            f"{name} has {bad} NaN or infinite entries outside the mask; mark them as not observed"
         )
     return data, seen
 
@@ -108,10 +115,12 @@ def _check_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     if mask.dtype != bool and not is_traced(mask) and not peek(_is_binary, mask):
         raise ValueError("the mask must be True (or 1) where observed and False (or 0) if not")
     given = mask.shape
-    if given == shape[:2]:
+    if given == shape[:-1]:
         mask = mask[..., None]
-    if mask.ndim != 3 or any(m not in (1, n) for m, n in zip(mask.shape, shape, strict=True)):
-        raise ValueError(f"expected a mask of shape {shape} or {shape[:2]}, got {given}")
+    if mask.ndim != len(shape) or any(
+        m not in (1, n) for m, n in zip(mask.shape, shape, strict=True)
+    ):
+        raise ValueError(f"expected a mask of shape {shape} or {shape[:-1]}, got {given}")
     return (jnp if isinstance(mask, Array) else np).broadcast_to(mask.astype(bool), shape)
 
 

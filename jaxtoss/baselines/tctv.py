@@ -19,6 +19,7 @@ from jaxtoss.baselines.robust import (
     shrink_slices,
     soft,
 )
+from jaxtoss.models import Data, Gradient, Model, Penalty
 from jaxtoss.prox import prox_l1
 from jaxtoss.results import Background, Restoration
 
@@ -32,28 +33,31 @@ class Weights(admm.NonNegative):
 
 
 class TCTV(RobustPCA):
-    """The splits are the three gradients and their multipliers."""
+    """The authors' steps are those of the derived ADMM. Only their stopping rule is added."""
 
     schedule: ClassVar[admm.Options] = admm.Options(growth=1.25).over(RobustPCA.schedule)
 
     def init(self) -> State:
-        zero = jnp.zeros_like(self.data)
-        return State(zero, zero, zero, (jnp.stack([zero] * len(_AXES)),) * 2)
+        first = self._declared().init()
+        return State(first.point.residual, jnp.zeros_like(self.data), (), first)
 
     def step(self, state: State, index: Array) -> tuple[State, Array]:
-        mu = self.options.penalty_at(index)
-        edges, edge_multipliers = state.splits
-        target = self.data + state.multiplier / mu
-        pull = differences.gradient_adjoint(edges - edge_multipliers / mu, _AXES)
-        low_rank = differences.solve(target - state.sparse + pull, _AXES)
-        gradient = jnp.stack(differences.gradient(low_rank, _AXES))
-        shrink = soft(1 / (len(_AXES) * mu))
-        edges = each(lambda g: shrink_slices(g, shrink), gradient + edge_multipliers / mu)
-        sparse = prox_l1(target - low_rank, self.weights.sparse * self.tensor_scale / mu)
-        gap = self.data - low_rank - sparse
-        splits = (edges, edge_multipliers + mu * (gradient - edges))
+        inner = self._declared().step(state.splits, index)[0]
+        low_rank, sparse = inner.point.residual, -inner.splits[0][0]
+        gap = self.data - state.low_rank - sparse
         residual = largest(low_rank - state.low_rank, sparse - state.sparse, gap)
-        return State(low_rank, sparse, state.multiplier + mu * gap, splits), residual
+        return State(low_rank, sparse, (), inner), residual
+
+    def _declared(self) -> admm.Problem:
+        data = Data(self.data, weight=self.weights.sparse * self.tensor_scale, prox=prox_l1)
+        edges = Penalty(1 / len(_AXES), _prox_tnn, Gradient(_AXES, periodic=True, stacked=True))
+        # Where the authors' first linear step arrives from zero.
+        start = differences.solve(self.data, _AXES)
+        return Model(data, [edges], start=start, relaxation=1.0).problem(self.options)
+
+
+def _prox_tnn(edges: Array, tau: Array) -> Array:
+    return each(lambda edge: shrink_slices(edge, soft(tau)), edges)
 
 
 def solve(

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss, tsvd
-from jaxtoss._numerics import blas
-from jaxtoss._numerics.arrays import as_float, check_cube, matmul
+from jaxtoss._numerics import blas, subspace
+from jaxtoss._numerics.arrays import as_float, check_cube
 from jaxtoss._numerics.platforms import computed_once
 from jaxtoss.hsi import shrinkage
 from jaxtoss.results import Restoration
@@ -45,6 +45,7 @@ def solve(
     orthogonal: bool = False,
     periodic: bool = True,
     exact: bool = False,
+    refit: bool = False,
     options: admm.Options | None = None,
     driver: admm.Driver = admm.solve,
 ) -> Restoration:
@@ -65,6 +66,7 @@ def solve(
         orthogonal: whether to keep R ⟂ U, which the model itself does not ask for.
         periodic: whether differences wrap round.
         exact: whether to take a dense SVD of every slice in every round.
+        refit: whether U is an unknown too, which each round turns towards the data.
 
     >>> cube = jnp.full((8, 8, 4), 0.5).at[3, 3, 1].set(1.0)
     >>> result = solve(cube, Weights(sparse=0.01))
@@ -82,7 +84,7 @@ def solve(
     columns = None if basis is None else toss.check_basis(basis, data.shape[2])
     with blas.one_thread():
         prepared = _prepare(data, seen, columns, int(rank), center)
-        return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact))
+        return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact, refit))
 
 
 def objective(
@@ -118,22 +120,11 @@ def _prepare(
     # Without the barrier, a cube closed over by `jit` is multiplied out at compile time, slowly.
     cube = as_float(lax.optimization_barrier(cube))
     if mask is not None:
-        cube, mask = _fill(cube, mask), jnp.moveaxis(mask, 2, 0)
+        cube, mask = subspace.filled(cube, mask, 2), jnp.moveaxis(mask, 2, 0)
     if basis is None:
         basis = toss.principal_subspace(cube, rank, center=center)
     basis = toss.orthonormalize(basis, cube.dtype)
     return jnp.moveaxis(cube, 2, 0), mask, basis, jnp.sum(cube**2)
-
-
-def _fill(cube: Array, mask: Array) -> Array:
-    """A start for the missing entries: the mean spectrum, at each pixel's own brightness."""
-    seen, count = jnp.where(mask, cube, 0), mask.astype(cube.dtype)
-    counts = count.sum(axis=(0, 1))
-    overall = seen.sum() / jnp.maximum(counts.sum(), 1)
-    spectrum = jnp.where(counts > 0, seen.sum(axis=(0, 1)) / jnp.maximum(counts, 1), overall)
-    weight = matmul(count, spectrum**2)
-    brightness = jnp.where(weight > 0, matmul(seen, spectrum) / jnp.where(weight > 0, weight, 1), 1)
-    return jnp.where(mask, seen, brightness[..., None] * spectrum[None, None])
 
 
 class _State(NamedTuple):
@@ -144,6 +135,7 @@ class _State(NamedTuple):
     low_rank: Array
     residual_edge_multipliers: tuple[Array, ...]
     singular_guess: Array
+    basis: Array
 
 
 class _Model(admm.Problem[_State, Restoration]):
@@ -156,16 +148,17 @@ class _Model(admm.Problem[_State, Restoration]):
     orthogonal: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     exact: bool = eqx.field(static=True)
+    refit: bool = eqx.field(static=True)
 
     def init(self) -> _State:
         # The model is not convex. Starting R from the noisy residual ends several dB lower.
-        coefficients, zero = self._coefficients(self.cube), jnp.zeros_like(self.cube)
+        coefficients, zero = _project(self.cube, self.basis), jnp.zeros_like(self.cube)
         edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
         guess = shrinkage.first_guess(self.cube.shape, self.cube.dtype)
-        return _State(coefficients, zero, edges, zero, (zero, zero, zero), guess)
+        return _State(coefficients, zero, edges, zero, (zero, zero, zero), guess, self.basis)
 
     def step(self, state: _State, index: Array) -> tuple[_State, Array]:
-        penalty = self.options.penalty_at(index)
+        basis, penalty = state.basis, self.options.penalty_at(index)
         rescale = penalty / self.options.penalty_at(index + 1)
         # Minimising over S leaves the misfit clipped at λ₄.
         misfit = computed_once(lambda: prox.clip(self._misfit(state), self.weights.sparse), index)
@@ -176,17 +169,16 @@ class _Model(admm.Problem[_State, Restoration]):
         # The TV of R is linearised. A solve would take six transforms of the cube for no gain.
         edge_penalty = penalty * _edge_share(self.weights.residual_tv)
 
-        def descend() -> Array:
+        stiffness = 1 + penalty + _LARGEST_EIGENVALUE * edge_penalty
+
+        def pull() -> Array:
             edge_pull = differences.gradient_adjoint(
                 state.residual_edge_multipliers, _ALL, periodic=self.periodic
             )
             low_rank_pull = penalty * (2 * shrunk - state.low_rank - state.residual)
-            pull = misfit - self._expand(moved) + low_rank_pull - edge_pull
-            if self.orthogonal:
-                pull = pull - self._expand(self._coefficients(pull))
-            return pull / (1 + penalty + _LARGEST_EIGENVALUE * edge_penalty)
+            return misfit - _expand(moved, basis) + low_rank_pull - edge_pull
 
-        change = computed_once(descend, index)
+        change = computed_once(lambda: self._allowed(pull(), basis) / stiffness, index)
         residual = state.residual + change
         ahead = differences.gradient(residual + change, _ALL, periodic=self.periodic)
         multipliers = tuple(
@@ -195,31 +187,35 @@ class _Model(admm.Problem[_State, Restoration]):
         )
         low_rank = residual + rescale * (state.low_rank - shrunk)
         # ‖moved ×₃ U + change‖², the step of the clean cube, and the gap of the low-rank split.
-        error = jnp.sum(change**2) + jnp.sum(moved * (moved + 2 * self._coefficients(change)))
+        error = jnp.sum(change**2) + jnp.sum(moved * (moved + 2 * _project(change, basis)))
         error = jnp.abs(error) + jnp.sum((residual - shrunk) ** 2)
-        state = _State(coefficients, residual, edges, low_rank, multipliers, guess)
+        if self.refit:
+            left = misfit - _expand(moved, basis) - change
+            # U steps as far as R does, so that the growing penalty settles both.
+            held = (residual, _project(pull(), basis) / stiffness) if self.orthogonal else None
+            basis = subspace.refitted(basis, coefficients, left / stiffness, 0, held)
+            residual = self._allowed(residual, basis)
+            error += jnp.sum(_expand(coefficients, basis - state.basis) ** 2)
+        state = _State(coefficients, residual, edges, low_rank, multipliers, guess, basis)
         return state, admm.relative(error, self.energy)
 
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
-        clean = jnp.moveaxis(self._expand(state.coefficients) + state.residual, 0, 2)
+        clean = jnp.moveaxis(_expand(state.coefficients, state.basis) + state.residual, 0, 2)
         removed = jnp.moveaxis(self._misfit(state), 0, 2)
         return Restoration(
             clean=clean,
             removed=removed,
             sparse=prox.prox_l1(removed, self.weights.sparse),
-            basis=self.basis,
+            basis=state.basis,
             coefficients=jnp.moveaxis(state.coefficients, 0, 2),
             **end.diagnostics,
         )
 
-    def _coefficients(self, x: Array) -> Array:
-        return toss.mode_product(x, self.basis.T, 0)
-
-    def _expand(self, coefficients: Array) -> Array:
-        return toss.mode_product(coefficients, self.basis, 0)
+    def _allowed(self, residual: Array, basis: Array) -> Array:
+        return residual - _expand(_project(residual, basis), basis) if self.orthogonal else residual
 
     def _misfit(self, state: _State) -> Array:
-        misfit = self.cube - self._expand(state.coefficients) - state.residual
+        misfit = self.cube - _expand(state.coefficients, state.basis) - state.residual
         return misfit if self.mask is None else jnp.where(self.mask, misfit, 0)
 
     def _update_dominant(
@@ -227,7 +223,7 @@ class _Model(admm.Problem[_State, Restoration]):
     ) -> tuple[Array, tuple[Array, ...]]:
         held = [prox.clip(e, self.weights.dominant_tv / penalty) for e in state.dominant_edges]
         targets = [e - 2 * m for e, m in zip(state.dominant_edges, held, strict=True)]
-        rhs = state.coefficients + self._coefficients(misfit)
+        rhs = state.coefficients + _project(misfit, state.basis)
         rhs += penalty * differences.gradient_adjoint(targets, _SPACE, periodic=self.periodic)
         coefficients = differences.solve(rhs, _SPACE, scale=penalty, periodic=self.periodic)
         edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
@@ -240,6 +236,14 @@ class _Model(admm.Problem[_State, Restoration]):
         if self.exact:
             return tsvd.map_singular_values(state.low_rank, shrink, axis=0), state.singular_guess
         return shrinkage.map_singular_values(state.low_rank, shrink, state.singular_guess)
+
+
+def _project(x: Array, basis: Array) -> Array:
+    return toss.mode_product(x, basis.T, 0)
+
+
+def _expand(coefficients: Array, basis: Array) -> Array:
+    return toss.mode_product(coefficients, basis, 0)
 
 
 def _edge_share(residual_tv: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
-from jaxtoss._numerics.arrays import as_float, check_video, einsum, is_traced
+from jaxtoss._numerics import subspace
+from jaxtoss._numerics.arrays import as_float, check_video, einsum, float_type, is_traced
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.platforms import computed_once, each, is_on_cpu
 from jaxtoss.results import Background
@@ -38,6 +39,7 @@ def solve(
     basis: ArrayLike | None = None,
     orthogonal: bool = False,
     periodic: bool = False,
+    refit: bool = False,
     options: admm.Options | None = None,
     driver: admm.Driver = admm.solve,
 ) -> Background:
@@ -56,6 +58,8 @@ def solve(
         basis: U, (frames,) or (frames, r); uniform by default.
         orthogonal: whether to force R ⟂ U. The background is then only a smoothed mean.
         periodic: whether differences wrap round.
+        refit: whether U is an unknown too, which lets it follow the light. Each channel of a
+            colour clip then has its own, so `basis` holds them side by side.
 
     >>> video = jnp.full((9, 6, 6), 0.5).at[4, 2:4, 2:4].set(1.0)
     >>> bool(abs(solve(video).background - 0.5).max() < 0.05)
@@ -70,18 +74,18 @@ def solve(
     turned = clip.shape[2] > clip.shape[1]  # `differences.solve` is cheapest along the middle axis.
 
     def one(channel: Any) -> Background:
-        given, white, unit_basis, projected = _prepare(channel, columns, turned)
-        form = (basis is None, turned, orthogonal, periodic)
-        return driver(_Model(options, given, white, unit_basis, projected, weights, *form))
+        given, white, unit_basis = _prepare(channel, columns, turned)
+        form = (basis is None and not refit, turned, orthogonal, periodic, refit)
+        return driver(_Model(options, given, white, unit_basis, weights, *form))
 
     if clip.ndim == 3:
         return one(clip)
     if is_traced(*jax.tree.leaves((clip, columns, weights, options))):
-        return _merge(each(one, jnp.moveaxis(clip, 3, 0)))
+        return _merge(each(one, jnp.moveaxis(clip, 3, 0)), refit)
     if driver in (admm.solve, admm.unroll) and not is_on_cpu(clip):
-        return _merge(jax.vmap(one, in_axes=3)(clip))
+        return _merge(jax.vmap(one, in_axes=3)(clip), refit)
     # From Python each channel's state is freed before the next is copied to the device.
-    return _stack([jax.block_until_ready(one(clip[..., c])) for c in range(clip.shape[3])])
+    return _stack([jax.block_until_ready(one(clip[..., c])) for c in range(clip.shape[3])], refit)
 
 
 def objective(
@@ -114,34 +118,45 @@ def _white(video: Any) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _prepare(channel: Array, basis: Array, turned: bool) -> tuple[Array, Array, Array, Array]:
-    """The channel in its own type, its white, the orthonormal basis, and its coefficients."""
-    channel = channel.mT if turned else channel
-    scaled = as_float(channel) / _white(channel)
-    basis = toss.orthonormalize(basis, scaled.dtype)
-    white = jnp.asarray(_white(channel), scaled.dtype)
-    return channel, white, basis, toss.mode_product(scaled, basis.T, 0)
+def _prepare(channel: Array, basis: Array, turned: bool) -> tuple[Array, Array, Array]:
+    """The channel in its own type, its white, and the orthonormal basis."""
+    dtype = float_type(channel)
+    white = jnp.asarray(_white(channel), dtype)
+    return channel.mT if turned else channel, white, toss.orthonormalize(basis, dtype)
 
 
-def _merge(channels: Background) -> Background:
+def _merge(channels: Background, refit: bool) -> Background:
     """One result from the results of the channels, which lie along a first axis."""
     assert channels.foreground is not None
     assert channels.coefficients is not None
     assert channels.basis is not None
+    basis, coefficients = channels.basis[0], jnp.moveaxis(channels.coefficients, 0, -1)
+    if refit:  # Each channel has coefficients for its own columns only.
+        basis = jnp.concatenate(list(channels.basis), axis=1)
+        own = jnp.eye(len(channels.basis), dtype=bool)[:, None, None, None, :]
+        coefficients = jnp.concatenate(list(jnp.where(own, coefficients[None], 0)))
     return Background(
         status=channels.status.max(),
         steps=channels.steps.max(),
         history=channels.history.max(axis=0),
         background=jnp.moveaxis(channels.background, 0, -1),
         foreground=jnp.moveaxis(channels.foreground, 0, -1),
-        basis=channels.basis[0],
-        coefficients=jnp.moveaxis(channels.coefficients, 0, -1),
+        basis=basis,
+        coefficients=coefficients,
     )
 
 
-@jax.jit
-def _stack(channels: list[Background]) -> Background:
-    return _merge(jax.tree.map(lambda *parts: jnp.stack(parts), *channels))
+@functools.partial(jax.jit, static_argnums=1)
+def _stack(channels: list[Background], refit: bool) -> Background:
+    return _merge(jax.tree.map(lambda *parts: jnp.stack(parts), *channels), refit)
+
+
+class _Subspace(NamedTuple):
+    """U, and what the linear step needs of it."""
+
+    basis: Array
+    projected: Array
+    reduced_inverse: Array
 
 
 class _State(NamedTuple):
@@ -150,25 +165,26 @@ class _State(NamedTuple):
     # ∇A (two), R and ∇R (three), each as the argument v of its proximal map. The split variable
     # is soft(v) and its multiplier clip(v), so one array serves for both.
     splits: tuple[Array, ...]
-    reduced_inverse: Array
+    subspace: "_Subspace"
 
 
 class _Model(admm.Problem[_State, Background]):
     channel: Array
     white: Array
     basis: Array
-    projected: Array
     weights: Weights
     uniform: bool = eqx.field(static=True)
     turned: bool = eqx.field(static=True)
     """Whether height and width have changed places."""
     orthogonal: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
+    refit: bool = eqx.field(static=True)
 
     def init(self) -> _State:
-        foreground = self._scaled() - toss.mode_product(self.projected, self.basis, 0)
-        splits = self._split_values(self.projected, foreground)
-        return _State(self.projected, foreground, splits, self._reduced_inverse(foreground))
+        fitted = self._subspace(self.basis)
+        foreground = self._scaled() - toss.mode_product(fitted.projected, self.basis, 0)
+        splits = self._split_values(fitted.projected, foreground)
+        return _State(fitted.projected, foreground, splits, fitted)
 
     def step(self, state: _State, index: Array) -> tuple[_State, Array]:
         penalty = self.options.penalty
@@ -187,12 +203,12 @@ class _Model(admm.Problem[_State, Background]):
         def target(k: int) -> Array:
             return state.splits[k] - 2 * prox.clip(state.splits[k], bounds[k])
 
-        a_rhs = self.projected + penalty * pull(0, _SPACE)
+        a_rhs = state.subspace.projected + penalty * pull(0, _SPACE)
         r_rhs = computed_once(
             lambda: self._scaled() + penalty * target(2) + edge_penalty * pull(3, _ALL),
             index,
         )
-        coefficients, foreground = self._solve_together(a_rhs, r_rhs, state.reduced_inverse)
+        coefficients, foreground, nu = self._solve_together(a_rhs, r_rhs, state.subspace)
 
         values = self._split_values(coefficients, foreground)
         splits = tuple(
@@ -203,7 +219,14 @@ class _Model(admm.Problem[_State, Background]):
         # gap between R and its sparse copy.
         error = jnp.sum((coefficients - state.coefficients) ** 2)
         error += jnp.sum((foreground - prox.prox_l1(splits[2], bounds[2])) ** 2)
-        state = _State(coefficients, foreground, splits, state.reduced_inverse)
+        fitted = state.subspace
+        if self.refit:
+            misfit = self._scaled() - foreground - toss.mode_product(coefficients, fitted.basis, 0)
+            held = (foreground, nu) if self.orthogonal else None
+            basis = subspace.refitted(fitted.basis, coefficients, misfit, 0, held)
+            error += jnp.sum(toss.mode_product(coefficients, basis - fitted.basis, 0) ** 2)
+            fitted = self._subspace(basis)
+        state = _State(coefficients, foreground, splits, fitted)
         return state, admm.relative(error, jnp.asarray(foreground.size, foreground.dtype))
 
     def finish(self, state: _State, end: admm.Solution) -> Background:
@@ -212,9 +235,9 @@ class _Model(admm.Problem[_State, Background]):
             for x in (state.coefficients, state.foreground)
         )
         return Background(
-            background=einsum("r,rhw->hw", self.basis.mean(axis=0), coefficients),
+            background=einsum("r,rhw->hw", state.subspace.basis.mean(axis=0), coefficients),
             foreground=foreground,
-            basis=self.basis,
+            basis=state.subspace.basis,
             coefficients=coefficients,
             **end.diagnostics,
         )
@@ -226,14 +249,15 @@ class _Model(admm.Problem[_State, Background]):
         gradient = functools.partial(differences.gradient, periodic=self.periodic)
         return (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
 
-    def _solve_together(self, a_rhs: Array, r_rhs: Array, inverse: Array) -> tuple[Array, Array]:
-        """A and R from their joint normal equations. Taken in turn they would hardly move.
+    def _solve_together(self, a_rhs: Array, r_rhs: Array, fitted: _Subspace) -> tuple[Array, ...]:
+        """A and R from their joint normal equations, and the multiplier of any R ⟂ U.
 
-        These read d a + Uᵀr = a_rhs and U a + K r = r_rhs, where d and K are the identity plus
-        differences. Eliminating r leaves a system of rank × rank at each spatial frequency.
+        Taken in turn they would hardly move. The equations read d a + Uᵀr = a_rhs and
+        U a + K r = r_rhs, where d and K are the identity plus differences. Eliminating r leaves a
+        system of rank × rank at each spatial frequency.
         """
         transform = functools.partial(differences.transform, axes=_SPACE, periodic=self.periodic)
-        penalty = self.options.penalty
+        penalty, (basis, _, inverse) = self.options.penalty, fitted
         solve_k = functools.partial(
             differences.solve,
             shift=1 + penalty,
@@ -241,17 +265,21 @@ class _Model(admm.Problem[_State, Background]):
             periodic=self.periodic,
         )
         if self.uniform:  # Differences in time vanish on U, so UᵀK⁻¹ needs no solve of the clip.
-            seen = solve_k(toss.mode_product(r_rhs, self.basis.T, 0), _SPACE)
+            seen = solve_k(toss.mode_product(r_rhs, basis.T, 0), _SPACE)
         else:
-            seen = toss.mode_product(solve_k(r_rhs, _ALL), self.basis.T, 0)
+            seen = toss.mode_product(solve_k(r_rhs, _ALL), basis.T, 0)
         # Under the constraint Uᵀr = 0, its multiplier takes a's place in the second equation.
         pull = jnp.sum(inverse * transform(seen if self.orthogonal else a_rhs - seen)[None], 1)
         a = pull = transform(pull, inverse=True)
         if self.orthogonal:
             a = differences.solve(a_rhs, _SPACE, scale=penalty, periodic=self.periodic)
-        return a, solve_k(r_rhs - toss.mode_product(pull, self.basis, 0), _ALL)
+        return a, solve_k(r_rhs - toss.mode_product(pull, basis, 0), _ALL), pull - a
 
-    def _reduced_inverse(self, like: Array) -> Array:
+    def _subspace(self, basis: Array) -> _Subspace:
+        x = self._scaled()
+        return _Subspace(basis, toss.mode_product(x, basis.T, 0), self._reduced_inverse(x, basis))
+
+    def _reduced_inverse(self, like: Array, basis: Array) -> Array:
         """The inverse of that small system at each frequency, as (rank, rank, height, width)."""
         spectrum = functools.partial(differences.laplacian_spectrum, like, periodic=self.periodic)
         penalty = self.options.penalty
@@ -259,7 +287,7 @@ class _Model(admm.Problem[_State, Background]):
             1 + penalty * spectrum(_SPACE),
             1 + penalty + _EDGE_PENALTY * penalty * spectrum(_ALL),
         )
-        basis = differences.transform(self.basis, [0], periodic=self.periodic)
+        basis = differences.transform(basis, [0], periodic=self.periodic)
         rank = basis.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(-1, rank * rank)
         system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape[1:])

@@ -41,6 +41,18 @@ def test_exact_path_is_the_numpy_oracle_and_the_fast_path_is_close(low_rank):
     assert abs(psnr(clean, hsi.solve(noisy, weights).clean) - psnr(clean, oracle)) < 0.1
 
 
+def test_it_agrees_with_the_declared_model_also_on_a_refitted_subspace():
+    (clean, noisy), tilted = scene((14, 12, 7)), np.linspace(1, 2, 7) / 4.07
+    form, options = {"basis": tilted, "refit": True}, Options(200, 1e-5, growth=1.02)
+    model = hsi.model(noisy, LIGHT, **form)
+    tuned, declared = hsi.solve(noisy, LIGHT, **form, options=options), model.solve(options=options)
+    values = jax.jit(lambda: (hsi.objective(tuned, LIGHT), model.objective(declared)))()
+    assert_allclose(*values, rtol=1e-3)
+    assert_allclose(tuned.clean, declared.clean, atol=0.01)
+    leading = np.linalg.svd(clean.reshape(-1, 7), full_matrices=False)[2][0]
+    assert abs(leading @ tuned.basis[:, 0]) > 0.998 > 0.993 > abs(leading @ tilted)
+
+
 def test_the_parts_add_up_and_the_noise_is_gone():
     clean, noisy = scene()
     result = hsi.solve(noisy, LIGHT)

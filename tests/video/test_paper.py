@@ -43,6 +43,23 @@ def test_objective_reaches_the_cvxpy_optimum(weights, rank, x64):
     assert_allclose(jax.jit(video.objective)(x, result, weights), optimum(x, weights, u), rtol=1e-4)
 
 
+def test_it_ends_where_the_declared_model_does():
+    x, form = clip() * np.linspace(0.7, 1, 7)[:, None, None], {"refit": True}
+    model, options = video.model(x, **form), Options(max_steps=2000, tolerance=1e-6)
+    tuned, declared = video.solve(x, **form, options=options), model.solve(options=options)
+    values = jax.jit(lambda: (video.objective(x, tuned), model.objective(declared)))()
+    assert_allclose(*values, rtol=1e-4)
+    assert_allclose(tuned.frames(), declared.dominant, atol=5e-3)
+
+
+def test_a_refitted_subspace_follows_the_light_of_each_channel():
+    gains = 1 + 0.2 * np.sin(np.arange(7)[:, None] * [1, 2, 3])
+    lit = gains[:, None, None] * (0.2 + 0.4 * np.random.default_rng(0).random((6, 5, 3)))
+    result = video.solve(lit, refit=True, options=Options(max_steps=2000, tolerance=1e-6))
+    assert_allclose(result.frames(), lit, atol=5e-3)
+    assert_allclose(result.background, lit.mean(axis=0), atol=5e-3)
+
+
 def test_it_takes_the_steps_of_the_numpy_oracle():
     result = video.solve(clip())
     background, foreground = numpy_admm.channel_background(clip(), steps=int(result.steps))

@@ -1,0 +1,20 @@
+import os
+import subprocess
+import sys
+
+from experiments import accelerator_check
+
+
+def test_every_solver_works_under_the_default_flags_of_xla(pytestconfig):
+    """The other tests compile with fewer optimisations than users get."""
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, "-m", "experiments.accelerator_check", "--small"]
+    done = subprocess.run(
+        command, cwd=pytestconfig.rootpath, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("| passed |") == len(accelerator_check.solvers(small=True))
+
+
+def test_a_solver_that_makes_it_worse_fails():
+    assert not accelerator_check.check(lambda y: 2 * y, accelerator_check.planted_cube(4, 2))[0]

@@ -1,0 +1,148 @@
+"""Declared convex models against cvxpy, with every operator built again as a dense matrix."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from jaxtoss import Options, Status, prox
+from jaxtoss.models import Blur, Data, Gradient, Model, Penalty, Split
+from jaxtoss.models.linear_step import LinearStep
+from jaxtoss.models.unknowns import Frame
+from jaxtoss.prox import prox_l1
+from tests.checks import cvxpy_tv
+
+RNG = np.random.default_rng(0)
+SHAPE = (6, 4, 5)
+Y = RNG.random(SHAPE) + (np.arange(6) > 2)[:, None, None]
+SEEN = RNG.random(SHAPE) < 0.6
+KERNEL = RNG.random((3, 3)) / 4  # It has no symmetry, so that a flip or a wrong basis shows.
+RESPONSE = RNG.random((5, 2))
+TIGHT = Options(max_steps=5000, tolerance=1e-6)
+
+
+def basis(length, rank):
+    return np.linalg.qr(np.vander(np.arange(length), rank, increasing=True))[0]
+
+
+def matrix(function, shape=SHAPE):
+    return np.stack([function(e.reshape(shape)).ravel() for e in np.eye(np.prod(shape))], axis=1)
+
+
+def unknowns(u, axis, shape=SHAPE):
+    """A, its shape, A ×ₙ U, R, and the constraint R ⟂ U."""
+    small = (*shape[:axis], u.shape[1], *shape[axis + 1 :])
+    expand = matrix(lambda a: np.moveaxis(np.tensordot(u, a, (1, axis)), 0, axis), small)
+    a, r = cp.Variable(np.prod(small)), cp.Variable(np.prod(shape))
+    return a, small, expand @ a, r, expand.T @ r == 0
+
+
+def misfit(x, y=Y):
+    return cp.sum_squares(x - y.ravel()) / 2
+
+
+def blurred(mode):
+    return matrix(lambda x: ndimage.convolve(x, KERNEL[..., None], mode=mode))
+
+
+def inpainting():
+    u = basis(5, 2)
+    a, small, dominant, r, _ = unknowns(u, 2)
+    penalties = [
+        Penalty(0.05, prox_l1, Gradient((0, 1)), "coefficients"),
+        Penalty(0.2, prox_l1, on="residual"),
+    ]
+    cost = misfit(cp.multiply(SEEN.ravel(), dominant + r), SEEN * Y)
+    cost += 0.05 * cvxpy_tv(a, small, (0, 1)) + 0.2 * cp.norm1(r)
+    return Model(Data(np.where(SEEN, Y, np.nan), mask=SEEN), penalties, Split(u)), cost, [], True
+
+
+def orthogonal_along_a_middle_axis_of_order_four():
+    y, u = Y.reshape(2, 5, 3, 4), basis(5, 2)
+    _, _, dominant, r, held = unknowns(u, 1, y.shape)
+    penalties = [
+        Penalty(0.05, prox_l1, Gradient((1, 3)), "dominant"),
+        Penalty(0.03, prox_l1, Gradient((1, 2)), "residual"),
+        Penalty(0.3, None, Gradient(0)),
+    ]
+    cost = misfit(dominant + r) + 0.05 * cvxpy_tv(dominant, y.shape, (1, 3))
+    cost += 0.03 * cvxpy_tv(r, y.shape, (1, 2))
+    cost += 0.15 * cp.sum_squares(matrix(lambda x: np.diff(x, axis=0), y.shape) @ (dominant + r))
+    return Model(y, penalties, Split(u, axis=1, orthogonal=True)), cost, [held], True
+
+
+def periodic_deblurring():
+    u = basis(5, 2)
+    a, small, dominant, r, held = unknowns(u, 2)
+    edges = [matrix(lambda x, k=k: np.roll(x, -1, k) - x, small) @ a for k in (0, 1)]
+    isotropic = Gradient((0, 1), periodic=True, stacked=True)
+    penalties = [
+        Penalty(0.05, prox.prox_l21, isotropic, "coefficients"),
+        Penalty(0.1, None, on="residual"),
+    ]
+    cost = misfit(blurred("wrap") @ (dominant + r)) + 0.05 * cp.sum_squares(r)
+    cost += 0.05 * cp.sum(cp.norm(cp.vstack(edges), axis=0))
+    data = Data(Y, Blur(KERNEL, periodic=True))
+    return Model(data, penalties, Split(u, orthogonal=True)), cost, [held], True
+
+
+def mirrored_deblurring_with_outliers_and_no_split():
+    x = cp.Variable(Y.size)
+    huber = {"prox": partial(prox.prox_huber, bound=0.1), "value": partial(prox.huber, bound=0.1)}
+    cost = cp.sum(cp.huber(blurred("reflect") @ x - Y.ravel(), 0.1))
+    cost += 0.02 * cvxpy_tv(x, SHAPE, (0, 1, 2))
+    data = Data(Y, Blur(KERNEL), weight=2, **huber)
+    return Model(data, [Penalty(0.02, prox_l1, Gradient((0, 1, 2)))]), cost, [], False
+
+
+def fusion():
+    def coarse(x):
+        return x.reshape(3, 2, 2, 2, 5).mean(axis=(1, 3))
+
+    u = basis(5, 3)
+    a, small, x, _, _ = unknowns(u, 2)
+    data = [Data(coarse(Y), coarse), Data(Y @ RESPONSE, lambda x: x @ RESPONSE, weight=0.5)]
+    cost = misfit(matrix(coarse) @ x, coarse(Y)) + 0.02 * cvxpy_tv(a, small, (0, 1))
+    cost += misfit(matrix(lambda x: x @ RESPONSE) @ x, Y @ RESPONSE) / 2
+    penalties = [Penalty(0.02, prox_l1, Gradient((0, 1)), "coefficients")]
+    return Model(data, penalties, Split(u, residual=False), start=SHAPE), cost, [], False
+
+
+def orthogonal_with_a_mask_as_operator_and_a_nuclear_norm():
+    y, seen, u = Y.reshape(12, 10), SEEN.reshape(12, 10), basis(12, 1)
+    a, _, dominant, r, held = unknowns(u, 0, y.shape)
+    penalties = [
+        Penalty(0.3, prox.prox_nuclear, on="residual"),
+        Penalty(0.1, prox_l1, lambda a: (a[:, 1:] - a[:, :-1], a), "coefficients"),
+    ]
+    cost = misfit(cp.multiply(seen.ravel(), dominant + r), seen * y)
+    cost += 0.3 * cp.normNuc(cp.reshape(r, y.shape, order="C")) + 0.1 * (cp.tv(a) + cp.norm1(a))
+    data = Data(seen * y, lambda x: seen * x)
+    return Model(data, penalties, Split(u, axis=0, orthogonal=True)), cost, [held], False
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        inpainting,
+        orthogonal_along_a_middle_axis_of_order_four,
+        periodic_deblurring,
+        mirrored_deblurring_with_outliers_and_no_split,
+        fusion,
+        orthogonal_with_a_mask_as_operator_and_a_nuclear_norm,
+    ],
+)
+def test_the_objective_is_cvxpys_optimum(case, x64):
+    model, cost, constraints, diagonal = case()
+    best = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
+    result = model.solve(options=TIGHT)
+    assert result.status == Status.CONVERGED
+    assert_allclose(model.objective(result), best, rtol=1e-5)
+
+    problem = model.problem()
+    frame = Frame(problem.basis, problem.axis, problem.orthogonal)
+    gains = np.ones(len(problem.terms))
+    assert LinearStep.of(problem.terms, frame, problem.start, gains).exact == diagonal
