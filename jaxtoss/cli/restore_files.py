@@ -135,6 +135,8 @@ def create(
     """
 
     def sink(path: Path, dtype: Any, metadata: io.Metadata, like: io.CubeReader | None) -> Any:
+        if path.suffix.lower() == ".npy" and metadata.units != reader.metadata.units:
+            metadata = dataclasses.replace(metadata, units=None)  # No loss of the input's.
         options = {"overwrite": arguments.overwrite, "matlab73": arguments.mat73, "like": like}
         writer = stack.enter_context(
             io.create_cube(path, reader.shape, dtype, metadata, notes=reader.notes, **options)

@@ -9,6 +9,7 @@ import pytest
 import rasterio.shutil
 
 from jaxtoss import io
+from jaxtoss.cli import methods
 
 
 @pytest.fixture
@@ -61,6 +62,17 @@ def test_a_white_that_equals_the_dark_makes_a_gap(run, solves, camera, truth):
     read = io.read_cube("out.h5")
     assert read.observed[..., :9].all() and np.isnan(read.data[..., 9]).all()
     np.testing.assert_allclose(read.data[:, span > 0], truth[:, span > 0], atol=1e-3)
+
+
+def test_what_is_removed_is_in_reflectance_too(run, solves, camera, truth, monkeypatch):
+    solve = methods.cube_solver("auto", {}).reporting_to(None)
+
+    def dimming(cube, **more):
+        return solve(0.75 * cube, **more)
+
+    monkeypatch.setattr(methods.cube_solver("auto", {}), "reporting_to", lambda _: dimming)
+    run("restore raw.hdr --dark dark.hdr --white white.hdr -o out.npy --removed removed.npy")
+    np.testing.assert_allclose(np.load("removed.npy"), truth / 4, atol=1e-3)
 
 
 def test_references_pixel_by_pixel_and_nodata(run, solves, truth):

@@ -84,6 +84,13 @@ def test_an_ignore_value_beside_the_fill_value(tmp_path, cube):
     assert np.array_equal(io.read_cube(path).observed, ~np.isin(cube, (3, 5)))
 
 
+def test_the_side_file_of_a_netcdf_file(tmp_path, cube):
+    (tmp_path / "a.nc.aux.xml").write_text("<PAMDataset><SRS>EPSG:32633</SRS></PAMDataset>")
+    copy = rewritten(netcdf(tmp_path / "a.nc", cube), tmp_path / "b.nc", lambda x: x)
+    found = io.read_cube(copy).metadata
+    assert rasterio.CRS.from_wkt(found.crs).to_epsg() == 32633
+
+
 def test_rules_in_another_type_than_the_values(tmp_path, cube):
     path = netcdf(tmp_path / "a.nc", cube, scale_factor=0.01, valid_range=[0.0, 1.0])
     assert np.array_equal(io.read_cube(path).observed, cube <= 100)

@@ -211,6 +211,7 @@ def test_the_side_files_of_a_replaced_file_go_with_it(tmp_path, cube):
             tmp_path / "a.tif", cube, mask=cube[..., 0] > 9, profile="BASELINE", tfw=True, **PLACE
         )
     assert len(list(tmp_path.iterdir())) == 4
+    (tmp_path / "a.RPB").touch()
     io.write_cube(tmp_path / "a.tif", cube)
     assert [file.name for file in tmp_path.iterdir()] == ["a.tif"]
 
@@ -268,6 +269,12 @@ def test_decimal_commas(tmp_path, cube):
         found.transform == (2.5, 0, 500000.5, 0, -2.5, 4000000.5) and "decimal commas" in notes[0]
     )
     assert (found.wavelengths[2], found.fwhm, found.nodata) == (600.25, (1, 2, 3, 4), -9.5)
+
+
+def test_decimal_commas_between_semicolons(tmp_path, cube):
+    info = "map info = {UTM; 1; 1; 500000,5; 4000000; 2,5; 2,5; 11; North; WGS-84}"
+    found = io.read_cube(envi(tmp_path, cube, info)).metadata
+    assert found.transform == (2.5, 0, 500000.5, 0, -2.5, 4000000)
 
 
 def test_long_text_stays_in_its_field(tmp_path, cube):

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from jaxtoss.io.arrays.contents import Contents, listed
+from jaxtoss.io.errors import check_shape
 from jaxtoss.io.formats import detect_format
 from jaxtoss.io.windows import Stored
 
@@ -39,6 +40,7 @@ def open_array(
     found = found if variable is None else [contents.named(variable)]
     if len(found) != 1 or not found[0].numeric:
         raise ValueError(f"it holds {listed(found)}; choose one with --variable")
+    check_shape(found[0].shape)
     array = found[0].open()
     if files is not None:
         files += contents.files

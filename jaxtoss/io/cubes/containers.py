@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.cubes import attributes, band_folders, cf, choosing, products, rasters
-from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, WriteBack
+from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, WriteBack, completed
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.stored import View, copy, scratch
 from jaxtoss.io.windows import Stored
@@ -58,9 +58,19 @@ def open_contents(path: Path, contents: Contents, notes: list[str], **choice: An
             yield join([view(new) for view, new in zip(views, waiting.values(), strict=True)])
             stated = [attributes.from_metadata(changed or metadata)] * (contents.format == "fits")
             contents.rewrite(draft, waiting, *stated)  # pyright: ignore[reportOptionalCall]
+        for file in side_files:
+            content = rasters.still_true(file.read_bytes())
+            Path(f"{draft}{file.name.removeprefix(path.name)}").write_bytes(content)
 
+    side_files: list[Path] = []
     reader = dataclasses.replace(parts[0], array=join([p.array for p in parts]), metadata=metadata)
     reader.files, reader.notes = (path, *contents.files), list(dict.fromkeys(notes))
+    if contents.format == "netcdf" and len(parts) == 1:
+        side, side_files = rasters.read_side_files(path, reader.array)
+        # GDAL's mask runs from the north, and so against the rows of a south-up file.
+        if side.footprint is not None and (metadata.transform or (0,) * 6)[4] > 0:
+            side = dataclasses.replace(side, footprint=side.footprint[::-1])
+        reader.metadata, reader.files = completed(metadata, side), (*reader.files, *side_files)
     reader.stored_axes = reader.stored_axes if len(parts) == 1 else None
     large = (v for v in contents.variables if v.size >= reader.shape[0] * reader.shape[1] > 1)
     left = (v for v in large if v not in chosen and len(v.shape) > 1 and v.name != "footprint")

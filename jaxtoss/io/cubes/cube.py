@@ -77,6 +77,17 @@ class Metadata:
         return self.scales
 
 
+def completed(own: Metadata, side: Metadata) -> Metadata:
+    """A file's metadata, with a side file's wherever it has none."""
+    gaps = {name: value for name, value in vars(side).items() if getattr(own, name) is None}
+    if side.control_points:  # They have heights, which a header's have not.
+        gaps["control_points"] = side.control_points
+        gaps |= {} if own.transform else {"crs": side.crs}
+    if own.good_bands and side.good_bands:
+        gaps["good_bands"] = tuple(map(min, own.good_bands, side.good_bands))
+    return dataclasses.replace(own, **gaps, tags=side.tags | own.tags)
+
+
 class Cube(NamedTuple):
     """A cube as its file holds it."""
 

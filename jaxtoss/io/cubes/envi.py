@@ -1,7 +1,6 @@
 """ENVI cubes: a raw binary file and the text header beside it."""
 
 import contextlib
-import dataclasses
 import gzip
 import re
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxtoss.io.cubes import envi_header, rasters
-from jaxtoss.io.cubes.cube import CubeReader, Metadata
+from jaxtoss.io.cubes.cube import CubeReader, Metadata, completed
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.formats import DATA_SUFFIXES, data_beside, header_of
 from jaxtoss.io.stored import RawArray, View, size_of, unpacked
@@ -55,7 +54,7 @@ def open_envi(path: Path, stack: ExitStack) -> CubeReader:
     raw = RawArray(file, tuple(shape[axis] for axis in order), dtype, offset)
     metadata = envi_header.to_metadata(fields, shape[2], notes)
     side, files = rasters.read_side_files(data, cube := _as_cube(raw, order))
-    return CubeReader(cube, _completed(metadata, side), (data, header, *files), "envi", notes)
+    return CubeReader(cube, completed(metadata, side), (data, header, *files), "envi", notes)
 
 
 def header_of_tiff(tiff: Path, shape: tuple[int, ...] = ()) -> Path | None:
@@ -75,21 +74,9 @@ def add_header(reader: CubeReader) -> CubeReader:
     if header := header_of_tiff(reader.files[0], reader.shape):
         fields = envi_header.parse(read_text(header))
         side = envi_header.to_metadata(fields, reader.shape[2], reader.notes)
-        reader.metadata = _completed(reader.metadata, side)
+        reader.metadata = completed(reader.metadata, side)
         reader.files, reader.write_back = (*reader.files, header), None
     return reader
-
-
-def _completed(own: Metadata, side: Metadata) -> Metadata:
-    """A file's metadata, with a side file's where it has none."""
-    gaps = {name: value for name, value in vars(side).items() if getattr(own, name) is None}
-    if side.control_points:  # They have heights, which a header's have not.
-        gaps |= {"control_points": side.control_points} | (
-            {} if own.transform else {"crs": side.crs}
-        )
-    if own.good_bands and side.good_bands:
-        gaps["good_bands"] = tuple(map(min, own.good_bands, side.good_bands))
-    return dataclasses.replace(own, **gaps, tags=side.tags | own.tags)
 
 
 def _as_cube(raw: RawArray, order: tuple[int, ...]) -> View:

@@ -90,6 +90,8 @@ def to_metadata(fields: dict[str, str], bands: int, notes: list[str]) -> Metadat
     }
     tags = {name: value for name, value in fields.items() if name not in _NEVER_TAGS}
     found: dict[str, Any] = georeference.from_envi(fields)
+    if bare(fields.get("map info", "")) and not (found.get("transform") or found.get("crs")):
+        notes.append("the header's 'map info' is not understood, so the cube has no position")
     for name, attribute in (_LISTS | _NUMBERS | _TEXTS).items():
         value = bare(tags.get(name, ""))
         if name in _LISTS and value:
@@ -123,6 +125,8 @@ def _with_points(name: str, value: str, bands: int, notes: list[str]) -> str:
         return count <= 6 + bool(zoned) and not re.search(r"=\s*-?\d+,\d", text)
 
     pointed = re.sub(r"(?<=\d),(?=\d)", ".", value)
+    if name == "map info" and value.count(";") > 5:
+        return pointed.replace(";", ",")
     if not fitting(value) and fitting(pointed) and not re.search(r"\d\.\d+\.", pointed):
         notes.append(f"reading the header's '{name}' with decimal commas")
         return pointed

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss.io.arrays.contents import Contents, Variable, text
+from jaxtoss.io.errors import check_shape
 
 
 def restate(contents: Contents) -> None:
@@ -26,10 +27,13 @@ def _hyperspy(cube: Variable, contents: Contents) -> None:
     alone = [n for n, kind in enumerate(kinds) if kinds.count(kind) == 1]
     if not (all(axes) and alone):
         return
+    check_shape(cube.shape)
     cube.dimensions = tuple("band" if n == alone[0] else f"axis{n}" for n in range(len(axes)))
     axis, uneven = axes[alone[0]], f"{group}/axis-{alone[0]}/axis"
     if "scale" in axis:
-        cube.attributes["wavelength"] = axis["offset"] + axis["scale"] * np.arange(axis["size"])
+        cube.attributes["wavelength"] = axis["offset"] + axis["scale"] * np.arange(
+            cube.shape[alone[0]]
+        )
     elif listed := [v.read() for v in contents.variables if v.name == uneven]:
         cube.attributes["wavelength"] = listed[0]
     cube.attributes["wavelength_units"] = text(axis.get("units", "")).replace("_None_", "")

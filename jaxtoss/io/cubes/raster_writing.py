@@ -12,7 +12,7 @@ import numpy as np
 from jaxtoss.io.cubes import georeference
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.cubes.gdal import gdal
-from jaxtoss.io.cubes.rasters import BAND_NUMBERS, Raster, lower
+from jaxtoss.io.cubes.rasters import BAND_NUMBERS, Raster, lower, still_true
 from jaxtoss.io.stored import Marked
 from jaxtoss.io.text import spelled
 from jaxtoss.io.values import fits
@@ -21,8 +21,7 @@ from jaxtoss.io.windows import Stored
 _LOSSLESS = ("lzw", "deflate", "packbits", "zstd", "lzma", "lerc")
 _BARE = {"profile": "BASELINE", "sparse_ok": True}
 _USUAL_DOMAINS = {"IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "RPC", "IMD", "COLOR_PROFILE"}
-# What new values outdate. They may also need more bits than the old.
-_OUTDATED = r'<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>'
+
 
 
 def _blocks(shape: tuple[int, ...]) -> dict[str, Any]:
@@ -78,7 +77,7 @@ def create_like(
                 yield raster
         else:
             rasterio.shutil.copy(source, virtual, "VRT", copy_src_mdd=True)
-            virtual.write_bytes(re.sub(_OUTDATED.encode(), b"", virtual.read_bytes(), flags=re.S))
+            virtual.write_bytes(still_true(virtual.read_bytes()))
             rasterio.shutil.copy(
                 virtual, waiting, "GTiff", copy_src_mdd=True, **_blocks(cube.shape)
             )

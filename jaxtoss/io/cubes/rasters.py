@@ -112,6 +112,11 @@ def read_side_files(data: Path, cube: Stored) -> tuple[Metadata, list[Path]]:
             return _metadata(dataset, [], cube), files
 
 
+def still_true(xml: bytes) -> bytes:
+    """A VRT or side file without what new values outdate: statistics, and the count of bits."""
+    return re.sub(rb'(?s)<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>', b"", xml)
+
+
 def _data_end(dataset: Any) -> int:
     """Where the last block of the last band ends, by the file's own directory."""
     rows, columns = dataset.block_shapes[0]
@@ -139,14 +144,14 @@ def _metadata(dataset: Any, notes: list[str], cube: Stored | None = None) -> Met
         if np.allclose(dataset.scales, 1 / divisor, atol=0):
             found.pop("scales", None)
     found |= _masks(dataset, cube or Raster(dataset), found.get("good_bands"), notes)
-    kept = tuple(map(_still_true, band_tags))
+    kept = tuple(map(_lasting, band_tags))
     return Metadata(
         **found,
         **georeference.from_dataset(dataset),
         band_names=names,
         nodata=dataset.nodata,
         units=(dataset.units[0] or None) if len(set(dataset.units)) == 1 else None,
-        tags=_still_true(tags),
+        tags=_lasting(tags),
         band_tags=kept if any(kept) else None,
     )
 
@@ -182,7 +187,7 @@ def lower(tags: dict[str, str]) -> dict[str, str]:
     return {key.lower(): value for key, value in tags.items()}
 
 
-def _still_true(tags: dict[str, str]) -> dict[str, str]:
+def _lasting(tags: dict[str, str]) -> dict[str, str]:
     return {key: value for key, value in tags.items() if not _STALE.match(key)}
 
 

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import errno
+import glob
 import importlib
 import math
 import warnings
@@ -16,7 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxtoss.io.cubes import attributes, cf, checking, envi, raster_writing, rasters
 from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBack
-from jaxtoss.io.formats import DATA_SUFFIXES
+from jaxtoss.io.formats import DATA_SUFFIXES, siblings
 from jaxtoss.io.staging import PathLike, atomic, check_room
 from jaxtoss.io.stored import View
 from jaxtoss.io.values import cast, fits, holds, recast
@@ -97,6 +98,10 @@ def output_files(path: Path, like: CubeReader | None = None) -> tuple[Path, ...]
     if format == "geotiff" and path.exists():
         files += (path.with_suffix(suffix) for suffix in (".tfw", ".tifw", ".TFW"))
         files += filter(None, [envi.header_of_tiff(path)])
+        shared = siblings(path, path.stem, ".wld", ".aux", ".rpb", "_rpc.txt")
+        # These may be those of another raster of the same name.
+        if set(path.parent.glob(f"{glob.escape(path.stem)}.*")) <= {*files, *shared}:
+            files += shared
     return tuple(files)
 
 
