@@ -23,7 +23,6 @@ _BARE = {"profile": "BASELINE", "sparse_ok": True}
 _USUAL_DOMAINS = {"IMAGE_STRUCTURE", "DERIVED_SUBDATASETS", "RPC", "IMD", "COLOR_PROFILE"}
 
 
-
 def _blocks(shape: tuple[int, ...]) -> dict[str, Any]:
     tiles = {"tiled": True, "blockxsize": 128, "blockysize": 128} if min(shape[:2]) >= 512 else {}
     return {"interleave": "band", **tiles}

@@ -114,7 +114,9 @@ def read_side_files(data: Path, cube: Stored) -> tuple[Metadata, list[Path]]:
 
 def still_true(xml: bytes) -> bytes:
     """A VRT or side file without what new values outdate: statistics, and the count of bits."""
-    return re.sub(rb'(?s)<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>', b"", xml)
+    return re.sub(
+        rb'(?s)<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>', b"", xml
+    )
 
 
 def _data_end(dataset: Any) -> int:
