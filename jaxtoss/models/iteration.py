@@ -21,7 +21,7 @@ from jaxtyping import Float
 
 from jaxtoss import admm
 from jaxtoss._numerics import subspace
-from jaxtoss._numerics.platforms import computed_once
+from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
 from jaxtoss.models.linear_step import LinearStep, mean_gain
 from jaxtoss.models.terms import Data, Denoiser, Term
 from jaxtoss.models.unknowns import Frame, Point, add, energy, pull_back
@@ -32,6 +32,8 @@ RELAXATION = 1.7
 # A penalty moves by at most this factor in the first step. The logarithm of that bound falls as
 # 1/(1 + k/_ADAPTING_STEPS)², which is summable, so the ADMM of a convex model still converges.
 _FIRST_FACTOR, _ADAPTING_STEPS = 8.0, 30
+# Measuring the residuals is a third of a step, so after the first few steps only some do it.
+_FIRST_MEASURED, _MEASURED_EVERY = 6, 4
 # A change of this many float epsilons of an array's size is only rounding.
 _ROUNDING = 4
 
@@ -40,7 +42,7 @@ class Estimate(Restoration):
     """The result of a `Model`: X is `clean`, and `removed` is the misfit of the first data term."""
 
     primal: Float[Array, " max_steps"] | None = None
-    """The relative primal residual of each step. `history` is the larger of the two."""
+    """The relative primal residual, as last measured at each step. `history` is the larger one."""
     dual: Float[Array, " max_steps"] | None = None
     penalties: Float[Array, " terms"] | None = None
     """The last ρ of each term, the data terms first; its weight if it is in the linear step."""
@@ -95,34 +97,36 @@ class Iteration(admm.Problem[State, Estimate]):
     def step(self, state: State, index: Array) -> tuple[State, Array]:
         frame = self._frame(state.basis)
         parts = frame.parts(state.point)
-        size = energy(state.point)
-        splits, sizes = self._shrink(state, parts, index)
-        stiffness = self._next_stiffness(state, sizes, size, index)
+        splits = self._shrink(state, parts)
+
+        def measure() -> tuple[_Sizes, Array]:
+            return self._sizes(state, parts, splits), energy(state.point)
+
+        due = (index < _FIRST_MEASURED) | ((index + 1) % _MEASURED_EVERY == 0)
+        sizes, size = lax.cond(in_any_member(due), measure, lambda: blank(measure))
+        stiffness = self._next_stiffness(
+            state, jnp.where(due, _balance(sizes, size * state.gains, index), 1)
+        )
+
+        def pulls(parts: dict) -> dict:
+            return self._pulls(parts, splits, stiffness, state.stiffness)
 
         linear = LinearStep.of(self.terms, frame, state.point, state.gains)
-        pull = computed_once(
-            lambda: frame.gather(
-                self._pulls(parts, splits, stiffness, state.stiffness), state.point
-            ),
-            index,
-        )
+        pull = computed_once(lambda: frame.gather(pulls(parts), state.point), index)
         change = linear.solve(stiffness, frame, pull)
-        point = frame.allowed(jax.tree.map(jnp.add, state.point, change))
-        moved = energy(change)
+        point, moved = frame.allowed(jax.tree.map(jnp.add, state.point, change)), energy(change)
         if self.refit:
-            pulls = self._pulls(frame.parts(point), splits, stiffness, state.stiffness)
-            frame, before = (
-                self._refitted(frame, point, pulls, linear.curvature(stiffness, frame, point)),
-                frame,
-            )
+            curvature, before = linear.curvature(stiffness, frame, point), frame
+            frame = self._refitted(frame, point, pulls(frame.parts(point)), curvature)
             point = frame.allowed(point)
             moved += energy(frame.expand(point.coefficients) - before.expand(point.coefficients))
 
         residuals = _residuals(sizes, state.stiffness, state.gains, size, moved)
+        residuals = jnp.where(due, residuals, state.residuals[:, index - 1])
         history = state.residuals.at[:, index].set(residuals)
         new = State(point, frame.basis, splits, stiffness, state.stiffness, state.gains, history)
         chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
-        # NaN must not be lost in the maximum.
+        # NaN must show at once, also in a step that measures nothing.
         return new, residuals.max() + 0 * moved
 
     def finish(self, state: State, end: admm.Solution) -> Estimate:
@@ -159,31 +163,38 @@ class Iteration(admm.Problem[State, Estimate]):
         free = [term.is_split and not isinstance(term, Denoiser) for term in self.terms]
         return jnp.where(jnp.array(free), rho, jnp.stack([*map(self._weight, self.terms)]))
 
-    def _shrink(self, state: State, parts: dict, index: Array) -> tuple[tuple, _Sizes]:
-        """Each split's new (z, v), and its sizes, which are zero for a term that has none."""
+    def _shrink(self, state: State, parts: dict) -> tuple:
+        """Each split's new (z, v)."""
         alpha = jnp.asarray(self.relaxation, state.gains.dtype)
 
-        def one(term: Term, split: Any, rho: Array, last: Array) -> tuple[Any, _Sizes]:
+        def one(term: Term, split: Any, rho: Array, last: Array) -> Any:
             if split is None:
-                return None, _Sizes(*[jnp.zeros_like(rho)] * 4)
-            value, rho = term.argument(parts[term.on]), _positive(rho)
-            kept = last / rho
+                return None
+            value, kept = term.argument(parts[term.on]), last / _positive(rho)
             v = jax.tree.map(lambda b, z, v: z + alpha * (b - z) + kept * (v - z), value, *split)
-            z = term.shrink(v, rho)
-            gap, move, u = (jax.tree.map(jnp.subtract, z, other) for other in (value, split[0], v))
-            return (z, v), _Sizes(*map(energy, (gap, move, z, u)))
+            return term.shrink(v, _positive(rho)), v
 
-        each = map(one, self.terms, state.splits, state.stiffness, state.shrunk_at)
-        splits, sizes = zip(*each, strict=True)
-        return splits, _Sizes(*map(jnp.stack, zip(*sizes, strict=True)))
+        return tuple(map(one, self.terms, state.splits, state.stiffness, state.shrunk_at))
 
-    def _next_stiffness(self, state: State, sizes: _Sizes, size: Array, index: Array) -> Array:
+    def _sizes(self, state: State, parts: dict, splits: tuple) -> _Sizes:
+        """Of each term; zero for one that has no split."""
+
+        def one(term: Term, old: Any, new: Any) -> Array:
+            if new is None:
+                return jnp.zeros(len(_Sizes._fields), state.gains.dtype)
+            (z, v), value = new, term.argument(parts[term.on])
+            gap, move, u = (jax.tree.map(jnp.subtract, z, other) for other in (value, old[0], v))
+            return jnp.stack([*map(energy, (gap, move, z, u))])
+
+        return _Sizes(*jnp.stack([*map(one, self.terms, state.splits, splits)], axis=1))
+
+    def _next_stiffness(self, state: State, balance: Array) -> Array:
         """The schedule of the options if they have a growth, and otherwise residual balancing."""
         rho, options = state.stiffness, self.options
         if options.growth is not None:
             rho = rho * jnp.asarray(options.growth, rho.dtype)
         else:
-            rho = rho * _balance(sizes, size * state.gains, index)
+            rho = rho * balance
             if self.refit:  # A product of unknowns settles only where its splits stay stiff.
                 bilinear = jnp.array([term.on in ("whole", "dominant") for term in self.terms])
                 rho = jnp.maximum(rho, jnp.where(bilinear, self._first_penalties(state.gains), 0))
