@@ -2,6 +2,7 @@
 
 python -m experiments.background_quality backgrounds --data DIR [--methods auto median]
 python -m experiments.background_quality masks --data DIR
+python -m experiments.background_quality cameras --data DIR [--pictures DIR]
 """
 
 import argparse
@@ -17,7 +18,9 @@ import numpy as np
 from PIL import Image
 
 import jaxtoss
-from experiments.datasets import load_clip
+import jaxtoss.io
+from experiments import camera_quality
+from experiments.datasets import find_clip, load_clip
 
 METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
     "auto": functools.partial(jaxtoss.background, masks=False),
@@ -29,7 +32,8 @@ METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
 
 def load_labels(data: Path, name: str) -> tuple[list[int], np.ndarray]:
     """The indices of the frames that are labelled, and their labels."""
-    folder = data / "videos" / name
+    folder = find_clip(data, name)
+    assert folder is not None
     numbers = [_number(path) for path in sorted((folder / "input").iterdir())]
     paths = sorted((folder / "masks").iterdir())
     labels = np.stack([np.asarray(Image.open(path).convert("L")) for path in paths])
@@ -45,8 +49,8 @@ def f_measure(masks: np.ndarray, labels: np.ndarray) -> float:
 
 def brightness_ramp(clip: np.ndarray) -> np.ndarray:
     """The clip, going from 25% darker to 25% brighter."""
-    gains = np.linspace(0.75, 1.25, len(clip), dtype=np.float32)[:, None, None, None]
-    return (clip * gains).round().clip(0, 255).astype(np.uint8)
+    gains = np.linspace(0.75, 1.25, len(clip), dtype=np.float32)
+    return (clip.T * gains).T.round().clip(0, 255).astype(np.uint8)
 
 
 def score_backgrounds(
@@ -77,7 +81,8 @@ def score_masks(data: Path, names: Sequence[str]) -> None:
     _print_header("F-measure", "auto", "MOG2", "KNN", "MOG2, filtered", "KNN, filtered")
     plain_rows = []
     for name in names:
-        clip, (frames, labels) = load_clip(data, name)[0], load_labels(data, name)
+        clip = jaxtoss.io.read_video(f"{find_clip(data, name)}/input")
+        frames, labels = load_labels(data, name)
         rows = []
         for title, video in ((name, clip), (f"{name}, ramp", brightness_ramp(clip))):
             found = np.asarray(jaxtoss.background(video).masks)[frames], *_opencv(video, frames)
@@ -128,7 +133,9 @@ def _print_row(*cells: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score video backgrounds or foreground masks.")
-    parser.add_argument("what", choices=["backgrounds", "masks"], help="masks needs OpenCV")
+    parser.add_argument(
+        "what", choices=["backgrounds", "masks", "cameras"], help="the last two need OpenCV"
+    )
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("JAXTOSS_DATA"), help="folder of real data"
     )
@@ -138,16 +145,19 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.data is None:
         parser.error("name the folder of real data with --data or JAXTOSS_DATA")
+    if arguments.pictures is not None:
+        arguments.pictures.mkdir(parents=True, exist_ok=True)
+    if arguments.what == "cameras":
+        camera_quality.report(arguments.data, arguments.pictures)
+        return
     truth = "masks" if arguments.what == "masks" else "GT.png"
-    known = sorted(path.parent.name for path in arguments.data.glob(f"videos/*/{truth}"))
+    known = sorted(path.parent.name for path in arguments.data.glob(f"*/*/{truth}"))
     names = arguments.sequences or known
     if not known or not set(names) <= set(known):
-        parser.error(f"the sequences with {truth} in {arguments.data / 'videos'} are: {known}")
+        parser.error(f"the sequences with {truth} in {arguments.data} are: {known}")
     if arguments.what == "masks":
         score_masks(arguments.data, names)
         return
-    if arguments.pictures is not None:
-        arguments.pictures.mkdir(parents=True, exist_ok=True)
     score_backgrounds(arguments.data, names, arguments.methods, arguments.pictures)
 
 

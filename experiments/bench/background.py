@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxtoss
 from experiments.bench.harness import Row, seconds, timed
+from experiments.camera_quality import aligned_median, ecc_poses, sift_poses
 from experiments.datasets import load_clip
 
 
@@ -19,9 +20,11 @@ def run(data: Path) -> Iterator[Row]:
     yield Row(
         "`background` with masks on busStation: cost in calls of `numpy.median`",
         ours.warm / median,
-        at_most=3,
+        at_most=2,
         detail=f"{ours} against {median:.3g} s",
     )
+
+    yield _against_opencv(load_clip(data, "badminton")[0])
 
     quarter = clip[::4]
     short = timed(lambda: jaxtoss.background(quarter))
@@ -38,6 +41,21 @@ def run(data: Path) -> Iterator[Row]:
         large / small / growth,
         at_most=1,
         detail=f"{large / 1e6:.0f} MB and {small / 1e6:.0f} MB of XLA buffers, with the clip",
+    )
+
+
+def _against_opencv(clip: np.ndarray) -> Row:
+    peers = {
+        name: seconds(lambda find=find: aligned_median(clip, find))
+        for name, find in (("ECC", ecc_poses), ("SIFT", sift_poses))
+    }
+    ours = timed(lambda: jaxtoss.background(clip), repeats=1)
+    return Row(
+        "`background` with masks on badminton, aligned: speed over the faster of OpenCV's ECC and "
+        "SIFT, followed by a median",
+        min(peers.values()) / ours.warm,
+        at_least=1,
+        detail=f"{ours} against " + " and ".join(f"{s:.3g} s ({n})" for n, s in peers.items()),
     )
 
 

@@ -1,12 +1,25 @@
 """The result of extracting a background."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxtoss._numerics.arrays import einsum
+from jaxtoss._numerics.arrays import einsum, is_traced
 from jaxtoss.admm import Solution
+
+
+class Panorama(NamedTuple):
+    """All of a scene that the camera saw."""
+
+    image: Float[Array, "rows columns *channels"]
+    """In the input's units, and the input's least value where no frame has been."""
+    coverage: Float[Array, "rows columns"]
+    """About how many frames show each pixel."""
+    transform: Float[Array, "3 3"]
+    """From the pixels (x, y, 1) of the scene's background to those of `image`."""
 
 
 class Background(Solution):
@@ -20,17 +33,57 @@ class Background(Solution):
     masks: Bool[Array, "frames height width"] | None = None
     """True on the foreground."""
     camera_motion: Array | None = None
-    """The share of the background's sightings that are out of place, from 0 to 1."""
+    """The share of the frames that are over 3% of the width out of place, from 0 to 1."""
     camera_moved: Array | None = None
-    """Whether the view drifts too far for one background to exist."""
+    """Whether that share is above 0.1."""
     scene: Any = None
-    """What `jaxtoss.video.auto.follow` needs to carry the fit over to other frames."""
+    """What `frames`, `panorama` and `jaxtoss.video.auto.follow` need of the fit."""
+    transforms: Float[Array, "frames 3 3"] | None = None
+    """From each frame's pixels (x, y, 1) to those of its scene's background."""
+    scene_index: Int[Array, " frames"] | None = None
+    """Each frame's scene, counted from 0; −1 where the mask would have been all foreground."""
 
     def frames(self, index: int | slice = slice(None)) -> Array:
-        """The background of the frames at `index`: basis[index] · coefficients."""
+        """The background of the frames at `index`: basis[index] · coefficients.
+
+        After `jaxtoss.background` it is that of each frame's own scene, as that frame sees it.
+        """
         if self.basis is None or self.coefficients is None:
             raise ValueError("this method gives one background for the whole clip")
-        flat = einsum(
-            "...r,rp->...p", self.basis[index], self.coefficients.reshape(self.basis.shape[1], -1)
+        if self.basis.ndim > 2:
+            return jax.vmap(lambda member: member.frames(index))(self)
+        basis = self.basis[index]
+        if self.scene is None or self.transforms is None or self.scene_index is None:
+            flat = einsum("...r,rp->...p", basis, self.coefficients.reshape(basis.shape[-1], -1))
+        else:
+            poses, labels = self.transforms[index].reshape(-1, 3, 3), self.scene_index[index]
+            flat = self.scene.frames(jnp.atleast_2d(basis), poses, labels.ravel())
+        return flat.reshape(*basis.shape[:-1], *self.background.shape)
+
+    def background_of(self, scene: int) -> Array:
+        """The background of one scene; `background` is that of the longest."""
+        return self._model(scene).background(scene)
+
+    def panorama(self, scene: int | None = None) -> Panorama:
+        """The whole of a scene, by default the longest. Outside `jit` it has no empty margin."""
+        model = self._model(scene)
+        image, coverage, transform = model.panorama(
+            model.lengths.argmax() if scene is None else scene
         )
-        return flat.reshape(*flat.shape[:-1], *self.background.shape)
+        if is_traced(coverage):
+            return Panorama(image, coverage, transform)
+        # The canvas begins where the frames do.
+        rows, columns = (int(seen.max()) + 1 for seen in jax.device_get(coverage).nonzero())
+        return Panorama(image[:rows, :columns], coverage[:rows, :columns], transform)
+
+    def _model(self, scene: int | None) -> Any:
+        if self.scene is None:
+            raise ValueError("only a result of jaxtoss.background has scenes")
+        if self.status.ndim:
+            raise ValueError("this is a batch of results; call the method under jax.vmap")
+        lengths = self.scene.lengths
+        if scene is not None and not is_traced(scene, lengths):
+            count = int((lengths > 0).sum())
+            if not 0 <= scene < count:
+                raise ValueError(f"expected a scene from 0 to {count - 1}, got {scene}")
+        return self.scene

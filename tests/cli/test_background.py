@@ -1,5 +1,4 @@
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ from PIL import Image, ImageCms
 
 from jaxtoss import io
 from jaxtoss.tiling import videos
+from tests.video.auto import clips
 
 
 @pytest.fixture
@@ -69,6 +69,9 @@ def test_one_frame_is_its_own_background(run, scene):
         ("--foreground f.txt", 1, "no video format"),
         ("--foreground in.mkv --overwrite", 1, "never replaced"),
         ("--method etrpca --memory 100M", 1, "--downscale"),
+        ("--sensitivity 2 --method median", 1, "--sensitivity needs --method auto"),
+        ("--min-area -3", 2, "--min-area"),
+        ("--known in.mkv", 1, "--known takes an image"),
         ("--set adaptation=much", 1, "whole number"),
         ("-o out.mp4", 1, "no image format"),
     ],
@@ -77,9 +80,39 @@ def test_bad_arguments(refused, clip, flags, status, cause):
     assert cause in refused(f"background in.mkv -o out.png {flags}", status)
 
 
-def test_a_moving_camera_is_warned_of(data, run):
-    shutil.copy(data / "files/realshort.mp4", "in.mp4")
-    assert "the camera moves" in run("background in.mp4 -o out.png").err
+def test_photos_with_one_image_as_output_are_one_clip_at_full_size(run, monkeypatch):
+    monkeypatch.setattr(videos, "_REDUCED_PIXELS", 48 * 64)
+    monkeypatch.setattr(videos, "_LARGEST_PLAIN_FRAME", 0)
+    monkeypatch.setattr(videos, "_MOST_ROWS", 50)
+    world = clips.texture(0, 120, 150) + clips.texture(3, 60, 75).repeat(2, 0).repeat(2, 1) - 100
+    for t, (top, left) in enumerate([(8, 8), (2, 13), (12, 3), (5, 6), (14, 10)]):
+        photo = world[top : top + 96, left : left + 128].round().astype(np.uint8)
+        photo[30:60, 25 * t : 25 * t + 18] = 250, 20, 20
+        io.write_image(f"IMG_{t}.png", photo)
+    said = run(f"background {' '.join(f'IMG_{t}.png' for t in range(5))} -o out.png")
+    assert "128x96 pixels, from 5 frames" in said.out
+    assert np.abs(io.read_image("out.png") - world[8:104, 8:136]).mean() < 2
+
+
+def test_photos_with_a_folder_as_output_are_warned_of(run, scene):
+    for name in "ab":
+        io.write_image(f"{name}.png", scene)
+    assert "taken as one clip" in run("background a.png b.png -o out --method mean").err
+
+
+def test_a_cut_is_noted_and_each_scene_is_written(run):
+    after = clips.texture(5)
+    clip, masks = clips.film(range(0, 48, 2), np.stack([clips.SCENE] * 14 + [after] * 10))
+    region = np.arange(64) < np.full((48, 1), 40)
+    np.save("in.npy", clip)
+    io.write_image("region.png", region)
+    said = run("background in.npy -o out.png --masks masks --region region.png --panorama all.png")
+    assert "a new scene at frame 14" in said.err
+    assert np.abs(io.read_image("out.png") - clips.SCENE).mean() < 1
+    assert np.abs(io.read_image("out-scene2.png") - after)[:, :28].mean() < 1
+    assert np.array_equal(io.read_image("all.png"), io.read_image("out.png"))
+    assert (io.read_image("all-coverage.png") == 255).all()
+    assert clips.overlap(io.read_video("masks") > 0, masks & region) > 0.9
 
 
 @pytest.fixture

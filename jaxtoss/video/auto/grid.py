@@ -1,22 +1,36 @@
-"""The coarse grid on which every decision is made, and the ways on to it and off it.
+"""The coarse grid on which the light and the weights are found, and the ways on to it and off it.
 
 A thumbnail is a frame averaged down to about `CELLS` cells, with its channels first. Cells are
 grouped in blocks, and a block with a margin of one cell is a patch.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, Shaped
+from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxtoss._numerics import warping
 from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.platforms import each
+from jaxtoss._numerics.warping import Homography
 
 CELLS = 5000
+"""Enough to tell people apart from the scene, at a cost that no frame size changes."""
 BLOCK = 4
+"""In cells: the side of the pieces that the mosaic is made of."""
 PATCH = BLOCK + 2
+OVERSAMPLING = 3
+"""A cell of a moving camera's frame is the mean of this many samples each way."""
 
+Video = Shaped[Array, "frames height width channels"]
+Frame = Shaped[Array, "height width channels"]
+Picture = Float[Array, "channels rows columns"]
+Coverage = Bool[Array, "frames rows columns"]
+"""Which cells each frame shows. A frame of another scene shows none."""
 Thumbnails = Float[Array, "frames channels rows columns"]
 
 
@@ -26,28 +40,42 @@ def grid_shape(height: int, width: int) -> tuple[int, int]:
     return BLOCK * max(2, round(height / side)), BLOCK * max(2, round(width / side))
 
 
-def planes(frame: Shaped[Array, "height width channels"], dtype: np.dtype) -> Array:
-    """One frame as floats with its channels first, where CPUs can vectorise along the rows."""
-    return jnp.moveaxis(frame, -1, 0).astype(dtype)
+def planes(frame: Shaped[Array, "*batch height width channels"]) -> Array:
+    """A frame with its channels first, where CPUs can vectorise along the rows."""
+    return jnp.moveaxis(frame, -1, -3)
 
 
-def thumbnails(video: Shaped[Array, "frames height width channels"], dtype: np.dtype) -> Thumbnails:
-    """The mean of each frame over each cell. Only one frame at a time is held as floats."""
-    size = video.shape[1:3]
+def thumbnail(shares: Float[Array, "height width channels"]) -> Picture:
+    """The mean of a frame over each cell."""
+    size, dtype = shares.shape[:2], shares.dtype
     down, across = (w.astype(dtype) for w in map(_area_weights, grid_shape(*size), size))
-
-    def shrink(frame: Array) -> Array:
-        rows = matmul(down, frame.reshape(len(frame), -1).astype(dtype))
-        return matmul(planes(rows.reshape(-1, *frame.shape[1:]), dtype), across.T)
-
-    return lax.map(shrink, video)
+    rows = matmul(down, shares.reshape(len(shares), -1)).reshape(-1, *shares.shape[1:])
+    return matmul(planes(rows), across.T)
 
 
-def pool(image: Shaped[Array, "height width *channels"], side: int, dtype: np.dtype) -> Array:
-    """The mean over squares of `side` pixels. What is left over at the far edges is dropped."""
-    rows, columns = image.shape[0] // side, image.shape[1] // side
-    strips = image[: rows * side, : columns * side].reshape(rows, side, -1).astype(dtype)
-    return channel_mean(channel_mean(strips, 1).reshape(rows, columns, side, *image.shape[2:]), 2)
+def aligned_thumbnail(
+    shares: Float[Array, "height width channels"], to_frame: Homography
+) -> tuple[Picture, Bool[Array, "rows columns"]]:
+    """The same, given the map from cells to the frame's pixels, and the cells that it shows."""
+    rows, columns = grid_shape(*shares.shape[:2])
+    side = max(1, min(shares.shape[0] // rows, shares.shape[1] // columns) // OVERSAMPLING)
+    to_pooled, to_cells = (warping.from_cells(1 / n, shares.dtype) for n in (side, OVERSAMPLING))
+    fine, inside = warping.warp(
+        jnp.moveaxis(pool(planes(shares), side), 0, -1),
+        warping.compose(to_pooled, to_frame, to_cells),
+        (OVERSAMPLING * rows, OVERSAMPLING * columns),
+    )
+    return pool(planes(fine), OVERSAMPLING), pool(inside.astype(fine.dtype), OVERSAMPLING) > 0.99
+
+
+def pool(images: Array, side: int, *, greatest: bool = False) -> Array:
+    """The mean or the greatest of each square of `side` pixels, less what is left at the edges."""
+    if side == 1:
+        return images
+    *batch, rows, columns = *images.shape[:-2], *(size // side for size in images.shape[-2:])
+    strips = images[..., : rows * side, : columns * side].reshape(*batch, rows, side, -1)
+    reduce = _greatest if greatest else channel_mean
+    return reduce(reduce(strips, -2).reshape(*batch, rows, columns, side), -1)
 
 
 def enlarge(images: Array, shape: tuple[int, ...], side: int | None = None) -> Array:
@@ -77,6 +105,40 @@ def spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int32)
 
 
+def spaced_among(members: Bool[Array, " frames"], most: int) -> Int[Array, " most"]:
+    """The same among the frames that are marked. If they are few, some come twice."""
+    ranks = jnp.cumsum(members, dtype=jnp.int32)
+    steps = jnp.arange(min(len(members), most), dtype=jnp.int32)
+    wanted = steps * (ranks[-1] - 1) // max(len(steps) - 1, 1)
+    return jnp.minimum((ranks <= wanted[:, None]).sum(1, dtype=jnp.int32), len(members) - 1)
+
+
+def best_of_stretches(
+    merit: Float[Array, "frames *places"], covered: Bool[Array, "frames *places"], most: int
+) -> Int[Array, "most *places"]:
+    """Cut the frames that cover a place into equal stretches, and take the best of each."""
+    count = min(len(merit), most)
+    ranks = jnp.cumsum(covered, 0, dtype=jnp.int32)
+
+    def best(stretch: Array) -> Array:
+        first, last = (k * ranks[-1] // count for k in (stretch, stretch + 1))
+        within = covered & (ranks > first) & (ranks <= jnp.maximum(last, first + 1))
+        return jnp.where(within, merit, -jnp.inf).argmax(0).astype(jnp.int32)
+
+    return each(best, jnp.arange(count, dtype=jnp.int32))
+
+
+def interpolate(images: Array, to_cells: Homography, shape: tuple[int, ...]) -> Array:
+    """`enlarge` for any window: `to_cells` scales and shifts its pixels to the images' cells."""
+
+    def weights(axis: int) -> Array:
+        cells, pixels = images.shape[-1 - axis], jnp.arange(shape[1 - axis], dtype=images.dtype)
+        centres = jnp.clip(to_cells[axis, axis] * pixels + to_cells[axis, 2], 0, cells - 1)
+        return jnp.maximum(1 - jnp.abs(centres[:, None] - jnp.arange(cells, dtype=images.dtype)), 0)
+
+    return _separable(images, weights(1), weights(0))
+
+
 def channel_mean(images: Array, axis: int = -3) -> Array:
     """The mean along a short axis, as additions: XLA fuses those, and not a reduction."""
     return sum(jnp.unstack(images, axis=axis), jnp.zeros((), images.dtype)) / images.shape[axis]
@@ -88,7 +150,11 @@ def distance(first: Array, second: Array, axis: int = -3) -> Array:
     return sum((jnp.abs(a - b) for a, b in pairs), jnp.zeros((), first.dtype)) / first.shape[axis]
 
 
-def _separable(images: Array, down: np.ndarray, across: np.ndarray) -> Array:
+def _greatest(images: Array, axis: int) -> Array:
+    return functools.reduce(jnp.maximum, jnp.unstack(images, axis=axis))
+
+
+def _separable(images: Array, down: Array | np.ndarray, across: Array | np.ndarray) -> Array:
     down, across = down.astype(images.dtype), across.astype(images.dtype)
     # With `down` as a batch of its own, XLA does not transpose the images there and back.
     batch = jnp.broadcast_to(down, (*images.shape[:-2], *down.shape))
@@ -112,3 +178,22 @@ def _linear_weights(pixels: int, cells: int, side: float) -> np.ndarray:
 def _box_weights(size: int, radius: int) -> np.ndarray:
     near = np.abs(np.arange(size)[:, None] - np.arange(size)) <= radius
     return near / near.sum(1, keepdims=True)
+
+
+def saturate(size: Array, half: float) -> Array:
+    """From 0 towards 1, and one half at `half`."""
+    return size / (size + half)
+
+
+def around(image: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """Combine each pixel with its eight neighbours, with the border repeated."""
+    x = jnp.pad(image, 1, "edge")
+    x = combine(combine(x[:-2], x[1:-1]), x[2:])
+    return combine(combine(x[:, :-2], x[:, 1:-1]), x[:, 2:])
+
+
+def smooth(images: Array) -> Array:
+    """The binomial filter (1, 2, 1) / 4 along the last two axes, with the border repeated."""
+    x = jnp.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 1), (1, 1)], "edge")
+    x = x[..., :-2, :] + 2 * x[..., 1:-1, :] + x[..., 2:, :]
+    return (x[..., :-2] + 2 * x[..., 1:-1] + x[..., 2:]) / 16

@@ -6,31 +6,41 @@ an object stay or go as a whole, so a sway or an outline at its rim decides for 
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxtoss._numerics.platforms import blank, each
 from jaxtoss.video.auto import grid
+from jaxtoss.video.auto.levels import DARK
+from jaxtoss.video.auto.stages import repeat
 
 CANDIDATES = 32
+"""For each block: its stillest moment in each of this many stretches of the clip."""
 LAGS = (1, 3, 9)
+"""In frames. The longer ones show what sways or creeps."""
 CONTRAST = 0.045
 """The difference, between square roots of shares of white, at which two cells start to differ."""
 OUTLINE, RARITY, SEAM = 56.0, 0.2, 2.0
 """The price of each cue; that of motion is 1."""
 SWEEPS = 30
+"""Of belief propagation: enough for a message to cross the grid."""
 CALM = 0.1
 """Motion, on its scale from 0 to 1, that noise alone may cause."""
+UNKNOWN = 0.5
+"""The motion of a block that the frames before and after do not show."""
 
 Patches = Float[Array, "channels candidates down across sides blocks"]
 """Each candidate's patch four times, turned so that its top, right, bottom or left side is up."""
 
 
 def mosaic(
-    clip: grid.Thumbnails,
-) -> tuple[Float[Array, "channels rows columns"], Float[Array, "frames rows columns"]]:
+    clip: grid.Thumbnails, covered: grid.Coverage
+) -> tuple[grid.Picture, Float[Array, "frames rows columns"]]:
     """The background of a clip whose exposure is even and whose white is 1, and its stillness.
 
     Stillness is near 1 where a cell moves no more than the chosen background does there.
@@ -38,10 +48,13 @@ def mosaic(
     count, channels, rows, columns = clip.shape
     blocks = rows // grid.BLOCK, columns // grid.BLOCK
     # The square root evens out photon noise, and lets dark things be seen to move.
-    offset = 0.02
-    clip = jnp.sqrt(jnp.maximum(clip, 0) + offset)
-    motion = _motion(clip)
-    moments, least_motion = _stillest(motion.reshape(count, -1))
+    clip = jnp.sqrt(jnp.maximum(clip, 0) + DARK)
+    # At the rim of what the camera saw, a frame need not show all of a block.
+    shown = grid.patch_means(covered.astype(clip.dtype)) + 0.01 * covered.any((1, 2), keepdims=True)
+    shown = shown >= 0.6 * shown.max(0)
+    motion = _motion(clip, shown)
+    moments = grid.best_of_stretches(-motion, shown, CANDIDATES).reshape(-1, blocks[0] * blocks[1])
+    least_motion = jnp.take_along_axis(motion.reshape(count, -1), moments, 0)
 
     cells = grid.patch_cells(rows, columns)
     turned = np.stack([np.rot90(cells, turns) for turns in range(4)], 2)
@@ -56,10 +69,10 @@ def mosaic(
     calm = jnp.take_along_axis(motion, moment, 0) + CALM
     stillness = grid.enlarge(1 / (1 + (motion / (2 * calm)) ** 2), (rows, columns))
     moment = moment.repeat(grid.BLOCK, 1).repeat(grid.BLOCK, 2)
-    return jnp.take_along_axis(clip, moment[None], 0)[0] ** 2 - offset, stillness
+    return jnp.take_along_axis(clip, moment[None], 0)[0] ** 2 - DARK, stillness
 
 
-def _motion(clip: grid.Thumbnails) -> Float[Array, "frames block_rows block_columns"]:
+def _motion(clip: grid.Thumbnails, shown: Array) -> Float[Array, "frames block_rows block_columns"]:
     """How much each block changes, from 0 to 1, averaged over the lags that the clip allows."""
     count = len(clip)
     lags = np.array([lag for lag in LAGS if lag == 1 or 8 * lag < count])[:, None]
@@ -67,22 +80,19 @@ def _motion(clip: grid.Thumbnails) -> Float[Array, "frames block_rows block_colu
 
     def change(later: Array) -> Array:
         distance = grid.distance(clip[later], clip)
-        return grid.patch_means(_saturate(distance, CONTRAST / 2))
+        size = grid.patch_means(grid.saturate(distance, CONTRAST / 2))
+        return jnp.where(shown & shown[later], size, jnp.nan)
 
-    changes = lax.map(change, jnp.asarray(np.minimum(now + lags, count - 1)))
+    changes = each(change, jnp.asarray(np.minimum(now + lags, count - 1)))
     which = np.arange(len(lags))[:, None]
     after = changes[which, np.where(now + lags < count, now, now - lags)]
     before = changes[which, np.where(now >= lags, now - lags, now)]
+    before, after = (
+        jnp.nan_to_num(jnp.where(jnp.isnan(one), other, one), nan=UNKNOWN)
+        for one, other in ((before, after), (after, before))
+    )
     # Background that has just been uncovered is still on one side only.
     return (jnp.minimum(before, after) / 2 + (before + after) / 4).mean(0)
-
-
-def _stillest(motion: Array) -> tuple[Int[Array, "candidates blocks"], Array]:
-    """Each block's stillest frame in each stretch of the clip, and its motion."""
-    edges = np.linspace(0, len(motion), min(len(motion), CANDIDATES) + 1).astype(np.int32)
-    stretches = np.minimum(edges[:-1, None] + np.arange(np.diff(edges).max()), edges[1:, None] - 1)
-    motion = motion[stretches]
-    return motion.argmin(1) + edges[:-1, None], motion.min(1)
 
 
 def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
@@ -92,15 +102,15 @@ def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
     The one with the stronger edge at that place holds it, and is in front.
     """
     patches = patches[:, :, :, 1:-1]
-    edges = _saturate(grid.distance(patches[:, :, 3:], patches[:, :, 1:-2], 0), CONTRAST)
+    edges = grid.saturate(grid.distance(patches[:, :, 3:], patches[:, :, 1:-2], 0), CONTRAST)
 
     def cost(other: Array) -> Array:
         distance = (grid.distance(patches, patches[:, other, None], 0) / CONTRAST) ** 2
         agree = jnp.exp(-4 * (distance[:, :-3] + distance[:, 1:-2]))
-        differ = _saturate(distance[:, 3:], 1)
+        differ = grid.saturate(distance[:, 3:], 1)
         return differ * (OUTLINE * agree * (edges - edges[other]) + RARITY)
 
-    return _fold(jnp.add, cost, len(edges), jnp.zeros_like(edges)).mean((1, 2, 3)) / len(edges)
+    return _fold(jnp.add, cost, len(edges)).mean((1, 2, 3)) / len(edges)
 
 
 def _neighbours(rows: int, columns: int) -> np.ndarray:
@@ -120,9 +130,9 @@ def _seam_cost(patches: Patches, neighbours: np.ndarray) -> Float[Array, "own ot
 
     def cost(cell: Array) -> Array:
         distance = grid.distance(own[:, :, None, cell], other[:, None, :, cell], 0)
-        return SEAM / (down * across) * _saturate(distance, CONTRAST)
+        return SEAM / (down * across) * grid.saturate(distance, CONTRAST)
 
-    return _fold(jnp.add, cost, down * across, jnp.zeros((count, count, *edges), own.dtype))
+    return _fold(jnp.add, cost, down * across)
 
 
 def _cheapest_labels(own: Array, pairs: Array, neighbours: np.ndarray) -> Int[Array, " blocks"]:
@@ -131,23 +141,26 @@ def _cheapest_labels(own: Array, pairs: Array, neighbours: np.ndarray) -> Int[Ar
     Beliefs are discounted, as in tree-reweighted message passing, since a grid is full of loops
     that would count the same evidence again.
     """
-    never = jnp.full_like(pairs[0], jnp.inf)
 
-    def sweep(_: int, received: Array) -> Array:
+    def sweep(_: Array, received: Array) -> Array:
         beliefs = 0.75 * (own + received.sum(1))[:, None] - received
-        sent = _fold(jnp.minimum, lambda k: beliefs[k] + pairs[k], len(own), never)
+        sent = _fold(jnp.minimum, lambda k: beliefs[k] + pairs[k], len(own))
         sent = sent.reshape(len(own), -1)
         fresh = jnp.where(neighbours >= 0, (sent - sent.min(0))[:, neighbours], 0)
         return 0.3 * received + 0.7 * fresh
 
-    received = lax.fori_loop(0, SWEEPS, sweep, jnp.zeros_like(pairs[0]))
+    received = repeat(SWEEPS, sweep, jnp.zeros_like(pairs[0]), own)
     return (own + received.sum(1)).argmin(0)
 
 
-def _fold(combine: Callable, term: Callable[[Array], Array], count: int, start: Array) -> Array:
-    """Combine `count` terms in a loop. On a CPU that is many times faster than a reduction."""
-    return lax.fori_loop(0, count, lambda index, so_far: combine(so_far, term(index)), start)
+def _fold(combine: Any, term: Callable[[Array], Array], count: int) -> Array:
+    """The sum or the least of `count` terms. On a CPU a loop is far faster than a reduction."""
+    term = jax.jit(term)  # Traced once for all its uses.
 
+    def in_turn() -> Array:
+        start = blank(lambda: term(0)) + (0 if combine is jnp.add else jnp.inf)
+        return lax.fori_loop(0, count, lambda k, so_far: combine(so_far, term(k)), start)
 
-def _saturate(size: Array, half: float) -> Array:
-    return size / (size + half)
+    return lax.platform_dependent(
+        cpu=in_turn, default=lambda: combine.reduce(jax.vmap(term)(jnp.arange(count)))
+    )

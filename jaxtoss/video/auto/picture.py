@@ -1,85 +1,181 @@
-"""The background at full size, under the weights and the light found on the grid."""
+"""The images A at full size, under the basis U and the weights w found on the grid.
 
+    A(p) = argmin Σₜ wₜ(p) · |Xₜ(Hₜ⁻¹p) − Σₖ Uₜₖ Aₖ(p)| + Σₖ₌₁ |Aₖ(p) − Fₖ(p)·A₀(p)|² / sₖ(p)
+
+Reweighted least squares solves it, a tile at a time. Without patterns it is a weighted median,
+which stays sharp and ignores what is too thin for the grid to see. Fₖ is the grid's pattern as a
+factor on the background, and sₖ its size nearby: light gets sharp edges only where it changes.
+"""
+
+import functools
+import math
 from typing import NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
-from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.exposure import Levels
-from jaxtoss.video.auto.subspace import Subspace, Visibility, relative_patterns
+from jaxtoss._numerics import warping
+from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.platforms import blank, computed_once, each
+from jaxtoss._numerics.sharding import varying_like
+from jaxtoss._numerics.warping import Homography, compose
+from jaxtoss.video.auto import grid, subspace
+from jaxtoss.video.auto.levels import Levels
+from jaxtoss.video.auto.stages import either, repeat
 
-ENOUGH_VISITS = 100
+TILE = 64
+"""In pixels: the largest side of a tile, whose frames then stay in a CPU's cache."""
+SAMPLES = 64
+"""The most frames that a tile is made from: the best of each stretch of those that show it."""
+ROUNDS = 4
+"""Of reweighting, from the weighted mean towards the median."""
 SMOOTHING = 0.004
 """Deviations below this share of white are averaged; larger ones count as in a median."""
+STIFFNESS = 4.0
+"""In frames: how firmly a pattern is held to the grid's."""
 
 
-class Scene(eqx.Module):
-    """All that was learnt about a scene, as shares of white and with channels first."""
+class Picture(NamedTuple):
+    """A scene at full size, as shares of white."""
 
-    levels: Levels
-    model: Subspace
-    picture: Float[Array, "channels height width"]
+    images: Float[Array, "rank channels height width"]
     spread: Float[Array, "height width"]
     """Each pixel's mean deviation from its background while that is visible."""
-
-
-def light_fields(model: Subspace, shape: tuple[int, ...]) -> Float[Array, "patterns channels _ _"]:
-    """The model's patterns as factors on the background, enlarged to `shape`."""
-    return grid.enlarge(relative_patterns(model.images), shape)
-
-
-def light(coordinates: Float[Array, " rank"], fields: Array) -> Array:
-    """The factor that turns the background into that of the frame with these coordinates."""
-    return sum((coordinates[k + 1] * field for k, field in enumerate(fields)), coordinates[0])
-
-
-class _Sums(NamedTuple):
-    picture: Array
-    weight: Array
-    seen: Array
-    deviation: Array
+    coverage: Float[Array, "height width"]
+    """The number of frames that show each pixel."""
 
 
 def develop(
-    video: Shaped[Array, "frames height width channels"],
+    video: grid.Video,
     levels: Levels,
-    model: Subspace,
-    weights: Visibility,
-) -> Scene:
-    """The scene, with its background at full size.
+    model: subspace.Subspace,
+    weights: subspace.Visibility,
+    to_frames: Float[Array, "frames 3 3"],
+    to_cells: Homography,
+    shape: tuple[int, int],
+    moving: Array | bool,
+    known: tuple[Array, Homography] | None = None,
+) -> Picture:
+    """The picture of `shape`, given the maps from its pixels to the frames' and to the grid.
 
-    The background is a running weighted median of frameₜ / lightₜ: each frame joins a weighted
-    mean, discounted by its distance from the mean so far. Unlike a plain mean, that stays sharp
-    under jitter and ignores what is too thin for the grid to see; and it takes one pass.
+    Unless `moving`, the maps to the frames shift by whole pixels, and nothing is resampled.
+    `known` is a background to keep, and the map to its pixels.
     """
-    size, dtype = video.shape[1:3], weights.dtype
-    fields = light_fields(model, size)
+    dtype, members = weights.dtype, weights.max((1, 2)) > 0
+    size = tuple(map(_tile_side, np.minimum(shape, video.shape[1:3]).tolist()))
+    factors = subspace.relative_patterns(model.images)
+    strengths = jnp.sqrt(grid.blur(grid.channel_mean(model.images[1:] ** 2), 2) + 1e-8)
+    # A frame that has faded to black agrees with any picture, and shows none.
+    visible = weights * jnp.clip(4 * model.basis[:, 0, None, None], 0.01, 1) ** 4
+    rarity = visible / visible.sum(0)
 
-    def add(sums: _Sums, index: Array) -> tuple[_Sums, None]:
-        frame, coordinates = levels.shares(grid.planes(video[index], dtype)), model.basis[index]
-        error = frame / jnp.maximum(light(coordinates, fields), 0.05) - sums.picture
-        deviation = grid.channel_mean(jnp.abs(error))
-        # A frame that has faded to black agrees with any picture, and shows none.
-        lit = jnp.clip(4 * coordinates[0], 0.01, 1) ** 4
-        seen = grid.enlarge(lit * weights[index], size)
-        # While the mean is young, being near it is no merit and being far from it no news.
-        youth = seen / (sums.seen + seen)
-        weight = seen / (SMOOTHING + 0.1 * youth + deviation)
-        total = sums.weight + weight
-        picture = sums.picture + weight / total * error
-        deviations = sums.deviation + seen * (1 - youth) * deviation
-        return _Sums(picture, total, sums.seen + seen, deviations), None
+    def solve_tile(corner: Array) -> Picture:
+        shift = warping.scaling(1, corner[::-1], dtype)
+        maps, cells = compose(to_frames, shift), compose(to_cells, shift)
+        probes = (warping.corners(size)[-1] * np.mgrid[:4, :4].reshape(2, -1).T / 3).astype(dtype)
+        seen = members[:, None] & _within(warping.project(maps, probes), video.shape[1:3])
+        shown = jnp.where(seen.any(), seen.any(1), members)
+        merit = grid.interpolate(
+            rarity, compose(cells, warping.from_cells(np.divide(size[::-1], 8), dtype)), (8, 8)
+        )
+        chosen = grid.best_of_stretches(merit.mean((1, 2)), shown, SAMPLES)
+        frames, inside = each(lambda t: _cut(video, t, maps[t], size, moving), chosen)
+        # Held flat, the planes cannot keep their channels last in memory.
+        frames = grid.planes(levels.shares(frames))
+        frames = computed_once(frames.ravel, corner[0]).reshape(frames.shape)
+        weights = grid.interpolate(visible[chosen], cells, size) * (inside + 1e-4)
+        given = None
+        if known is not None:
+            image, within = warping.warp(known[0], compose(known[1], shift), size)
+            given = subspace.Known(grid.planes(levels.shares(image)), within)
+        prior = (grid.interpolate(x, cells, size) for x in (factors, strengths))
+        # As one row of pixels, which XLA indexes faster.
+        arrays = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-2], 1, math.prod(size)), (frames, weights, *prior, given)
+        )
+        images, spread = (
+            x.reshape(*x.shape[:-2], *size) for x in _regress(model.basis[chosen], *arrays)
+        )
+        return Picture(images, spread, inside.mean(0, dtype=dtype) * shown.sum(dtype=dtype))
 
-    blank = _Sums(grid.enlarge(model.images[0], size), *jnp.zeros((3, *size), dtype))
-    sums, _ = lax.scan(add, blank, jnp.asarray(_visits(len(video))))
-    return Scene(levels, model, sums.picture, sums.deviation / sums.seen)
+    def paste(picture: Picture, corner: Array) -> tuple[Picture, None]:
+        def put(whole: Array, tile: Array) -> Array:
+            start = (*jnp.zeros(whole.ndim - 2, corner.dtype), *corner)
+            return lax.dynamic_update_slice(whole, tile, start)
+
+        # A canvas may reach beyond the grid, where no frame has been.
+        first = warping.project(to_cells, corner[None, ::-1])[0]
+        needed = (first < np.array(weights.shape[:0:-1])).all()
+        # A still camera's tiles must lie within its frames.
+        last = np.subtract(video.shape[1:3], size).astype(corner.dtype)
+        corner = jnp.where(needed & jnp.logical_not(moving), jnp.minimum(corner, last), corner)
+        solve = functools.partial(solve_tile, corner)
+        tile = either(moving is False or needed, solve, lambda: blank(solve), video)
+        return jax.tree.map(put, picture, tile), None
+
+    starts = (np.minimum(np.arange(0, n, k), n - k) for n, k in zip(shape, size, strict=True))
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, 2).astype(np.int32)
+    empty = Picture(*(jnp.zeros((*x, *shape), dtype) for x in (model.images.shape[:2], (), ())))
+    return lax.scan(paste, varying_like(empty, video), jnp.asarray(corners))[0]
 
 
-def _visits(count: int) -> np.ndarray:
-    """The frames in golden-ratio order, so that every prefix spans the clip; short clips repeat."""
-    order = np.argsort(np.arange(count) * (5**0.5 - 1) / 2 % 1).astype(np.int32)
-    return np.tile(order, min(4, -(-ENOUGH_VISITS // count)))
+def _tile_side(size: int) -> int:
+    return -(-size // -(-size // TILE))
+
+
+def _within(points: Array, shape: tuple[int, ...]) -> Array:
+    return ((points > -0.5) & (points < warping.corners(shape)[-1] + 0.5)).all(-1)
+
+
+def _cut(
+    video: grid.Video, index: Array, to_frame: Homography, size: tuple, moving: Array | bool
+) -> tuple[Array, Array]:
+    """One frame's view of a tile, and where it has one."""
+
+    def sliced() -> tuple[Array, Array]:
+        left, top = jnp.round(to_frame[:2, 2]).astype(index.dtype)
+        tile = lax.dynamic_slice(video, (index, top, left, 0 * top), (1, *size, video.shape[3]))
+        return tile[0].astype(to_frame.dtype), jnp.ones(size, bool)
+
+    return either(
+        moving, lambda: warping.warp(video, to_frame, size, index, cubic=True), sliced, video
+    )
+
+
+def _regress(
+    basis: subspace.Basis,
+    frames: grid.Thumbnails,
+    weights: subspace.Visibility,
+    factors: Array,
+    strengths: Array,
+    known: subspace.Known | None,
+) -> tuple[subspace.Images, Array]:
+    """A, and the mean deviation from it. The unknowns are A₀ and the Aₖ − Fₖ·A₀."""
+    # A pixel that is always hidden makes do with its best views, unless its background is known.
+    given = 0 if known is None else known.inside
+    weights = weights / jnp.maximum(weights.max(0) + 1e-30, given) + 1e-12
+    ridge = jnp.concatenate([jnp.full_like(weights[:1], 1e-9), STIFFNESS / strengths])
+    stiffness = np.eye(len(ridge), dtype=ridge.dtype)[..., None, None] * ridge
+
+    def lit(picture: Array) -> subspace.Images:
+        return jnp.concatenate([picture[None], factors * picture])
+
+    def deviations(images: subspace.Images) -> Array:
+        return grid.distance(frames, subspace.dominant(basis, images))
+
+    def reweigh(_: Array, images: subspace.Images) -> subspace.Images:
+        robust = weights / (SMOOTHING + deviations(images))
+        gram, moments = subspace.with_known(
+            *subspace.normal_equations(frames, robust, basis), known
+        )
+        return solve_positive(gram + stiffness, moments + ridge[:, None] * lit(images[0]))
+
+    # It starts from the weighted mean under the grid's light.
+    gram, moments = subspace.normal_equations(frames, weights, basis)
+    light = (gram[0, :, None] * lit(jnp.ones_like(frames[0]))).sum(0)
+    images = lit(moments[0] / jnp.maximum(light, 0.1 * gram[0, 0] + 1e-20))
+    images = repeat(ROUNDS, reweigh, images, frames)
+    return images, (weights * deviations(images)).sum(0) / (weights.sum(0) + 0.1 * given)

@@ -1,4 +1,4 @@
-"""Planted and real backgrounds. Each new shape costs a compilation, so there are only four."""
+"""Planted and real backgrounds from a still camera."""
 
 import re
 
@@ -12,33 +12,7 @@ import jaxtoss
 from experiments.background_quality import brightness_ramp, f_measure, load_labels
 from experiments.datasets import load_clip
 from jaxtoss.video.auto import follow
-
-FRAMES, HEIGHT, WIDTH = 24, 48, 64
-TIME = np.linspace(-1, 1, FRAMES)[:, None, None, None]
-
-
-def texture(seed, height=HEIGHT, width=WIDTH):
-    noise = np.random.default_rng(seed).normal(size=(height, width, 3))
-    return np.array([120, 130, 90]) + 100 * ndimage.gaussian_filter(noise, (1.5, 1.5, 0.5))
-
-
-SCENE = texture(0)
-WALKING = [2 * t for t in range(FRAMES)]
-
-
-def film(lefts=WALKING, behind=SCENE, light=1.0, noise=1.5):
-    """A clip with a red box at `lefts`, and its true masks."""
-    clip = np.broadcast_to(behind, (FRAMES, HEIGHT, WIDTH, 3)).copy()
-    masks = np.zeros(clip.shape[:3], bool)
-    for t, left in enumerate(lefts):
-        masks[t, 14:34, left : left + 14] = True
-        clip[t, 14:34, left : left + 14] = texture(1, 20, 14) * [1.5, 0.3, 0.4]
-    clip = clip * light + np.random.default_rng(2).normal(0, noise, clip.shape)
-    return clip.round().clip(0, 255).astype(np.uint8), masks
-
-
-def overlap(found, true):
-    return (found & true).sum() / (found | true).sum()
+from tests.video.auto.clips import FRAMES, HEIGHT, SCENE, TIME, WIDTH, film, overlap, texture
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["leaves", "arrives"])
@@ -96,25 +70,63 @@ def test_heavy_noise_is_averaged_away():
     assert overlap(result.masks, masks) > 0.95
 
 
-def test_a_shadow_is_not_foreground():
+def shadowed():
     behind = np.repeat(SCENE[None], FRAMES, 0)
     shadow = np.zeros(behind.shape[:3])
     for t in range(FRAMES):
         shadow[t, 38:, 2 * t : 2 * t + 16] = 1
     shadow = ndimage.gaussian_filter(shadow, (0, 1, 1))
-    clip, masks = film(behind=behind * (1 - 0.4 * shadow[..., None]))
+    return *film(behind=behind * (1 - 0.4 * shadow[..., None])), shadow > 0.5
+
+
+def test_a_shadow_is_not_foreground():
+    clip, masks, _ = shadowed()
     assert overlap(jaxtoss.background(clip).masks, masks) > 0.95
 
 
-@pytest.mark.parametrize(
-    ("shifts", "moved"),
-    [(range(FRAMES), True), ([0, 1, 2, 1] * 6, False), ([0] * 14 + [8] * 10, True)],
-    ids=["pan", "jitter", "knock"],
-)
-def test_a_moving_camera_is_told_from_jitter(shifts, moved):
-    wide = texture(0, width=2 * WIDTH)
-    clip, _ = film(behind=np.stack([wide[:, s : s + WIDTH] for s in shifts]))
-    assert jaxtoss.background(clip).camera_moved == moved
+def test_shadows_are_kept_on_request():
+    clip, masks, shadow = shadowed()
+    assert overlap(jaxtoss.background(clip, keep_shadows=True).masks, masks | shadow) > 0.85
+
+
+def test_a_plain_animal_on_a_tinted_floor_is_no_shadow():
+    masks = film()[1]
+    clip, _ = film([], np.where(masks[..., None], 100.0, [204, 200, 196]))
+    result = jaxtoss.background(clip)
+    assert overlap(result.masks, masks) > 0.95
+    np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
+
+
+def flies_of(contrast):
+    flies = np.zeros((FRAMES, HEIGHT, WIDTH), bool)
+    for t in range(FRAMES):
+        flies[t, 5 + t : 8 + t, 2 * t + 3 : 2 * t + 6] = True
+    return film([], 190.0 - flies[..., None] * np.full(3, contrast), noise=1)[0], flies
+
+
+def test_objects_of_a_few_pixels_are_found():
+    clip, flies = flies_of(60)
+    assert overlap(jaxtoss.background(clip).masks, flies) > 0.95
+
+
+def test_sensitivity_finds_what_is_faint():
+    clip, masks = flies_of(18)
+    assert not jaxtoss.background(clip).masks.any()
+    assert overlap(jaxtoss.background(clip, sensitivity=3).masks, masks) > 0.9
+
+
+@pytest.mark.parametrize("case", ["clouds", "lamp"])
+def test_light_on_a_part_of_the_scene_is_background(case):
+    behind, light = SCENE.copy(), np.ones((FRAMES, HEIGHT, WIDTH, 1))
+    if case == "clouds":
+        behind[:12] = 215, 228, 245
+        light[:, 12:] = np.interp(TIME, [-1, -0.4, 0, 0.4, 0.8], [1, 1, 0.5, 0.5, 1])
+    else:
+        light[15:, 30:, 34:] = 1.6
+    clip, _ = film([], behind, light)
+    result = jaxtoss.background(clip)
+    assert result.masks.mean() < 0.002
+    assert case == "lamp" or np.abs(result.frames() - behind * light).mean() < 1.5
 
 
 @pytest.mark.parametrize("value", [0, 77, 255])
@@ -126,14 +138,33 @@ def test_a_constant_clip_is_its_own_background(value):
     assert not result.camera_moved
 
 
-def test_grey_floats_in_any_units_under_vmap():
-    clip, masks = film()
-    grey, truth = clip[:, 1:, 3:, 1].astype(np.float32), SCENE[1:, 3:, 1]
-    units = [(1, 0), (1e-12, 0), (1e12, 0), (0.01, -2), (0.01, 290)]
-    results = jax.vmap(jaxtoss.background)(np.stack([grey * a + b for a, b in units]))
-    for picture, found, (a, b) in zip(results.background, results.masks, units, strict=True):
-        assert np.abs((picture - b) / a - truth).max() < 5
-        assert overlap(found, masks[:, 1:, 3:]) > 0.95
+@pytest.mark.parametrize(
+    "units", [(1, 0), (1e-12, 0), (1e12, 0), (0.01, -2), (0.01, 290), (1, 8000)]
+)
+def test_grey_floats_in_any_units_with_a_dead_and_a_hot_pixel(units):
+    (clip, masks), (a, b) = film(), units
+    grey = np.float32(clip[..., 1] * np.float64(a) + b)
+    sound = jaxtoss.background(grey)
+    assert np.abs((sound.background - b) / a - SCENE[..., 1]).max() < 5
+    assert overlap(sound.masks, masks) > 0.95
+
+    grey[:, 5, 7], grey[:, 40, 50] = 0, 65535 * a + b
+    flawed = jaxtoss.background(grey)
+    assert (flawed.masks != sound.masks).mean() < 1e-3
+    assert (np.abs(flawed.background - sound.background) > a).sum() == 2
+
+
+def test_a_known_background_a_region_and_a_least_area():
+    """The red box never leaves, so only the known picture can tell that it is foreground."""
+    clip, masks = film([6] * FRAMES)
+    clip[:, 5:8, 30:33] = clip[:, 20:30, 52:62] = 255
+    region = np.arange(WIDTH) < np.full((HEIGHT, 1), 48)
+    result = jaxtoss.background(
+        clip, known=SCENE.round().astype(np.uint8), region=region, min_area=20
+    )
+    np.testing.assert_allclose(result.background, SCENE.round(), atol=0.05)
+    assert overlap(result.masks, masks) > 0.97
+    assert not result.masks[:, :10].any() and not result.masks[:, :, 48:].any()
 
 
 def test_one_tiny_frame_is_its_own_background_in_float64(x64):
@@ -160,6 +191,13 @@ def test_no_value_holds_the_whole_clip_as_floats():
         (np.full((2, 4, 4), np.nan), {}, "NaN"),
         (np.zeros((2, 3, 40, 40)), {}, "channels, on the last axis"),
         (np.zeros((2, 4, 4)), {"adaptation": -1}, "adaptation must be a whole number"),
+        (np.zeros((2, 4, 4)), {"sensitivity": 0}, "sensitivity must be a number above 0"),
+        (np.zeros((2, 4, 4)), {"sensitivity": "high"}, "sensitivity must be a number above 0"),
+        (np.zeros((2, 4, 4)), {"min_area": np.nan}, "min_area must be a number of pixels"),
+        (np.zeros((2, 4, 4)), {"region": np.ones((4, 5))}, r"a region of shape \(4, 4\)"),
+        (np.zeros((2, 4, 4)), {"known": np.ones((4, 4, 3))}, r"background of shape \(4, 4\)"),
+        (np.zeros((2, 4, 4)), {"known": np.full((4, 4), np.inf)}, "known background has NaN"),
+        (np.zeros((2, 4, 4)), {"capacity": 0.5}, "capacity must be"),
         (np.zeros((2, 4, 4)), {"adaptation": 0.5}, "adaptation must be a whole number"),
     ],
 )

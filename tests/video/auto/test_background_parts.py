@@ -1,9 +1,13 @@
+import jax
 import numpy as np
+import pytest
 from PIL import Image
+from scipy import ndimage
 
 from experiments.background_quality import f_measure
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss.video.auto import grid
+from jaxtoss.video.auto.components import without_small
 
 RANDOM = np.random.default_rng(0).random
 
@@ -18,7 +22,7 @@ def test_small_systems_match_numpy():
 
 def test_thumbnails_are_area_means_when_cells_split_pixels():
     video = (255 * RANDOM((1, 101, 131, 2))).astype(np.uint8)
-    small = grid.thumbnails(video, np.dtype(np.float32))
+    small = grid.thumbnail(np.float32(video[0]))[None]
     rows, columns = small.shape[2:]
     strips = video[0].repeat(rows, 0).reshape(rows, 101, 131, 2).mean(1)
     expected = strips.repeat(columns, 1).reshape(rows, columns, 131, 2).mean(2)
@@ -35,3 +39,11 @@ def test_the_f_measure_counts_shadow_as_background_and_skips_unscored_pixels():
     labels = np.array([255, 255, 255, 0, 50, 85, 170])
     found = np.array([1, 1, 0, 0, 1, 1, 1], bool)
     assert f_measure(found, labels) == 2 / 3
+
+
+@pytest.mark.parametrize("density", [0, 0.2, 0.4, 0.6, 1])
+def test_small_components_are_those_that_scipy_finds(density):
+    mask = np.random.default_rng(1).random((40, 53)) < density
+    labels, _ = ndimage.label(mask, np.ones((3, 3)))
+    expected = mask & (np.bincount(labels.ravel())[labels] >= 7)
+    np.testing.assert_array_equal(jax.jit(without_small)(mask, 7.0), expected)

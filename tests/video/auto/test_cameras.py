@@ -1,0 +1,161 @@
+"""Cameras that shake, pan, zoom and cut, against the poses that were planted."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.sharding import AbstractMesh, PartitionSpec
+
+import jaxtoss
+from jaxtoss.video.auto import follow
+from tests.video.auto.clips import (
+    FRAMES,
+    HEIGHT,
+    SCENE,
+    TIME,
+    WIDTH,
+    WORLD,
+    film,
+    overlap,
+    poses_of,
+    seen_by,
+    shaken,
+    texture,
+)
+
+RAMP = TIME.ravel()
+MOTIONS = {
+    "shake": shaken(0),
+    "pan": poses_of(left=7 * RAMP),
+    "zoom": poses_of(zoom=1 + 0.1 * RAMP),
+}
+CORNERS = np.array([[0, WIDTH, 0, WIDTH], [0, 0, HEIGHT, HEIGHT], [1, 1, 1, 1]])
+STILL = film()[0]
+BATCHED = jax.jit(jax.vmap(jaxtoss.background))
+
+
+def fit(clip):
+    """Beside a still clip under `vmap`, where one program serves every camera."""
+    return jax.tree.map(lambda leaf: leaf[0], BATCHED(np.stack([clip, STILL])))
+
+
+def corner_error(transforms, poses):
+    """How far the frames disagree on where the background's corners lie in the world."""
+    places = poses @ np.linalg.inv(transforms) @ CORNERS
+    places = places[:, :2] / places[:, 2:]
+    return np.abs(places - np.median(places, 0)).mean((1, 2)).max()
+
+
+@pytest.mark.parametrize("motion", MOTIONS)
+def test_a_moving_camera_is_aligned_whatever_the_exposure(motion):
+    poses, light = MOTIONS[motion], 1 + 0.2 * TIME
+    clip, masks = film(behind=seen_by(poses), light=light)
+    result = fit(clip)
+    assert corner_error(result.transforms, poses) < 0.3
+    assert np.abs(result.frames() - seen_by(poses) * light).mean() < 1.5
+    assert overlap(result.masks, masks) > 0.9
+    view = poses[:1] @ np.linalg.inv(result.transforms[0])
+    background, truth = np.asarray(result.background), seen_by(view)[0]
+    assert np.abs(background / background.mean() * truth.mean() - truth).mean() < 1.5
+    assert result.camera_moved or motion == "shake"
+
+    others = follow(result, clip[[20, 4]])
+    assert np.abs(others.frames() - (seen_by(poses) * light)[[20, 4]]).mean() < 2
+    assert overlap(others.masks, masks[[20, 4]]) > 0.9
+
+
+def test_the_panorama_holds_all_of_a_pan():
+    lefts = np.round(7 * RAMP)
+    result = fit(film([], seen_by(poses_of(left=lefts)))[0])
+    image, coverage, transform = result.panorama()
+    left, top = WIDTH // 2 - 7, HEIGHT // 2
+    assert np.abs(image - WORLD[top : top + HEIGHT, left : left + WIDTH + 14]).mean() < 1
+    columns = np.arange(WIDTH + 14) - 7 - lefts[:, None]
+    assert np.abs(coverage[HEIGHT // 2] - ((columns >= 0) & (columns < WIDTH)).sum(0)).max() <= 1
+    x = int(transform[0, 2])
+    np.testing.assert_allclose(image[:, x : x + WIDTH], result.background, atol=1e-3)
+
+
+def test_alignment_can_be_turned_off():
+    result = jaxtoss.background(film(behind=seen_by(MOTIONS["pan"]))[0], align=False)
+    np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
+    assert result.camera_moved
+
+
+AFTER = {
+    "cut": texture(5),
+    "knock": np.roll(SCENE, (2, 3), (0, 1)),
+    "infrared": np.repeat(SCENE[..., :1], 3, 2),
+}
+
+
+@pytest.mark.parametrize("event", AFTER)
+def test_a_new_scene_has_its_own_background(event):
+    behind = np.stack([SCENE] * 14 + [AFTER[event]] * 10)
+    clip, masks = film([t * 7 % 50 for t in range(FRAMES)], behind)
+    if event == "infrared":
+        clip[14:] = clip[14:, ..., :1]
+    result = fit(clip)
+    assert result.scene_index.tolist() == [0] * 14 + [1] * 10
+    assert np.abs(result.background - SCENE).mean() < 1
+    assert np.abs(result.background_of(1) - AFTER[event]).mean() < 1
+    assert np.abs(result.frames() - behind).mean() < 1
+    assert overlap(result.masks, masks) > 0.9
+    assert follow(result, clip[[20, 4]]).scene_index.tolist() == [1, 0]
+    with pytest.raises(ValueError, match="a scene from 0 to 1"):
+        result.background_of(2)
+
+
+def test_a_flash_starts_no_scene_and_floods_no_mask():
+    clip, masks = film()
+    clip[11] = texture(7)[..., ::-1] * [2, 0.2, 1]
+    result = jaxtoss.background(clip)
+    assert result.scene_index.tolist() == [0] * 11 + [-1] + [0] * 12
+    masks[11] = False
+    assert overlap(result.masks, masks) > 0.95
+
+
+@given(
+    seed=st.integers(0, 999),
+    distinct=st.sampled_from([1, 2, 3, FRAMES]),
+    shake=st.sampled_from([0, 2]),
+    brightness=st.sampled_from([0.01, 0.1, 1, 3]),
+    contrast=st.sampled_from([0, 0.05, 1]),
+)
+def test_no_clip_gives_garbage(seed, distinct, shake, brightness, contrast):
+    behind = 120 + contrast * (seen_by(shaken(seed, shake) if shake else poses_of()) - 120)
+    gains = brightness * np.random.default_rng(seed).uniform(0.6, 1.4, (FRAMES, 1, 1, 1))
+    clip = film(behind=behind, light=gains, noise=seed % 3)[0][np.arange(FRAMES) % distinct]
+    assert_is_sound(fit(clip), clip)
+
+
+def assert_is_sound(result, clip):
+    assert result.status != jaxtoss.Status.NON_FINITE
+    assert np.isfinite(result.transforms).all() and np.isfinite(result.coefficients).all()
+    for picture in (result.background, result.frames()):
+        assert clip.min() <= picture.min() and picture.max() <= clip.max()
+    assert abs(result.background.mean() - clip.mean()) <= 0.5 * clip.mean() + 1
+
+
+def test_a_still_clip_gets_the_same_result_under_vmap_as_alone():
+    traced, alone = fit(STILL), jaxtoss.background(STILL)
+    np.testing.assert_array_equal(traced.transforms, alone.transforms)
+    np.testing.assert_allclose(traced.frames(), alone.frames(), atol=0.5)
+    assert overlap(traced.masks, alone.masks) > 0.99
+    batch = BATCHED(np.stack([STILL, STILL]))
+    np.testing.assert_allclose(batch.frames(3)[1], traced.frames(3), atol=1e-3)
+
+
+def test_it_traces_in_shard_map_with_strict_promotion():
+    def fit_and_follow(clips):
+        fit = jaxtoss.background(clips[0], min_area=9)
+        return follow(fit, clips[0, :2]).frames()[None]
+
+    spec = PartitionSpec("data")
+    sharded = jax.shard_map(
+        fit_and_follow, mesh=AbstractMesh((2,), ("data",)), in_specs=spec, out_specs=spec
+    )
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        shape = jax.eval_shape(sharded, np.zeros((2, FRAMES, *SCENE.shape), np.uint8)).shape
+    assert shape == (2, 2, *SCENE.shape)
