@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss._numerics.platforms import computed_once as computed_once
 from jaxtoss._numerics.platforms import each_matrix as each_matrix
 
 
