@@ -27,6 +27,8 @@ CONTRAST = 0.045
 """The difference, between square roots of shares of white, at which two cells start to differ."""
 OUTLINE, RARITY, SEAM = 56.0, 0.2, 2.0
 """The price of each cue; that of motion is 1."""
+BURST, BURST_RARITY = 20, 10.0
+"""Up to this many hand-held photos show little of motion or outlines, so rarity costs more."""
 SWEEPS = 30
 """Of belief propagation: enough for a message to cross the grid."""
 CALM = 0.1
@@ -39,7 +41,7 @@ Patches = Float[Array, "channels candidates down across sides blocks"]
 
 
 def mosaic(
-    clip: grid.Thumbnails, covered: grid.Coverage
+    clip: grid.Thumbnails, covered: grid.Coverage, moving: Array
 ) -> tuple[grid.Picture, Float[Array, "frames rows columns"]]:
     """The background of a clip whose exposure is even and whose white is 1, and its stillness.
 
@@ -61,8 +63,11 @@ def mosaic(
     channel = np.arange(channels).reshape(-1, 1, 1, 1, 1, 1)
     patches = clip.reshape(count, channels, -1)[moments[:, None, None, None], channel, turned]
     neighbours = _neighbours(*blocks)
+    rarity = jnp.where(moving & (count <= BURST), BURST_RARITY, RARITY).astype(clip.dtype)
     choice = _cheapest_labels(
-        least_motion + _appearance_cost(patches), _seam_cost(patches, neighbours), neighbours
+        least_motion + _appearance_cost(patches, rarity),
+        _seam_cost(patches, neighbours),
+        neighbours,
     )
 
     moment = moments[choice, np.arange(len(choice))].reshape(1, *blocks)
@@ -95,7 +100,7 @@ def _motion(clip: grid.Thumbnails, shown: Array) -> Float[Array, "frames block_r
     return (jnp.minimum(before, after) / 2 + (before + after) / 4).mean(0)
 
 
-def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
+def _appearance_cost(patches: Patches, rarity: Array) -> Float[Array, "candidates blocks"]:
     """The price of outlines and of rarity, against all other candidates.
 
     Where two candidates agree on two cells in a row and differ beyond them, something ends there.
@@ -108,7 +113,7 @@ def _appearance_cost(patches: Patches) -> Float[Array, "candidates blocks"]:
         distance = (grid.distance(patches, patches[:, other, None], 0) / CONTRAST) ** 2
         agree = jnp.exp(-4 * (distance[:, :-3] + distance[:, 1:-2]))
         differ = grid.saturate(distance[:, 3:], 1)
-        return differ * (OUTLINE * agree * (edges - edges[other]) + RARITY)
+        return differ * (OUTLINE * agree * (edges - edges[other]) + rarity)
 
     return _fold(jnp.add, cost, len(edges)).mean((1, 2, 3)) / len(edges)
 

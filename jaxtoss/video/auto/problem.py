@@ -69,7 +69,7 @@ class Problem(admm.Problem[_State, Background]):
 
         def start(view: scenes.View, members: Array, _: None) -> tuple:
             own = covered & members[:, None, None]
-            return subspace.start(clip, own, self._known(view), self.adaptation)
+            return subspace.start(clip, own, self._known(view), self.adaptation, view.moving)
 
         subspaces, stillness = self._each_scene(start, None)
         return _State(clip, stillness, subspaces, stillness)

@@ -57,7 +57,11 @@ class Known(NamedTuple):
 
 
 def start(
-    clip: grid.Thumbnails, covered: grid.Coverage, known: Known | None, adaptation: int
+    clip: grid.Thumbnails,
+    covered: grid.Coverage,
+    known: Known | None,
+    adaptation: int,
+    moving: Array,
 ) -> tuple[Subspace, Visibility]:
     """The mosaic or the known background under each frame's exposure, and the cells' stillness."""
     gains, response = jnp.ones_like(clip[:, :, 0, 0]), jnp.ones_like(clip[0, 0])
@@ -67,7 +71,9 @@ def start(
         gains = exposure.exposures(clip, covered)
     if adaptation > 1:
         response = exposure.response(clip, covered, gains.mean(1))
-    picture, stillness = mosaic(clip / exposure.light(gains[..., None, None], response), covered)
+    picture, stillness = mosaic(
+        clip / exposure.light(gains[..., None, None], response), covered, moving
+    )
     if known:
         picture = jnp.where(known.inside, known.picture, picture)
     basis, images = _first_factors(picture, gains.mean(1), response, max(adaptation, 1))
