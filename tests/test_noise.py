@@ -64,3 +64,37 @@ def test_dead_lines_are_whole_columns_of_zeros():
 def test_refuses_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("kind", "variance"),
+    [
+        ("white", 0.05**2),
+        ("shot", 0.5 / 100 + 0.02**2),
+        ("counts", 0.5 / 2),
+        ("speckle", 0.5**2 / 16),
+        ("nearest", 0.05**2),
+        ("spectral", 0.08**2 * 6 / 16),
+        ("gains", 0.025**2 + 0.01**2),
+    ],
+)
+def test_sensors_have_their_variance_at_any_strength(kind, variance):
+    for strength in (1.0, 0.5):
+        truth, noisy = noise.sensor(KEY, GREY, kind, strength)
+        read = 0.02**2 * (1 - strength**2) * strength**2 * (kind == "shot")
+        assert np.var(noisy - truth) + read == pytest.approx(variance * strength**2, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [("bilinear", [1 / 2, 1 / 2, 0]), ("nearest", [0.2, 0.2, 0]), ("spectral", [0, 0, 2 / 3])],
+)
+def test_resampling_spreads_the_noise_to_neighbours(kind, expected):
+    error = np.asarray(noise.sensor(KEY, GREY, kind).noisy) - 0.5
+    lags = [1 - np.var(np.diff(error, axis=axis)) / (2 * error.var()) for axis in range(3)]
+    np.testing.assert_allclose(lags, expected, atol=0.05)
+
+
+def test_an_unknown_sensor_is_named():
+    with pytest.raises(ValueError, match=r"shot.*got 'film'"):
+        noise.sensor(KEY, GREY, "film")

@@ -21,6 +21,8 @@ LABELS = {
     "q-dmd": "Q-DMD",
     "etrpca": "ETRPCA",
     "p-trpca": "p-TRPCA",
+    "pca": "PCA",
+    "mnf": "MNF",
     "snn": "SNN",
     "tnn": "TNN",
     "lrtv": "LRTV",
@@ -49,6 +51,8 @@ class Knob(NamedTuple):
 # The powers keep each term's pull on one entry in the same ratio to the low-rank term's.
 CUBE_KNOBS = {
     "input": (),
+    "pca": (Knob("rank", 1.5, start=3, whole=True),),
+    "mnf": (Knob("rank", 1.5, start=3, whole=True),),
     "snn": (Knob("spectral", 1.15), Knob("spatial", 2, 0.5)),
     "tnn": (Knob("sparse", 1.3),),
     "lrtv": (Knob("sparse", 2), Knob("tv", 2, -1), Knob("rank", 1.5, start=3, whole=True)),

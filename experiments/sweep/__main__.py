@@ -55,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUES",
         help="a weight's values: 1,2,5 or LOW:HIGH:COUNT in equal ratios",
     )
-    add("--cases", nargs="+", type=int, metavar="N", help="noise cases of the scenes (1 2 3 4)")
+    add("--cases", nargs="+", metavar="CASE", help="1 2 3 4 (the default), or kinds such as shot")
     add("--seed", type=int, help="of the noise (0)")
     add("--crop", type=int, metavar="SIDE", help="use only the centre of each scene")
     add("--frames", type=int, metavar="N", help="evenly spaced frames of each clip (60)")

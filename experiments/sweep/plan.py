@@ -28,7 +28,7 @@ class Plan:
     method: str = "paper"
     metrics: tuple[str, ...] = ()
     grid: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
-    cases: tuple[int, ...] = tuple(noise.CASES)
+    cases: tuple[int | str, ...] = tuple(noise.CASES)
     seed: int = 0
     crop: int | None = None
     frames: int = 60
@@ -79,7 +79,7 @@ def make_plan(settings: dict[str, Any]) -> Plan:
         "clips": lambda given: _each(given, _name),
         "method": lambda given: _one_of(methods, _name(given)),
         "metrics": lambda given: _each(given, lambda one: _one_of(offered, _name(one))),
-        "cases": lambda given: _each(given, lambda one: _one_of(noise.CASES, _whole(one))),
+        "cases": lambda given: _each(given, _case),
         "seed": lambda given: _whole(given, least=0),
         "crop": _whole,
         "frames": _whole,
@@ -126,6 +126,13 @@ def _one_of(choices: Any, given: Any) -> Any:
     if given not in choices:
         raise ValueError(f"expected one of {', '.join(map(str, choices))}, got {given!r}")
     return given
+
+
+def _case(given: Any) -> int | str:
+    """One of the paper's cases by number, or a kind of sensor noise by name."""
+    case = _name(given) if isinstance(given, str) else _whole(given)
+    number = int(case) if isinstance(case, str) and case.isdecimal() else case
+    return _one_of((*noise.CASES, *noise.SENSORS), number)
 
 
 def _whole(given: Any, least: int = 1) -> int:

@@ -25,9 +25,17 @@ def inputs(plan: Plan, data: Path, name: str) -> dict[str, tasks.Task]:
         return {name: tasks.video_task(data, name, size, plan.frames)}
     clean = tasks.cropped_cube(data, name, plan.crop or sys.maxsize, sys.maxsize)
     return {
-        f"case {case}": tasks.cube_task(name, clean, case, plan.seed, "impulses-first", True)
+        case if isinstance(case, str) else f"case {case}": _noisy(name, clean, case, plan.seed)
         for case in plan.cases
     }
+
+
+def _noisy(scene: str, clean: np.ndarray, case: Any, seed: int) -> tasks.Task:
+    if not isinstance(case, str):
+        return tasks.cube_task(scene, clean, case, seed, "impulses-first", True)
+    truth, noisy = jaxtoss.noise.sensor(jax.random.key(seed), clean, case)
+    named: Any = case
+    return tasks.Task(scene, named, np.asarray(noisy), np.asarray(truth), {"seed": seed})
 
 
 def complete(

@@ -45,7 +45,9 @@ class _Registry(Mapping[str, Method]):
 
 _WITH_TV = ("lrtv", "tlr-sstv", "tctv", "ssctv-rpca")
 
-CUBE_METHODS: Mapping[str, Method] = _Registry(("snn", "tnn", *_WITH_TV), ("solve", "Weights"))
+CUBE_METHODS: Mapping[str, Method] = _Registry(
+    ("pca", "mnf", "snn", "tnn", *_WITH_TV), ("solve", "Weights")
+)
 VIDEO_METHODS: Mapping[str, Method] = _Registry(
     ("mean", "median", "labgen-p", "dmd", "q-dmd", "etrpca", "p-trpca", *_WITH_TV),
     ("solve_video", "VideoWeights"),

@@ -17,8 +17,8 @@ _NARROWEST_TILE = 72
 
 # Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
 _CUBE_BYTES = {
-    "auto": 90, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100, "tlr-sstv": 120, "tctv": 130,
-    "ssctv-rpca": 120,
+    "pca": 40, "mnf": 40, "auto": 120, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
+    "tlr-sstv": 120, "tctv": 130, "ssctv-rpca": 120,
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
 _VIDEO_BYTES = {

@@ -37,6 +37,14 @@ def folder(tmp_path):
     return tmp_path
 
 
+def test_a_kind_of_sensor_noise_is_a_case(folder):
+    flags = "--scenes jasper --method pca --cases Shot 3 --grid rank=1,2"
+    assert main(command(folder, *flags.split())) == 0
+    rows = table_in(folder)
+    assert [row["case"] for row in rows] == ["shot", "shot", "3", "3"]
+    assert float(rows[0]["mpsnr"]) > float(rows[2]["mpsnr"])
+
+
 def command(folder, *flags):
     return [*flags, "--data", str(folder), "--out", str(folder / "out")]
 

@@ -1,4 +1,4 @@
-"""Simulated noise for (height, width, bands) cubes with values in [0, 1]."""
+"""Noise that does not depend on the signal: the paper's cases, stripes and dead lines."""
 
 from typing import Literal, NamedTuple, get_args
 
@@ -46,7 +46,7 @@ def corrupt(
         case = CASES[case]
     if order not in get_args(Order):
         raise ValueError(f"order must be one of {get_args(Order)}, got {order!r}")
-    _check_range("variance", case.variance)
+    check_range("variance", case.variance)
     gaussian_key, impulse_key = jax.random.split(key)
     sigma = case.variance**0.5
     if order == "impulses-first":
@@ -62,8 +62,8 @@ def gaussian(key: Array, cube: ArrayLike, sigma: ArrayLike) -> Array:
     >>> round(float(gaussian(jax.random.key(0), jnp.ones((20, 20, 10)), 0.3).std()), 1)
     0.3
     """
-    cube = _as_cube(cube)
-    _check_range("sigma", sigma)
+    cube = as_cube(cube)
+    check_range("sigma", sigma)
     sigma = jnp.asarray(sigma, cube.dtype)
     if sigma.shape not in ((), cube.shape[2:]):
         raise ValueError(
@@ -78,8 +78,8 @@ def impulses(key: Array, cube: ArrayLike, density: ArrayLike) -> Array:
     >>> round(float((impulses(jax.random.key(0), jnp.ones((20, 20, 10)), 0.2) == 0).mean()), 1)
     0.1
     """
-    cube = _as_cube(cube)
-    _check_range("the impulse density", density, most=1)
+    cube = as_cube(cube)
+    check_range("the impulse density", density, most=1)
     draw = jax.random.uniform(key, cube.shape, cube.dtype)
     return jnp.where(draw < density, (2 * draw < density).astype(cube.dtype), cube)
 
@@ -90,9 +90,9 @@ def bandwise_gaussian(key: Array, cube: ArrayLike, low: float = 0.02, high: floa
     >>> bandwise_gaussian(jax.random.key(0), jnp.ones((20, 20, 10))).shape
     (20, 20, 10)
     """
-    cube = _as_cube(cube)
-    _check_range("the lowest sigma", low)
-    _check_range("high - low", high - low)
+    cube = as_cube(cube)
+    check_range("the lowest sigma", low)
+    check_range("high - low", high - low)
     level_key, noise_key = jax.random.split(key)
     sigma = jax.random.uniform(level_key, cube.shape[2:], cube.dtype, low, high)
     return gaussian(noise_key, cube, sigma)
@@ -113,10 +113,10 @@ def stripes(
     >>> int((stripes(jax.random.key(0), jnp.ones((20, 20, 10)))[0] != 1).sum())
     12
     """
-    cube = _as_cube(cube)
-    _check_range("amplitude", amplitude)
+    cube = as_cube(cube)
+    check_range("amplitude", amplitude)
     place_key, offset_key = jax.random.split(key)
-    hit = _pick_columns(place_key, cube, band_share, column_share)
+    hit = pick_columns(place_key, cube, band_share, column_share)
     offsets = jax.random.uniform(offset_key, hit.shape, cube.dtype, -amplitude, amplitude)
     return cube + jnp.where(hit, offsets, 0)
 
@@ -129,14 +129,14 @@ def dead_lines(
     >>> int((dead_lines(jax.random.key(0), jnp.ones((20, 20, 10)))[0] == 0).sum())
     2
     """
-    cube = _as_cube(cube)
-    return jnp.where(_pick_columns(key, cube, band_share, column_share), 0, cube)
+    cube = as_cube(cube)
+    return jnp.where(pick_columns(key, cube, band_share, column_share), 0, cube)
 
 
-def _pick_columns(key: Array, cube: Array, band_share: float, column_share: float) -> Array:
+def pick_columns(key: Array, cube: Array, band_share: float, column_share: float) -> Array:
     """A (width, bands) mask that holds the shares exactly, up to rounding."""
-    _check_range("band_share", band_share, most=1)
-    _check_range("column_share", column_share, most=1)
+    check_range("band_share", band_share, most=1)
+    check_range("column_share", column_share, most=1)
     _, width, bands = cube.shape
     band_key, column_key = jax.random.split(key)
     band_order = jax.random.permutation(band_key, bands)
@@ -145,11 +145,11 @@ def _pick_columns(key: Array, cube: Array, band_share: float, column_share: floa
     return (band_order + 0.5 <= band_share * bands) & (column_order + 0.5 <= column_share * width)
 
 
-def _as_cube(cube: ArrayLike) -> Array:
+def as_cube(cube: ArrayLike) -> Array:
     return as_float(check_cube(cube, nan_ok=True)[0])
 
 
-def _check_range(name: str, value: ArrayLike, most: float = float("inf")) -> None:
+def check_range(name: str, value: ArrayLike, most: float = float("inf")) -> None:
     """Plain numbers only: arrays may be traced."""
     if isinstance(value, int | float) and not 0 <= value <= most:
         raise ValueError(f"{name} must lie in [0, {most}], got {value}")
