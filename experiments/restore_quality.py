@@ -4,9 +4,11 @@ python -m experiments.restore_quality --data DIR [--cubes pavia urban] [--tables
 """
 
 import argparse
+import functools
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from jax import Array
 import jaxtoss
 from experiments.datasets import load_cube
 from jaxtoss import metrics, noise
+from jaxtoss.baselines import CUBE_METHODS
 
 Corruption = Callable[[np.ndarray], Array]
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -67,7 +70,79 @@ def scale_agreement(cube: np.ndarray) -> float:
     return float(metrics.mpsnr(restored(noisy), restored(1e4 * noisy) / np.float32(1e4)))
 
 
-TABLES: dict[str, dict[str, Callable[[np.ndarray], float]]] = {
+@functools.cache
+def _projections(method: str) -> Callable[[Array, Array], Array]:
+    def best(truth: Array, noisy: Array) -> Array:
+        def at(rank: Array) -> Array:
+            return metrics.mpsnr(truth, CUBE_METHODS[method].solve(noisy, {"rank": rank}).clean)
+
+        return jax.lax.map(at, jax.numpy.arange(1.0, 17.0)).max()
+
+    return jax.jit(best)
+
+
+def on_sensor(cube: np.ndarray, kind: str, strength: float = 1.0) -> list[float]:
+    """The input, PCA and MNF at the rank that the truth likes best, `restore`, and its alarms."""
+    truth, noisy = noise.sensor(KEYS[0], cube, kind, strength)
+    result = jaxtoss.restore(np.asarray(noisy))
+    scores = [metrics.mpsnr(truth, noisy), *(_projections(m)(truth, noisy) for m in ("pca", "mnf"))]
+    return [
+        *map(float, [*scores, metrics.mpsnr(truth, result.clean)]),
+        float(not result.check.passed),
+    ]
+
+
+def photon_gain(path: Path) -> list[float]:
+    """dB gained on real counts against an independent reference; the total and the least value."""
+    with np.load(path) as file:
+        noisy, reference = file["noisy"].astype(np.float32), file["reference"].astype(float)
+        variance = float(file["variance"])
+    clean = restored(noisy)
+    before, after = (np.mean((z - reference) ** 2) - variance for z in (noisy, clean))
+    return [10 * np.log10(before / after), 100 * clean.sum() / noisy.sum(), clean.min()]
+
+
+def fewer_bands(cube: np.ndarray, bands: int) -> np.ndarray:
+    return np.stack([part.mean(axis=2) for part in np.array_split(cube, bands, axis=2)], axis=2)
+
+
+def gain_with(bands: int) -> Callable[[np.ndarray], float]:
+    """The least gain over the input, over four noise levels, with the bands averaged down."""
+
+    def least(cube: np.ndarray) -> float:
+        if bands > cube.shape[2]:
+            return np.nan
+        truth = fewer_bands(cube, bands)
+        inputs = (gaussian(sigma)(truth) for sigma in (0.002, 0.005, 0.03, 0.1))
+        return min(
+            float(metrics.mpsnr(truth, restored(y)) - metrics.mpsnr(truth, y)) for y in inputs
+        )
+
+    return least
+
+
+def colour_bm3d(cube: np.ndarray) -> float:
+    import bm3d  # pyright: ignore[reportMissingImports]
+
+    truth = fewer_bands(cube, 3)
+    clean: Any = bm3d.bm3d_rgb(np.asarray(gaussian(0.1)(truth)), 0.1)
+    return float(metrics.mpsnr(truth, clean.astype(np.float32)))
+
+
+def error_bars(kind: str) -> Callable[[np.ndarray], list[float]]:
+    """The percentage of the truth within ±1.645 bars, and how well the bars rank the errors."""
+
+    def measure(cube: np.ndarray) -> list[float]:
+        truth, noisy = noise.sensor(KEYS[0], cube, kind)
+        result = jaxtoss.restore(np.asarray(noisy), uncertainty=True)
+        errors, bars = np.abs(result.clean - truth).ravel(), np.asarray(result.uncertainty).ravel()
+        fifths = np.array_split(np.asarray(errors)[np.argsort(bars)], 5)
+        return [100 * float(np.mean(errors <= 1.645 * bars)), fifths[-1].mean() / fifths[0].mean()]
+
+    return measure
+
+
+TABLES: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
     "paper": {f"Case {case}": score(paper_case(case)) for case in noise.CASES},
     "paper-model": {f"Case {case}": paper_model(case) for case in noise.CASES},
     "gaussian": {f"σ = {sigma}": score(gaussian(sigma)) for sigma in (0.1, 0.316)},
@@ -77,13 +152,29 @@ TABLES: dict[str, dict[str, Callable[[np.ndarray], float]]] = {
         "Line kept, %": line_kept,
         "Scaled against not": scale_agreement,
     },
+    "few-bands": {f"{bands} bands": gain_with(bands) for bands in (1, 3, 4, 6, 9, 13)},
+    "colour": {"restore": lambda x: score(gaussian(0.1))(fewer_bands(x, 3)), "BM3D": colour_bm3d},
+    "error-bars": {f"{kind}: held, % | ratio": error_bars(kind) for kind in ("white", "shot")},
 }
 
 
-def print_table(
-    corner: str, columns: Iterable[str], rows: Iterable[tuple[str, list[float]]]
-) -> None:
-    columns = [corner, *columns]
+def print_sensors(cubes: dict[str, np.ndarray], strength: float) -> None:
+    """Means over the scenes that have enough bands to be hyperspectral."""
+    scenes = [cube for cube in cubes.values() if cube.shape[2] > 16] or [*cubes.values()]
+    cells = np.array([[on_sensor(x, kind, strength) for kind in noise.SENSORS] for x in scenes])
+    means = np.concatenate([cells[..., :-1].mean(axis=0), cells[..., -1:].sum(axis=0)], axis=1)
+    rows = [*zip(noise.SENSORS, means, strict=True), ("mean without white", means[1:].mean(axis=0))]
+    print_table("Kind", ["Noisy", "PCA", "MNF", "restore", "Alarms"], rows)
+
+
+def print_photons(data: Path) -> None:
+    rows = {path.stem: photon_gain(path) for path in sorted(data.glob("photons/*.npz"))}
+    mean = ("mean", np.mean([*rows.values()], axis=0))
+    print_table("Set", ["Gain", "Total, %", "Least value"], [*rows.items(), mean])
+
+
+def print_table(corner: str, columns: Iterable[str], rows: Iterable[tuple[str, Any]]) -> None:
+    columns = [corner, *(name for column in columns for name in column.split(" | "))]
     print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for name, values in rows:
         print(f"| {name} | {' | '.join(f'{value:.2f}' for value in values)} |", flush=True)
@@ -107,12 +198,25 @@ def cubes_from(parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, dic
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score jaxtoss.restore on the reference cubes.")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES), help="to run")
+    names = ["sensors", "photons", *TABLES]
+    usual = [name for name in names if name != "colour"]
+    parser.add_argument(
+        "--tables", nargs="+", choices=names, default=usual, help="colour needs bm3d"
+    )
+    parser.add_argument("--strength", type=float, default=1.0, help="of the sensors' noise (1)")
     arguments, cubes = cubes_from(parser)
-    for table in arguments.tables:
+    if "sensors" in arguments.tables:
+        print_sensors(cubes, arguments.strength)
+    if "photons" in arguments.tables:
+        print_photons(arguments.data)
+    for table in (name for name in arguments.tables if name in TABLES):
         measures = TABLES[table]
-        rows = {name: [f(cube) for f in measures.values()] for name, cube in cubes.items()}
-        print_table("Scene", measures, [*rows.items(), ("mean", np.mean([*rows.values()], axis=0))])
+        rows = {
+            name: np.hstack([f(cube) for f in measures.values()]) for name, cube in cubes.items()
+        }
+        print_table(
+            "Scene", measures, [*rows.items(), ("mean", np.nanmean([*rows.values()], axis=0))]
+        )
         if table.startswith("paper"):
             print(f"\nMean of all: {np.mean([*rows.values()]):.2f}")
 

@@ -27,6 +27,7 @@ CALLS = {
     "hsi.model": (lambda x: hsi.model(x).solve(), CUBE),
     "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
     "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2, refit=True), CUBE),
+    "restore": (functools.partial(jaxtoss.restore, uncertainty=True), np.tile(CUBE, 3)),
     "video.solve": (video.solve, CLIP),
     "video.solve at rank 2": (functools.partial(video.solve, basis=RAMP, refit=True), CLIP[..., 0]),
     "cube metrics": (lambda x: metrics.score_cube(x, x**2), CUBE),

@@ -54,6 +54,11 @@ def run(data: Path) -> Iterator[Row]:
         detail=f"{slowest:.3g} s; SVD {svd:.3g} s",
     )
 
+    bars, plain = in_turns(
+        lambda: jaxtoss.restore(cube, uncertainty=True), lambda: jaxtoss.restore(cube), turns=3
+    )
+    yield Row("`restore`: cost of the error bars", bars / plain, at_most=3, detail=f"{bars:.3g} s")
+
     large = np.pad(clean, [(0, 440), (0, 425), (0, 0)], mode="symmetric")
     large = np.asarray(noise.gaussian(jax.random.key(0), large, SIGMA))
     (small_time, small_bytes), (time, size) = compile_and_time(cube), compile_and_time(large)

@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss._numerics.platforms import each_matrix as each_matrix
-
 
 def is_traced(*values: Any) -> bool:
     """Whether any value is abstract (under `jit`, `vmap` or `grad`) and so cannot be checked."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss._numerics.arrays import each_matrix, matmul
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.platforms import each_matrix
 
 _SAMPLE_PIXELS, _SAMPLE_ENTRIES = 3000, 300_000
 
@@ -27,12 +28,6 @@ def inverse(matrix: Array) -> Array:
     """The inverse of each positive definite matrix."""
     root = inverse_root(matrix)
     return matmul(root.mT, root)
-
-
-def orthonormal(columns: Array) -> Array:
-    """Gram-Schmidt on the columns, in order. A zero column stays zero."""
-    q, r = jnp.linalg.qr(columns)
-    return q * jnp.sign(jnp.diagonal(r))
 
 
 def window_sum(x: Array, weights: tuple[float, ...], axes: tuple[int, ...] = (0, 1)) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtoss._numerics.arrays import einsum
 from jaxtoss.admm import Solution
@@ -28,6 +28,12 @@ class Restoration(Solution):
     """The noise model that `jaxtoss.restore` estimated."""
     rank: Array | None = None
     """How many directions `jaxtoss.restore` found above the noise."""
+    uncertainty: Float[Array, "height width bands"] | None = None
+    """Each entry's standard error, if `jaxtoss.restore` was asked for it."""
+    check: Any = None
+    """The `Check` of what `jaxtoss.restore` removed."""
+    constant: Bool[Array, "height width bands"] | None = None
+    """The entries in regions of one value, which `jaxtoss.restore` left as they were."""
     axis: int = eqx.field(default=-1, static=True)
     """The mode of the split, along which `coefficients` has the rank."""
 

@@ -3,41 +3,53 @@
 Cubes here are centred and whitened: their noise has unit variance in every band.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import matmul
-from jaxtoss._numerics.linalg import orthonormal, window_sum
-from jaxtoss.hsi.auto import spectrum
-from jaxtoss.hsi.auto.spectrum import Spectrum
+from jaxtoss._numerics.linalg import window_sum
+from jaxtoss._numerics.orthonormal import orthonormal
+from jaxtoss._numerics.platforms import each
+from jaxtoss.hsi.auto.estimation import spectrum
+from jaxtoss.hsi.auto.estimation.spectrum import Spectrum, Whitening
+from jaxtoss.hsi.auto.law.correlation import after_filter
 
 _BLUR = (0.25, 0.5, 0.25)
+# Enough to integrate the smooth spectra of the noise and the blur.
+_FREQUENCIES = 64
 
 
-def find_directions(white: Array, live: Array, model: Spectrum) -> tuple[Spectrum, Spectrum]:
+def find_directions(
+    white: Array, live: Array, correlation: Array, rough: Spectrum
+) -> tuple[Spectrum, Spectrum]:
     """The spectra of the cube and of its slight blur, in which weak smooth signal stands out."""
     kernels = np.array([(0, 1, 0), _BLUR], white.dtype)
-    lags = np.stack([np.correlate(kernel, kernel, "full") for kernel in kernels])
-    levels = lags.max(axis=1)
-    independent = (levels**2 / (lags**2).sum(axis=1)) ** 2
+    identity = jnp.eye(white.shape[2], dtype=white.dtype)
 
-    def analyse(view: tuple[Array, Array, Array]) -> Spectrum:
-        kernel, level, share = view
-        levels = jnp.full_like(model.level, level)
-        found = spectrum.analyse(window_sum(white, tuple(kernel)), live, levels, model.bands, model)
-        return found._replace(pixels=found.pixels * share)
+    def analyse(kernel: Array) -> Spectrum:
+        cosine = np.cos(np.pi * np.arange(_FREQUENCIES) / _FREQUENCIES).astype(white.dtype)
+        variance, independent = after_filter(correlation, (kernel[1] + 2 * kernel[0] * cosine) ** 2)
+        level = jnp.full_like(rough.values, jnp.sqrt(variance))
+        whitening = Whitening(level, identity, identity, rough.whitening.covariance)
+        return spectrum.analyse(
+            window_sum(white, tuple(kernel)), live, whitening, rough, independent
+        )
 
-    both = lax.map(analyse, (kernels, levels, independent))
-    return Spectrum(*(x[0] for x in both)), Spectrum(*(x[1] for x in both))
+    both = each(analyse, kernels)
+    return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
 
 
-def refit(white: Array, noisy: Array, denoised: Array) -> Array:
-    """The orthonormal basis that best explains `white` from the `denoised` coefficients."""
-    rank = denoised.shape[2]
-    fitted = matmul(denoised.reshape(-1, rank).T, white.reshape(-1, white.shape[2])).T
-    agreement = jnp.maximum((noisy * denoised).sum(axis=(0, 1)), 1e-12)
-    variance = (denoised**2).sum(axis=(0, 1)) / agreement**2
+def refit(white: Array, noisy: Array, denoised: Array, weights: Array, length: Array) -> Array:
+    """The orthonormal basis that best explains `white` from the `denoised` coefficients.
+
+    The pixels' noise has the variance 1 / `weights`, and `length` of them make one sample.
+    """
+    rank, weighted = denoised.shape[2], denoised * weights
+    fitted = matmul(weighted.reshape(-1, rank).T, white.reshape(-1, white.shape[2])).T
+    agreement = jnp.maximum((noisy * weighted).sum(axis=(0, 1)), 1e-12)
+    variance = length * (denoised * weighted).sum(axis=(0, 1)) / agreement**2
     return orthonormal(_smooth(fitted / agreement, variance))
 
 

@@ -10,15 +10,19 @@ from jax import Array, lax
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import inverse_root, window_sum
-from jaxtoss.hsi.auto.spectrum import Spectrum
+from jaxtoss.hsi.auto.estimation.spectrum import Spectrum
 
+# Each pattern of stripes takes a direction, and they come after the scene's own.
 _COMPONENTS = 32
+# In pixels: a scene's detail has died away by the first, and the second resolves any angle.
 _SHORTEST_STEP, _LONGEST_STEP = 8, 16
 # One direction must repeat this well before any is taken for stripes; the others need less.
 _SURE, _LIKELY = 0.6, 0.3
 # Stripes change from line to line: their variance is at most this multiple of their detail's.
 _SMOOTHEST = 6.0
+# The least share of a component, or of a band's variance, that counts as striped.
 _LEAST_SHARE = 0.1
+# Five samples along a stripe keep it and a fifth of the scene.
 _AVERAGED_STEPS = 2
 
 
@@ -29,7 +33,7 @@ def slanted_stripes(cube: Array, model: Spectrum) -> Array:
     if min(height, width) < 3 * _LONGEST_STEP or count < 6:
         return jnp.zeros_like(cube)
     strengths = jnp.sqrt(jnp.maximum(model.values[:count], 1))
-    scores = matmul(cube, model.vectors[:, :count] / strengths / model.level[:, None])
+    scores = matmul(cube, matmul(model.whitening.forward, model.vectors[:, :count] / strengths))
     around = window_sum(scores, (1, 0, 1), (0,)) + window_sum(scores, (1, 0, 1), (1,))
     detail = (scores - around / 4)[1:-1, 1:-1]
     rows = detail.reshape(-1, count)
@@ -66,7 +70,9 @@ def slanted_stripes(cube: Array, model: Spectrum) -> Array:
     dominance = (spectra**2).sum(axis=0) / ((back**2).sum(axis=0) + 1)
     jagged = spectra * jnp.minimum(dominance / _LEAST_SHARE, 1)
     both = jnp.concatenate([images, _mean_along(images, down, right)], axis=2)
-    return matmul(both, jnp.concatenate([jagged, spectra - jagged]) * model.level)
+    return matmul(
+        both, matmul(jnp.concatenate([jagged, spectra - jagged]), model.whitening.backward)
+    )
 
 
 def _mean_along(images: Array, down: Array, right: Array) -> Array:

@@ -11,10 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import einsum, matmul
+from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.linalg import inverse, neighbour_mean, window_sum
+from jaxtoss._numerics.sharding import varying_like
 
+# A pixel with a tenth of 80 bands supports no more.
 _FACTORS = 10
+# At a tenth of the entries, the fit has settled by then.
 _ROUNDS = 24
+# Above this share of entries, the rounds of the noise fit fill the gaps themselves.
 _SPARSEST = 0.45
 # Past this share of noise in the variance, the main solver and its patch prior do better.
 _NOISIEST = 0.1
@@ -49,7 +54,10 @@ def complete(values: Array) -> tuple[Array, Array]:
         expected = neighbour_mean(factors).reshape(-1, count)
         pairs = (loadings[:, :, None] * loadings[:, None]).reshape(bands, -1) / variance[:, None]
         precision = matmul(pairs.T, weights.T).reshape(count, count, -1)
-        covariance = _invert_each(precision + inverse(roughness)[..., None])
+        precision += inverse(roughness)[..., None]
+        covariance = solve_positive(
+            precision, jnp.broadcast_to(identity[..., None], precision.shape)
+        )
         misfit = weights * (data - offset - matmul(expected, loadings.T)) / variance
         moves = (covariance * matmul(loadings.T, misfit.T)).sum(axis=1).T
         factors = expected + moves
@@ -83,21 +91,9 @@ def complete(values: Array) -> tuple[Array, Array]:
         0.1 * identity,
     )
     rounds = jnp.where(is_sparse(seen), _ROUNDS, 0)
+    start = varying_like(start, values)
     factors, loadings, offset, variance, _ = lax.fori_loop(0, rounds, improve, start)
     estimate = mean + offset + matmul(factors, loadings.T)
     useful = (rounds > 0) & (jnp.where(power > 0, variance / power, 0).mean() < _NOISIEST)
     filled = useful & live & seen.any(axis=(0, 1))
     return jnp.where(filled, estimate, values), jnp.where(useful, jnp.sqrt(variance), jnp.nan)
-
-
-def _invert_each(matrices: Array) -> Array:
-    """Invert many tiny positive definite matrices, (k, k, count), by sweeping all at once."""
-    index = jnp.arange(len(matrices))
-
-    def sweep(pivot: Array, a: Array) -> Array:
-        here = (index == pivot)[:, None]
-        column = jnp.where(here, -1, a[pivot])
-        kept = jnp.where(here | here[:, None], 0, a)
-        return kept - column[:, None] * (column / a[pivot, pivot])
-
-    return -lax.fori_loop(0, len(matrices), sweep, matrices)

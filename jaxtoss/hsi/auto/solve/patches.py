@@ -9,12 +9,15 @@ from jax import Array, lax
 
 from jaxtoss._numerics.arrays import einsum, matmul
 from jaxtoss._numerics.linalg import inverse, window_sum
+from jaxtoss._numerics.sharding import varying_like
 
 # Patches are compared on this many leading images; the later ones add mostly noise.
 _GUIDE_IMAGES = 4
 # The distance, in noise levels, that one pixel of separation adds between two patches.
 _LOCALITY = 0.15
+# An image of a group is dropped if it holds no more than this share of the noise that passed.
 _DAMPING = 0.2
+# Successive passes cut their batches in places as unlike as can be.
 _GOLDEN_CUT = 0.382
 
 
@@ -78,7 +81,7 @@ class PatchPrior(eqx.Module):
             return _scatter(sums, where, estimates.reshape(batch, *patch, rank)), where
 
         starts = jnp.asarray(np.arange(batches) * total // batches, jnp.int32)
-        sums, where = lax.scan(add_batch, jnp.zeros((height, width * rank), images.dtype), starts)
+        sums, where = lax.scan(add_batch, jnp.zeros_like(images).reshape(height, -1), starts)
         visits = jnp.zeros((height, width), images.dtype).at[where[..., 0], where[..., 1]].add(1)
         for axis, weights in enumerate((down, across)):
             # A patch covers the pixels from its corner on, so the window lies wholly before them.
@@ -149,7 +152,9 @@ def _tree_order(features: Array, depth: int, index: Array) -> Array:
         keys = ((node[:, None] << place_bits | place).ravel() << row_bits) | order
         return lax.sort(keys, is_stable=False) & ((1 << row_bits) - 1)
 
-    return lax.fori_loop(0, depth, split, jnp.arange(count, dtype=jnp.int32))
+    return lax.fori_loop(
+        0, depth, split, varying_like(jnp.arange(count, dtype=jnp.int32), features)
+    )
 
 
 def _unit(values: Array, same: Array) -> Array:

@@ -1,0 +1,33 @@
+"""Planted cubes. Nearly all tests share their shape, and so one compilation."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from jaxtoss import Status
+
+SHAPE = 48, 48, 32
+
+
+def planted(shape=SHAPE, seed=0):
+    """Four materials in patches, so rank three about the mean."""
+    rng = np.random.default_rng(seed)
+    fields = gaussian_filter(rng.normal(size=(*shape[:2], 4)), (3, 3, 0))
+    shares = np.exp(30 * fields)
+    phase = np.linspace(0, 1, shape[2]) * np.array([[2], [5], [8], [11]])
+    spectra = 0.45 + 0.3 * np.sin(phase + np.arange(4)[:, None])
+    return (shares / shares.sum(axis=2, keepdims=True) @ spectra).astype(np.float32)
+
+
+TRUTH = planted()
+NORMAL = np.random.default_rng(1).standard_normal(SHAPE, np.float32)
+UNIFORM = np.random.default_rng(2).random(SHAPE, np.float32)
+NOISY = TRUTH + np.float32(0.05) * NORMAL
+
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(np.asarray(x, float))))
+
+
+def error(result, where=..., truth=TRUTH):
+    assert result.status == Status.CONVERGED
+    return rms((np.asarray(result.clean) - truth)[where])
