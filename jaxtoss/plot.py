@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -59,8 +60,16 @@ def spectra(
     *,
     wavelengths: Wavelengths = None,
     units: str | None = None,
+    uncertainty: ArrayLike | None = None,
 ) -> Figure:
-    """A dark, a typical and a bright pixel, and the one that changed most, before and after."""
+    """A dark, a typical and a bright pixel, and the one that changed most, before and after.
+
+    With the standard errors as `uncertainty`, `after` gets a band of ±1.645 of them, which is 90%.
+
+    >>> cube = np.ones((4, 5, 6))
+    >>> len(spectra(cube, cube, uncertainty=cube).axes[0].collections)
+    1
+    """
     before, after = np.asarray(before), np.asarray(after)
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     shown = np.flatnonzero(np.isfinite(after).any(axis=2))
@@ -71,6 +80,11 @@ def spectra(
     for panel, (name, index) in zip(figure.subplots(2, 2).flat, pixels.items(), strict=True):
         row, column = divmod(int(index), after.shape[1])
         curves = {"before": before[row, column], "after": after[row, column]}
+        if uncertainty is not None:
+            middle, reach = curves["after"], 1.645 * np.asarray(uncertainty)[row, column]
+            places = np.arange(len(middle)) if wavelengths is None else wavelengths
+            style = {"color": _AFTER, "alpha": 0.25, "lw": 0, "label": "90% interval"}
+            panel.fill_between(places, middle - reach, middle + reach, **style)
         _curves(panel, curves, wavelengths, units)
         panel.set_title(f"{name} pixel", loc="left")
     return figure
@@ -85,6 +99,22 @@ def band_noise(
     _curves(panel, levels, wavelengths, units)
     panel.set_ylabel("in the input's units")
     panel.set_ylim(bottom=0)
+    return figure
+
+
+def findings(picture: ArrayLike, marks: Mapping[str, ArrayLike], *, title: str = "") -> Figure:
+    """A (height, width) picture once for each named map of shares from 0 to 1, which tints it.
+
+    >>> len(findings(np.eye(4), {"constant": np.eye(4)}).axes)
+    1
+    """
+    picture = np.asarray(picture)
+    figure, axes = _panels(1, len(marks), picture.shape, title, side=4.5)
+    for panel, (name, shares) in zip(axes[0], marks.items(), strict=True):
+        _show(panel, picture, *_limits(picture))
+        tint = np.broadcast_to(to_rgb(_BEFORE), (*picture.shape, 3))
+        panel.imshow(np.dstack([tint, 0.8 * np.asarray(shares, float)]))
+        panel.set_title(_plain(name))
     return figure
 
 

@@ -10,26 +10,60 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import values
+from jaxtoss.cli.flags.noise import STRIPES
 from jaxtoss.io.text import read_numbers
 
-_OVERRIDES = ("sigma", "impulse_density", "saturation", "rank")
+BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")
+_CORRELATIONS = ("band_correlation", "pixel_correlation")
+_WORDS = (*BY_BAND, *_CORRELATIONS, "saturation", "rank", "stripes")
+_SWITCHES = ("repeats", "regions", "check")
 
 
 def read_overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]]:
     """What auto is told instead of estimating it, from flags or --set, and the other settings."""
     settings = dict(arguments.set)
-    given = {name: value for name in _OVERRIDES if (value := getattr(arguments, name)) is not None}
+    given = {
+        n: value for n in (*_WORDS, *_SWITCHES) if (value := getattr(arguments, n)) is not None
+    }
     if arguments.method != "auto":
-        if unused := [name for name in given if name != "rank"]:
-            raise ValueError(f"--{unused[0].replace('_', '-')} applies to --method auto only")
+        unused = [name for name in given if name != "rank"] + ["uncertainty"] * bool(
+            arguments.uncertainty
+        )
+        if unused:
+            flag = "no-" * (unused[0] in _SWITCHES) + unused[0].replace("_", "-")
+            raise ValueError(f"--{flag} applies to --method auto only")
         return {}, settings | {name: str(value) for name, value in given.items()}
-    parsers = {"saturation": values.saturation, "rank": values.count}
-    for name in set(_OVERRIDES) & set(settings):
-        try:
-            given[name] = parsers.get(name, str)(settings.pop(name))
-        except ArgumentTypeError as error:
-            raise ValueError(f"{name}: {error}") from None
-    return {k: _numbers(k, v) if isinstance(v, str) else v for k, v in given.items()}, settings
+    if "uncertainty" in settings:
+        raise ValueError("uncertainty is no setting; name a file for it with --uncertainty OUT")
+    given |= {name: settings.pop(name) for name in _WORDS if name in settings}
+    return {n: _parsed(n, v) if isinstance(v, str) else v for n, v in given.items()}, settings
+
+
+def _parsed(name: str, text: str) -> Any:
+    if name in BY_BAND:
+        return _numbers(name, text)
+    if name in _CORRELATIONS:
+        return _lags(name, text)
+    if name == "stripes":
+        if text.lower() not in STRIPES:
+            raise ValueError(f"stripes must be one of {', '.join(STRIPES)}, got {text!r}")
+        return STRIPES[text.lower()]
+    try:
+        return values.saturation(text) if name == "saturation" else values.count(text)
+    except ArgumentTypeError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _lags(name: str, text: str) -> list:
+    """Correlations from "0.5,0.1", or those down and across from "0.5,0.1/0.3"."""
+    try:
+        axes = [
+            [float(lag) for lag in re.split(r"[,\s]+", part.strip())] for part in text.split("/")
+        ]
+    except ValueError:
+        raise ValueError(f"{name} must be numbers such as 0.5,0.1, got {text!r}") from None
+    longest = max(map(len, axes))
+    return axes[0] if len(axes) == 1 else [lags + [0.0] * (longest - len(lags)) for lags in axes]
 
 
 def _numbers(name: str, text: str) -> np.ndarray:

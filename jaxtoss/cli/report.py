@@ -1,6 +1,7 @@
 """The folder that `restore --report` writes."""
 
 import csv
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtoss import __version__, io, tiling
+from jaxtoss.cli import findings
 from jaxtoss.io.cubes.writing import CubeWriter
 from jaxtoss.io.windows import ALL
 
-RESTORATION_FILES = ("before_after.png", "spectra.png", "noise.png", "noise.csv", "summary.json")
+RESTORATION_FILES = (
+    "before_after.png",
+    "spectra.png",
+    "noise.png",
+    "noise.csv",
+    "summary.json",
+    "findings.png",
+)
 _PREVIEW_ENTRIES = 1 << 23
 
 
@@ -33,7 +42,11 @@ class Watched:
             slice(int(s), min(int(s) + side, n)) for s, n in zip(starts, covered.shape, strict=True)
         ]
         self.after = np.zeros((*covered[*self.window].shape, writer.shape[2]), np.float32)
-        self.before = scene.read(*self.window)
+        self.errors: Watched | None = None
+
+    @functools.cached_property
+    def before(self) -> Any:
+        return self.scene.read(*self.window)
 
     def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None:
         self.writer.write(block, rows, columns)
@@ -58,6 +71,7 @@ def write_restoration(
     if noise := summary.noise:
         bands |= {"sigma": noise.sigma, "impulse_density": summary.impulse_density}
         bands |= {"saturation_low": noise.low, "saturation_high": noise.high}
+        bands |= findings.law_by_band(noise)
     bands = {name: _over_all_bands(values, fitted) for name, values in bands.items()}
     before = np.where(watched.before.observed, watched.before.stored, np.nan)
     after = np.where(watched.before.kept, np.nan, watched.after)
@@ -70,13 +84,30 @@ def write_restoration(
     levels["removed (RMS)"] = bands["removed_rms"]
     facts = facts | {"jaxtoss": __version__, "rank": summary.rank, "tiles": summary.tiles}
     facts |= {"left_out_bands": np.flatnonzero(~fitted), "filled": watched.scene.survey.to_fill}
+    facts |= findings.for_report(summary, fitted)
+    errors = watched.errors.after if watched.errors else None
     with io.atomic_folder(folder) as draft:
-        pictures, spectra, levels_file, table, summary_file = (draft / n for n in RESTORATION_FILES)
+        pictures, spectra, levels_file, table, summary_file, marked = (
+            draft / n for n in RESTORATION_FILES
+        )
         plot.save(plot.before_after(before, after, title=title, **axis), pictures)
-        plot.save(plot.spectra(before, after, **axis), spectra)
+        plot.save(plot.spectra(before, after, uncertainty=errors, **axis), spectra)
         plot.save(plot.band_noise(levels, **axis), levels_file)
+        if marks := _marks(summary, watched):
+            picture = np.nansum(after, axis=2) / after.shape[2]
+            plot.save(plot.findings(picture, marks, title=title), marked)
         _write_table(table, {"wavelength": metadata.wavelengths} | bands, len(fitted))
         io.write_json(summary_file, facts | {"wavelengths": metadata.wavelengths} | bands)
+
+
+def _marks(summary: tiling.Summary, watched: Watched) -> dict[str, np.ndarray]:
+    """Where the input was kept or given back, within the window that the figures show."""
+    maps = {}
+    if summary.regions is not None:
+        maps["Constant, and left as it is"] = summary.regions.pixels[*watched.window]
+    if summary.check is not None:
+        maps["Given back by the check"] = summary.check.returned[*watched.window]
+    return maps
 
 
 def _over_all_bands(values: ArrayLike, fitted: np.ndarray) -> np.ndarray:

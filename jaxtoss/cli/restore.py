@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, methods, process, report, restore_files
+from jaxtoss.cli import console, destinations, findings, methods, process, report, restore_files
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.memory import cube_memory, in_words
@@ -61,9 +61,14 @@ def _restore(
         with contextlib.ExitStack() as writers:
             writer, further = restore_files.create(outputs, reader, scene, arguments, writers)
             watched = report.Watched(writer, scene) if outputs.report else None
+            if watched and "uncertainty" in further:
+                further["uncertainty"] = watched.errors = report.Watched(
+                    further["uncertainty"], scene
+                )
             summary = tiling.restore_tiles(
                 scene, watched or writer, tile, solve=solve, on_solve=progress.solve, **further
             )
+        notes += findings.warnings(summary, scene.survey.fitted)
         facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
@@ -148,7 +153,7 @@ def _in_one_line(facts: dict[str, Any], summary: tiling.Summary) -> str:
     if summary.noise is not None:
         sigma, density = np.asarray(summary.noise.sigma), summary.impulse_density
         parts += [f"rank {summary.rank}", f"median noise {np.median(sigma):.3g}"]
-        parts += [f"{density.mean():.1%} impulses"]
+        parts += [f"{density.mean():.1%} impulses", *findings.law_in_words(summary.noise)]
     else:
         parts += [f"{facts['steps']} steps ({facts['status']})"]
     parts += [f"{summary.tiles} tiles"] * (summary.tiles > 1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import destinations, report
+from jaxtoss.cli.overrides import BY_BAND
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.cubes import writing
 from jaxtoss.io.cubes.reading import open_mask
@@ -17,7 +18,7 @@ from jaxtoss.io.formats import DATA_SUFFIXES, detect_format
 from jaxtoss.io.stored import View
 from jaxtoss.tiling.references import Reflectance
 
-FURTHER_CUBES = ("removed",)
+FURTHER_CUBES = ("removed", "uncertainty")
 """The flags that name a further float32 cube, of differences in the output's units."""
 
 
@@ -32,7 +33,7 @@ class Outputs(NamedTuple):
 
 def named_inputs(arguments: Namespace) -> list[Path | None]:
     """Every file that the command line names to be read, as a flag or under --set."""
-    texts = [*map(str, (arguments.sigma, arguments.impulse_density)), *dict(arguments.set).values()]
+    texts = [str(getattr(arguments, name)) for name in BY_BAND] + [*dict(arguments.set).values()]
     listed = [Path(text) for text in texts if len(text) < 255 and Path(text).is_file()]
     return [*arguments.inputs, arguments.mask, arguments.dark, arguments.white, *listed]
 

@@ -14,34 +14,10 @@ from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Block, Scene
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
 from jaxtoss.tiling.sources import CubeSink
+from jaxtoss.tiling.summary import Summary, record_findings
 
 Solve = Callable[..., Any]
 """`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes `noise=, basis=, rank=`."""
-
-
-@dataclasses.dataclass
-class Summary:
-    """What a restoration did. Per-band arrays cover the fitted bands only."""
-
-    tiles: int
-    status: int = 0
-    """The worst `Status` of the solves."""
-    steps: int = 0
-    noise: Any = None
-    rank: int | None = None
-    removed_rms: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
-
-    @property
-    def impulse_density(self) -> np.ndarray:
-        """That of `noise`, summed on the host, where nothing needs compiling."""
-        return np.asarray(self.noise.impulses).sum(axis=-1)
-
-    def record(self, result: Any) -> None:
-        """Take in one solve's diagnostics, and the model of the first."""
-        self.status = max(self.status, int(result.status))
-        self.steps = max(self.steps, int(result.steps))
-        if self.noise is None:
-            self.noise, self.rank = result.noise, None if result.rank is None else int(result.rank)
 
 
 def restore_tiles(
@@ -52,12 +28,14 @@ def restore_tiles(
     solve: Solve | None = None,
     removed: CubeSink | None = None,
     on_solve: Callable[[int, int], object] = lambda done, total: None,
+    uncertainty: CubeSink | None = None,
 ) -> Summary:
     """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
 
     With a `tile` (height, width) smaller than the cube, the noise and the subspace are fitted once,
     on mosaics of that shape; then each tile is solved under them, and neighbours cross-fade.
-    Nodata and bad bands stay out of the fit and keep their values.
+    Nodata and bad bands stay out of the fit and keep their values. `removed` and `uncertainty`
+    get what was taken out and the standard errors, both zero at the entries that were left alone.
 
     >>> import tempfile
     >>> from jaxtoss import hsi, io
@@ -74,7 +52,7 @@ def restore_tiles(
     height, width = scene.reader.shape[:2]
     tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
     places = list(itertools.product(spans(height, tile[0]), spans(width, tile[1])))
-    run = _Run(scene, solve, output, removed, Summary(len(places)))
+    run = _Run(scene, solve, output, removed, uncertainty, Summary(len(places)))
     pixels = min(ENOUGH_PIXELS, np.count_nonzero(scene.survey.coverage))
     samples = math.ceil(pixels / math.prod(tile)) if len(places) > 1 else 0
     fits = []
@@ -102,10 +80,12 @@ class _Run:
         solve: Solve,
         output: CubeSink,
         removed: CubeSink | None,
+        uncertainty: CubeSink | None,
         summary: Summary,
     ) -> None:
         self.scene, self.solve, self.output, self.removed = scene, solve, output, removed
         self.summary, self.joiner, self.shared = summary, Joiner(), {}
+        self.uncertainty, self.error_joiner = uncertainty, Joiner()
         fitted = scene.survey.fitted
         self.bands = slice(None) if fitted.all() else np.flatnonzero(fitted)
         # Either every tile has a mask or none has, so that they share one compilation.
@@ -117,33 +97,48 @@ class _Run:
         self.shared = pooled(fits, survey.low[self.bands], survey.high[self.bands])
         self.summary.noise, self.summary.rank = self.shared["noise"], max(f.rank for f in fits)
 
-    def solved(self, window: Block) -> Any:
+    def solved(self, window: Block, **more: Any) -> Any:
         cube, observed = window.stored[..., self.bands], window.observed[..., self.bands]
         cube = np.where(observed, cube, 0) if self.masked else cube
         mask = observed if self.masked else None
-        result = self.solve(cube.astype(np.float32, copy=False), mask=mask, **self.shared)
+        result = self.solve(cube.astype(np.float32, copy=False), mask=mask, **self.shared, **more)
         self.summary.record(result)
         return result
 
     def restore(self, row: Span, column: Span) -> None:
         window = self.scene.read(row.read, column.read)
-        if window.kept.all():
-            clean = np.zeros((*window.kept.shape[:2], len(self.removed_energy)), np.float32)
-        else:
-            clean = np.asarray(self.solved(window).clean)
+        clean = error = np.zeros((*window.kept.shape[:2], len(self.removed_energy)), np.float32)
+        if not window.kept.all():
+            result = self.solved(window, **({"uncertainty": True} if self.uncertainty else {}))
+            record_findings(self.summary, result, (row, column), self.scene.reader.shape[:2])
+            clean = np.asarray(result.clean)
+            error = np.asarray(result.uncertainty) if self.uncertainty else error
+            del result
         clean = self.joiner.add(clean, row, column)
         if not np.isfinite([clean.min(), clean.max()]).all():
             raise ValueError("the solve broke down: its result is not finite")
         done = (row.inner.start, column.inner.start)
         part = tuple(slice(start, start + n) for start, n in zip(done, clean.shape, strict=False))
-        self._write(clean, Block(*(array[part] for array in window)), row.finished, column.finished)
+        window = Block(*(array[part] for array in window))
+        self._write(clean, window, row.finished, column.finished)
+        if self.uncertainty:
+            block = np.zeros(window.stored.shape, np.float32)
+            block[..., self.bands] = self.error_joiner.add(error, row, column)
+            self.uncertainty.write(np.where(window.kept, 0, block), row.finished, column.finished)
 
     def _write(self, clean: np.ndarray, window: Block, rows: slice, columns: slice) -> None:
         nodata = self.scene.metadata.nodata
         block = np.zeros(window.stored.shape, self.output.dtype)
         block[..., self.bands] = cast(clean, block.dtype, avoid=nodata)
-        if window.kept.any():
-            block[window.kept] = recast(window.stored[window.kept], block.dtype, nodata, nodata)
+        kept = window.kept
+        if not np.can_cast(window.stored.dtype, np.float32):
+            # What the solver left as it was must not come back rounded to float32.
+            kept, stored = kept.copy(), window.stored[..., self.bands]
+            with np.errstate(over="ignore"):
+                same = window.observed[..., self.bands] & (clean == stored.astype(np.float32))
+            kept[..., self.bands] |= same
+        if kept.any():
+            block[kept] = recast(window.stored[kept], block.dtype, nodata, nodata)
         self.output.write(block, rows, columns)
         taken = np.where(
             window.observed[..., self.bands], window.stored[..., self.bands] - clean, 0

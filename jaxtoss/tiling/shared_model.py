@@ -31,18 +31,8 @@ class Fit(NamedTuple):
 def pooled(fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
     """The `noise=` and `basis=` of all the samples together; the bands span `low` to `high`."""
 
-    def stacked(name: str) -> np.ndarray:
-        return np.stack([getattr(fit.noise, name) for fit in fits])
-
-    sigma, floor, ceiling = stacked("sigma").mean(0), stacked("low").max(0), stacked("high").min(0)
-    noise = dataclasses.replace(
-        fits[0].noise,
-        sigma=sigma,
-        impulses=stacked("impulses").mean(0),
-        # What looked like saturation in a sample is none if the cube goes beyond it elsewhere.
-        low=np.where(floor <= low.astype(np.float32), floor, -np.inf),
-        high=np.where(ceiling >= high.astype(np.float32), ceiling, np.inf),
-    )
+    noise = _mean_noise([fit.noise for fit in fits], low, high)
+    sigma = noise.sigma
     basis = fits[0].basis
     if len(fits) > 1 and sigma.any():
         level = np.where(sigma > 0, sigma, sigma.max()).astype(float)[:, None]
@@ -51,3 +41,22 @@ def pooled(fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> dict[str, 
         basis = np.zeros_like(basis)
         basis[:, :rank] = np.linalg.qr(level * np.linalg.eigh(scatter)[1][:, ::-1][:, :rank])[0]
     return {"noise": noise, "basis": basis.astype(np.float32), "rank": None}
+
+
+def _mean_noise(laws: Sequence[Any], low: np.ndarray, high: np.ndarray) -> Any:
+    import jax
+
+    laws = jax.device_get(list(laws))
+    mean = jax.tree.map(lambda *parts: np.mean(parts, axis=0), *laws)
+    # Each sample has its own typical level, so the variances are averaged in the input's units.
+    terms = np.mean([[n.read_noise**2, n.gain, n.speckle**2] for n in laws], axis=0, dtype=float).T
+    reach = np.maximum(mean.growth.typical - mean.growth.dark, 0).astype(float)[:, None]
+    square = np.where(mean.sigma > 0, mean.sigma, np.inf).astype(float)[:, None] ** 2
+    shares = (terms * reach ** np.arange(3) / square).astype(mean.growth.shares.dtype)
+    floor, ceiling = np.max([n.low for n in laws], axis=0), np.min([n.high for n in laws], axis=0)
+    return mean.replace(
+        growth=dataclasses.replace(mean.growth, shares=shares),
+        # What looked like saturation in a sample is none if the cube goes beyond it elsewhere.
+        low=np.where(floor <= low.astype(np.float32), floor, -np.inf),
+        high=np.where(ceiling >= high.astype(np.float32), ceiling, np.inf),
+    )

@@ -30,11 +30,28 @@ def test_report_and_removed(run, noisy):
     np.testing.assert_allclose(np.load("out.npy") + removed, noisy, atol=1e-6)
     summary = json.loads(Path("report/summary.json").read_text())
     assert summary["version"] == 1 and np.mean(summary["sigma"]) == pytest.approx(0.02, rel=0.15)
+    assert summary["check"]["passed"] and summary["law"] == [] and not any(summary["gain"])
     table = np.genfromtxt("report/noise.csv", delimiter=",", names=True)
     np.testing.assert_allclose(
         table["removed_rms"], np.sqrt(np.mean(removed**2, (0, 1))), rtol=1e-4
     )
     assert all(io.read_image(path).std() > 10 for path in Path("report").glob("*.png"))
+
+
+def test_error_bars_regions_and_the_check_reach_the_user(run, noisy, truth):
+    cube = noisy.astype(float)
+    cube[:5] = -0.123456789
+    np.save("in.npy", cube)
+    said = run("restore in.npy -o out.npy --sigma 0.1 --uncertainty bars.tif --report report").err
+    assert f"rows 0-4, columns 0-{cube.shape[1] - 1} are constant at -0.123457 in bands 0-9" in said
+    assert "backed off towards the input, since the noise level is over twice" in said
+    np.testing.assert_array_equal(np.load("out.npy")[:5], cube[:5])
+    assert np.std((np.load("out.npy") - truth)[5:]) < 0.02
+    bars = io.read_cube("bars.tif").data
+    assert bars.dtype == np.float32 and not bars[:5].any() and bars[5:].all()
+    summary = json.loads(Path("report/summary.json").read_text())
+    assert summary["check"]["overstated"] == list(range(10))
+    assert summary["constant_pixels"] == 5 * cube.shape[1]
 
 
 def test_overrides_reach_the_solver(run, noisy, monkeypatch):
@@ -47,10 +64,13 @@ def test_overrides_reach_the_solver(run, noisy, monkeypatch):
     monkeypatch.setattr("jaxtoss.hsi.auto.restore", spy)
     Path("sigma.txt").write_text("\r\n".join("0123456789"), "utf-16")
     flags = "--sigma sigma.txt --saturation -1.5e3: --impulse-density 0.25 --bad-bands 0-1,8"
+    flags += " --gain 0.5 --pixel-correlation 0.5,0.1/-0.2 --set stripes=Rows --no-check"
     run(f"restore in.npy -o out.npy {flags} --set rank=2,max-steps=3", status=1)
     assert (
         seen.pop("sigma").tolist() == [2, 3, 4, 5, 6, 7, 9] and seen.pop("options").max_steps == 3
     )
+    assert seen.pop("pixel_correlation") == [[0.5, 0.1], [-0.2, 0]] and seen.pop("gain") == 0.5
+    assert (seen.pop("stripes"), seen.pop("check")) == ("rows", False)
     assert seen == {"saturation": (-1500, np.inf), "impulse_density": 0.25, "rank": 2, "bands": 7}
 
 
@@ -108,6 +128,8 @@ def test_a_baseline_by_name(run, noisy):
         ("--method paper --set sparse=much", 1, "sparse must be a number"),
         ("--method paper --sigma 1", 1, "--method auto only"),
         ("--method tctv --memory 10M", 1, "needs about"),
+        ("--method pca --uncertainty u.npy", 1, "--uncertainty applies to --method auto only"),
+        ("--band-correlation high", 1, "numbers such as"),
         ("--sigma 1,2", 1, "2 values for 10 bands"),
         ("--rank 11", 1, "rank"),
         ("--bad-bands 10", 1, "0 to 9"),

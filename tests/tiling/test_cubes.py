@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from jaxtoss import io, tiling
-from jaxtoss.hsi.auto.likelihood import Noise
+from jaxtoss.hsi.auto import Check, Noise
+from jaxtoss.hsi.auto.law.noise import Growth
 from jaxtoss.tiling.shared_model import Fit, pooled
 
 
@@ -44,6 +45,54 @@ def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, t
         assert len(shared) < summary.tiles, "a tile of nothing but nodata is not solved"
         assert summary.noise.low.tolist() == [0, -np.inf, 0], "the cube goes below 50"
         assert min(seen for _, noise, seen in calls if not noise) > 0.5
+
+
+@pytest.mark.parametrize("tile", [None, (50, 64)])
+def test_error_bars_and_findings_are_joined_over_the_tiles(tmp_path, tile):
+    cube = np.random.default_rng(0).uniform(1, 2, (120, 150, 3)).astype(np.float32)
+    cube[40:80, 60:100, 1] = 5
+
+    def solve(cube, mask, uncertainty=False, **shared):
+        marked, none = cube == 5, np.zeros(3, bool)
+        noise = Noise(np.ones(3), np.zeros((3, 3)), np.zeros(3), np.full(3, 9))
+        check = Check(marked[..., 1], marked.any(axis=(0, 1)), none, none, none, cube[..., 0])
+        model = {"noise": noise, "basis": np.eye(3, 1), "coefficients": cube[..., :1], "rank": 1}
+        more = {
+            "uncertainty": cube / 4 if uncertainty else None,
+            "check": check,
+            "constant": marked,
+        }
+        return SimpleNamespace(clean=cube, status=0, steps=1, **model, **more)
+
+    np.save(tmp_path / "in.npy", cube)
+    with (
+        io.open_cube(tmp_path / "in.npy") as reader,
+        io.create_cube(tmp_path / "out.npy", cube.shape, cube.dtype) as output,
+        io.create_cube(tmp_path / "bars.npy", cube.shape, cube.dtype) as bars,
+    ):
+        summary = tiling.restore_tiles(
+            tiling.Scene(reader), output, tile, solve=solve, uncertainty=bars
+        )
+    np.testing.assert_array_equal(np.load(tmp_path / "bars.npy"), cube / 4)
+    np.testing.assert_array_equal(summary.check.returned, cube[..., 0])
+    np.testing.assert_array_equal(summary.regions.pixels, cube[..., 1] == 5)
+    assert summary.check.describe() == [
+        "what was removed shows the scene in 1,600 pixels within rows 40-79, columns 60-99",
+        "the mean moved in band 1",
+    ]
+
+
+def test_pooled_samples_keep_the_variance_function():
+    def law(typical):
+        variance = np.array([4 + 2 * typical])
+        growth = Growth(
+            np.zeros(1), np.array([typical]), np.array([[4, 2 * typical, 0]]) / variance
+        )
+        return Noise(variance**0.5, np.zeros((1, 3)), np.zeros(1), np.ones(1), growth)
+
+    fits = [Fit(law(typical), 1, np.eye(1), np.eye(1)) for typical in (10.0, 1000.0)]
+    noise = pooled(fits, np.zeros(1), np.ones(1))["noise"]
+    np.testing.assert_allclose([noise.read_noise, noise.gain], 2)
 
 
 def test_samples_with_more_directions_than_the_basis_holds_share_its_leading_ones():

@@ -40,6 +40,7 @@ def add_restore(commands: Any) -> None:
         group, "--dtype", "TYPE", f"{', '.join(_TYPES)} (default: the input's)", choices=_TYPES
     )
     add_flag(group, "--removed", "OUT", "also write what was removed, as a float32 cube", Path)
+    add_flag(group, "--uncertainty", "OUT", "also write each entry's standard error", Path)
     add_flag(group, "--report", "DIR", "write figures, each band's noise and a JSON summary", Path)
     add_flag(
         group, "--format", "SUFFIX", "the format of outputs in a folder (default: each input's)"

@@ -1,0 +1,88 @@
+"""What `restore` found, in a user's terms: for the warnings, the summary line and the report."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtoss import tiling
+
+# Stripes below this share of the noise are not worth a word.
+_FAINT = 0.1
+
+
+def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
+    """The constant regions and the check's findings, a line each."""
+    from jaxtoss.hsi.auto.solve.check import bands_in_words, place_in_words
+
+    said, numbers = [], np.flatnonzero(fitted)
+    if summary.regions is not None and summary.regions.pixels.any():
+        regions = summary.regions
+        value = "" if regions.least < regions.greatest else f" at {regions.least:g}"
+        said.append(
+            f"{place_in_words(regions.pixels)} are constant{value} in "
+            f"{bands_in_words(numbers[regions.bands])}, and were left as they are"
+        )
+    if summary.check is not None and (findings := summary.check.describe(numbers)):
+        said.append(f"backed off towards the input, since {'; '.join(findings)}")
+    return said
+
+
+def law_in_words(noise: Any) -> list[str]:
+    """The parts of the law that are switched on, each by its median over the bands."""
+    varies = np.asarray(noise.sigma) > 0
+    said = []
+    for name, values in (("gain", noise.gain), ("speckle", noise.speckle)):
+        if varies.any() and (typical := np.median(np.asarray(values)[varies])) > 0:
+            said.append(f"{name} {typical:.3g}")
+    if said:
+        said.insert(0, f"read noise {np.median(np.asarray(noise.read_noise)[varies]):.3g}")
+    if np.any(noise.band_correlation):
+        said.append(f"correlated over {noise.band_correlation_length:.1f} bands")
+    if np.any(noise.pixel_correlation):
+        said.append("correlated over {:.1f}x{:.1f} pixels".format(*noise.pixel_correlation_length))
+    if np.any(noise.repeats):
+        said.append("{:.0%} of rows and {:.0%} of columns repeated".format(*noise.repeats))
+    stripes = noise.stripes
+    striped = (stripes.offset > _FAINT * noise.sigma).any(axis=1) | (stripes.shared_gain > 0)
+    return said + [
+        f"{axis} stripes" for axis, on in zip(("column", "row"), striped, strict=True) if on
+    ]
+
+
+def law_by_band(noise: Any) -> dict[str, np.ndarray]:
+    """The columns that the law adds to the report's table."""
+    stripes = noise.stripes
+    return {
+        "read_noise": noise.read_noise,
+        "gain": noise.gain,
+        "speckle": noise.speckle,
+        "dark": noise.dark,
+        "column_offset": stripes.offset[0],
+        "column_gain": stripes.gain[0],
+        "row_offset": stripes.offset[1],
+        "row_gain": stripes.gain[1],
+        "partial_stripes": stripes.partial,
+        "trust": noise.trust,
+    }
+
+
+def for_report(summary: tiling.Summary, fitted: np.ndarray) -> dict[str, Any]:
+    """The fields of the report's summary that are not by band."""
+    fields: dict[str, Any] = {}
+    if (noise := summary.noise) is not None:
+        fields["law"] = law_in_words(noise)
+        for name in ("band_correlation", "pixel_correlation"):
+            fields |= {key: getattr(noise, key) for key in (name, f"{name}_length")}
+        fields |= {"shared_gain": noise.stripes.shared_gain, "repeats": noise.repeats}
+    if summary.regions is not None:
+        fields["constant_pixels"] = np.count_nonzero(summary.regions.pixels)
+    if (check := summary.check) is not None:
+        numbers = np.flatnonzero(fitted)
+        flagged = ("shifted", "outliers", "overstated", "roughened")
+        fields["check"] = {
+            "passed": bool(check.passed),
+            "findings": check.describe(numbers),
+            "structure_pixels": np.count_nonzero(check.structure),
+            **{name: numbers[getattr(check, name)] for name in flagged},
+        }
+    return fields
