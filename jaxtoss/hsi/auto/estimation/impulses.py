@@ -26,6 +26,8 @@ _COMMONEST = 0.7
 # Far from its optimum the likelihood is not quadratic. A step may halve or double the spread,
 # divide a share by 8, or raise it fourfold and by 0.02.
 _LONGEST_STEP, _FALL, _RISE, _LEAP = 0.7, 8, 4, 0.02
+# With few bands, fewer entries at the limits than this may be the scene's glints and shadows.
+_FEWEST_HITS = 0.005
 # Below this information, dividing by it would add more noise than the bias that it removes.
 _LEAST_INFORMATION = 0.25
 
@@ -48,15 +50,16 @@ def largest_shares(values: Array, low: Array, high: Array, counts: Array, told: 
     if not told:
         anywhere = jnp.where(counts, _RAREST, anywhere) * (len(low) >= LONE_BANDS)
     if not told and len(low) < LONE_BANDS:
-        limited &= _scattered(values <= low) & _scattered(values >= high)
+        limited &= _scattered(jnp.stack([values <= low, values >= high]))
     at_limit = _COMMONEST * limited.astype(low.dtype)
     return jnp.stack([at_limit, at_limit, anywhere], axis=1)
 
 
-def _scattered(hit: Array) -> Array:
-    """Whether there are hits, and most stand alone: salt or pepper does, and a cloud does not."""
-    beside = jnp.maximum((hit[1:] & hit[:-1]).sum(), (hit[..., 1:] & hit[..., :-1]).sum())
-    return 2 * beside < hit.sum()
+def _scattered(hits: Array) -> Array:
+    """Whether the cubes of `hits` are many and mostly alone, as salt is and a cloud is not."""
+    below, behind = hits[:, 1:] & hits[:, :-1], hits[..., 1:] & hits[..., :-1]
+    alone = 2 * jnp.maximum(below.sum(), behind.sum()) < hits.sum()
+    return alone & (hits.sum() > _FEWEST_HITS * hits[0].size)
 
 
 def refit(terms: Terms, telling: Array, impulses: Array, largest: Array, free: bool) -> Step:
