@@ -437,14 +437,16 @@ def test_saturated_clouds_in_a_colour_image_are_no_impulses():
     assert error(result, truth=truth) < rms(noisy - truth)
 
 
-def test_empty_bands_among_counts_change_nothing():
+@pytest.mark.parametrize("share", [0.01, 0.03])
+def test_empty_and_sparse_bands_among_counts_change_nothing(share):
     counts = np.float32(np.random.default_rng(9).poisson(5 * DIM))
-    counts[..., :2], counts[..., 2] = 0, UNIFORM[..., 0] < 0.01
+    counts[..., :2], counts[..., 2] = 0, UNIFORM[..., 0] < share
     result = restore(counts)
     assert error(result, np.s_[..., 3:], 5 * DIM) < 0.6 * projection_error(
         counts[..., 3:], 5 * DIM[..., 3:]
     )
     assert result.check.passed and not result.clean[..., :2].any()
+    assert result.clean[..., 2].sum() == pytest.approx(counts[..., 2].sum(), rel=0.01)
 
 
 def test_the_check_gives_back_what_a_bad_prior_takes():

@@ -21,6 +21,9 @@ LONE_BANDS = 16
 
 # No fitted kind of impulse is rarer, so that a lone wild value is always rejected.
 _RAREST = 1e-6
+# In a band with under a count for ten zeros, every photon would pass for an impulse at that share.
+# This one rejects none, and is not the zero that would keep them all as features.
+_SPARSE, _NEVER = 0.1, 1e-30
 # Beyond this share the impulses would be the data.
 _COMMONEST = 0.7
 # Far from its optimum the likelihood is not quadratic. A step may halve or double the spread,
@@ -48,7 +51,10 @@ def largest_shares(values: Array, low: Array, high: Array, counts: Array, told: 
     """
     limited, anywhere = jnp.isfinite(low) | jnp.isfinite(high), jnp.full_like(low, _COMMONEST)
     if not told:
-        anywhere = jnp.where(counts, _RAREST, anywhere) * (len(low) >= LONE_BANDS)
+        sparse = (values > 0).sum(axis=(0, 1)) < _SPARSE * (values == 0).sum(axis=(0, 1))
+        anywhere = jnp.where(counts, jnp.where(sparse, _NEVER, _RAREST), anywhere) * (
+            len(low) >= LONE_BANDS
+        )
     if not told and len(low) < LONE_BANDS:
         limited &= _scattered(jnp.stack([values <= low, values >= high]))
     at_limit = _COMMONEST * limited.astype(low.dtype)
