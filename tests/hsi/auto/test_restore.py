@@ -127,10 +127,11 @@ def test_signal_beyond_the_widest_subspace_survives(sigma):
 
 
 @pytest.mark.parametrize("feature", [np.s_[9:12, 9:12, 15], np.s_[30, 30, 10:20]])
-def test_a_rare_feature_keeps_its_depth(feature):
+@pytest.mark.parametrize("depth", [0.15, 0.8], ids=["shallow", "below zero"])
+def test_a_rare_feature_keeps_its_depth(feature, depth):
     cube = TRUTH + np.float32(0.01) * NORMAL
-    cube[feature] -= 0.15
-    assert (TRUTH - restore(cube).clean)[feature].mean() > 0.9 * 0.15
+    cube[feature] -= depth
+    assert (TRUTH - restore(cube).clean)[feature].mean() > 0.9 * depth
 
 
 @pytest.mark.parametrize("value", [0.0, 3.5, np.nan])

@@ -105,7 +105,8 @@ def whiten(cube: Array, given: Given, may_be_sparse: bool) -> tuple[Frame, Spect
         origin=jnp.where(span > 0, found.origin + span * mean, fallback),
         whitening=whitening._replace(level=span * level),
         growth=fit.noise.growth.in_units(-mean / level, 1 / level),
-        non_negative=found.origin >= 0,
+        non_negative=~((cube < 0) & ~jnp.isnan(found.values)).any(axis=(0, 1))
+        & (found.origin >= 0),
         overstatement=jnp.where(span > 0, fit.levels.working / fit.levels.measured, 0),
         doubt=1 / share - 1,
         finite_noise=noise.replace(
