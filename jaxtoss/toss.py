@@ -54,6 +54,8 @@ def mode_product(x: ArrayLike, matrix: ArrayLike, axis: int = -1) -> Array:
 def check_basis(basis: ArrayLike, length: int | None = None) -> Array | np.ndarray:
     """The basis as an (n, r) array, refused if it has the wrong length or is degenerate.
 
+    It may end in zero columns, as that of a `restore` result does.
+
     >>> check_basis(np.ones(3), 3).shape
     (3, 1)
     """
@@ -67,12 +69,19 @@ def check_basis(basis: ArrayLike, length: int | None = None) -> Array | np.ndarr
     if columns.shape[1] > columns.shape[0]:
         raise ValueError(f"the basis is degenerate: shape {given} has more columns than rows")
     if not is_traced(columns):
-        sound, singular = peek(_conditioning, columns)
+        used = columns.shape[1] - int(peek(_padding, columns).sum())
+        sound, singular = peek(_conditioning, columns[:, :used])
         if not sound:
             raise ValueError("the basis is degenerate: a column is zero, NaN or infinite")
         if singular[-1] <= _dependence(float_type(columns)) * singular[0]:
             raise ValueError("the basis is degenerate: its columns are linearly dependent")
     return columns
+
+
+def _padding(xp: Any, columns: Any) -> Any:
+    """Which columns are among the zero ones at the end. The first never is."""
+    later = xp.cumsum(xp.any(columns != 0, axis=0)[::-1].astype("int32"))[::-1]
+    return (later == 0) & (xp.arange(columns.shape[1]) > 0)
 
 
 def _conditioning(xp: Any, columns: Any) -> tuple[Any, Any]:
@@ -103,12 +112,14 @@ def orthonormalize(basis: ArrayLike, dtype: DTypeLike | None = None) -> Array:
 
 @jax.jit
 def _unit_columns(columns: Array) -> Array:
-    columns = columns / jnp.abs(columns).max(axis=0, keepdims=True)
+    padding = _padding(jnp, columns)
+    columns = columns / jnp.where(padding, 1, jnp.abs(columns).max(axis=0))[None]
     if columns.shape[1] == 1:
         return columns / jnp.linalg.norm(columns)
     q = orthonormal(columns)
     pivots = jnp.sum(q * columns, axis=0)
-    return jnp.where(pivots.min() > _dependence(q.dtype) * pivots.max(), q, jnp.nan)
+    least = jnp.where(padding, jnp.inf, pivots).min()
+    return jnp.where(least > _dependence(q.dtype) * pivots.max(), q, jnp.nan)
 
 
 def uniform_subspace(length: int, dtype: DTypeLike = jnp.float32) -> Array:

@@ -161,6 +161,14 @@ def test_bad_bases_are_refused(basis, message):
         toss.split(np.ones((2, 3)), basis)
 
 
+def test_zero_columns_at_the_end_of_a_basis_are_padding():
+    x, padded = np.float32([[1, 2, 3], [4, 5, 7]]), np.float32([[1, 0], [1, 0], [0, 0]])
+    for split in (toss.split, jax.jit(toss.split)):
+        np.testing.assert_allclose(split(x, padded).dominant, [[1.5, 1.5, 0], [4.5, 4.5, 0]], 1e-6)
+    with pytest.raises(ValueError, match="degenerate"):
+        toss.split(x, padded[:, ::-1])
+
+
 def test_a_traced_degenerate_basis_gives_nan_and_a_wrong_axis_is_refused():
     assert np.isnan(jax.jit(toss.split)(jnp.ones((2, 3)), jnp.ones((3, 2))).dominant).all()
     with pytest.raises(ValueError, match="axis 2 does not exist"):
