@@ -290,8 +290,9 @@ def test_speckle_is_found():
 
 
 @pytest.mark.parametrize("mean", [0.2, 1.0, 5.0])
-def test_counts_keep_their_total_and_their_sign(mean):
-    rate = DIM * mean / DIM.mean()
+@pytest.mark.parametrize("scene", [DIM, TRUTH + 1], ids=["dark to bright", "even"])
+def test_counts_keep_their_total_and_their_sign(scene, mean):
+    rate = scene * mean / scene.mean()
     counts = np.float32(np.random.default_rng(9).poisson(rate))
     result = restore(counts)
     assert result.clean.sum() == pytest.approx(counts.sum(), rel=0.01)

@@ -21,9 +21,9 @@ LONE_BANDS = 16
 
 # No fitted kind of impulse is rarer, so that a lone wild value is always rejected.
 _RAREST = 1e-6
-# In a band with under a count for ten zeros, every photon would pass for an impulse at that share.
+# In a band of under a count an entry, a few photons together would pass for one at that share.
 # This one rejects none, and is not the zero that would keep them all as features.
-_SPARSE, _NEVER = 0.1, 1e-30
+_SPARSE, _NEVER = 2, 1e-30
 # Beyond this share the impulses would be the data.
 _COMMONEST = 0.7
 # Far from its optimum the likelihood is not quadratic. A step may halve or double the spread,

@@ -60,6 +60,7 @@ def survey(cube: Array, limits: Array | None) -> Survey:
     above = jnp.where(sample > 0, sample, jnp.nan)
     lower_half = jnp.nanmean(jnp.where(above <= jnp.nanmean(above, axis=0), above, jnp.nan), axis=0)
     empty = (sample == 0).sum(axis=0) > _BULK * (sample >= 0).sum(axis=0)
+    empty |= (least == 0) & (span > 0)
     counts = empty & ~ceiling & (step > _GAP * lower_half)
     # One sensor took all bands, and the brighter ones show its steps less well.
     counts = (floor | empty) & (4 * counts.sum() > (floor | empty).sum())
