@@ -4,6 +4,8 @@ DATA ?= $(JAXTOSS_DATA)
 VENV := $(if $(filter python3,$(PYTHON)),.venv,.venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])'))
 RUN := $(VENV)/bin/python -m
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
+# conftest.py says which tests share a worker, and in which order they are handed out.
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
 .PHONY: demo test test-oldest lint bench accelerator-check paper paper-full paper-timing paper-quick
@@ -12,14 +14,14 @@ demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo
 
 test: $(VENV)/installed-test
-	$(RUN) pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+	$(RUN) $(PYTEST) $(PYTEST_FLAGS)
 
 # The tests with every dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-oldest/pins
 	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/pins -e '.[test]'
-	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+	.venv-oldest/bin/python -m $(PYTEST) $(PYTEST_FLAGS)
 
 lint: $(VENV)/installed-test
 	$(RUN) ruff check .

@@ -1,9 +1,28 @@
-"""Settings of the test processes, which must be made before NumPy and JAX load."""
+"""How the tests compile and which of them share a process. They mostly wait for XLA.
+
+The environment is set here because it must be set before NumPy and JAX load.
+"""
 
 import gc
 import os
+import tempfile
+
+import pytest
 
 from jaxtoss.cli import process
+
+_EXAMPLES = "tests/test_manual.py::test_examples_run"
+# The tests whose ids start alike run in one worker, which then traces each shape once. Any other
+# file is a group of its own. These groups are the slow ones, and are handed out first.
+GROUPS = {
+    "restore": ("tests/hsi/auto/", "jaxtoss/hsi/auto/", f"{_EXAMPLES}[restoring"),
+    "default-flags": ("tests/experiments/test_accelerator_check.py",),
+    "background": ("tests/video/auto/", "jaxtoss/video/auto/", f"{_EXAMPLES}[video"),
+    "command": ("tests/cli/", "tests/tiling/", "tests/test_manual.py"),
+    "experiments": ("tests/experiments/",),
+    "sweeps": ("tests/sweeping/", "tests/tuning/"),
+    "lowering": ("tests/test_lowering.py", "tests/test_platforms.py", "tests/test_strictness.py"),
+}
 
 # The workers fill the cores, and BLAS's own threads would only spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,6 +30,42 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that stay alive, and collecting them is in vain.
 gc.set_threshold(200_000, 50, 50)
 
-# The tests mostly wait for compilations.
 process.favour_compile_time()
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"
+if "PYTEST_XDIST_WORKER" not in os.environ:  # A worker inherits them.
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"
+        " --xla_llvm_disable_expensive_passes=true"
+    )
+
+# The workers and subprocesses of one run share what they compile. The folder goes with the run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxtoss-tests-", ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    def group(item: pytest.Item) -> str:
+        named = (name for name, starts in GROUPS.items() if item.nodeid.startswith(starts))
+        return next(named, item.nodeid.partition("::")[0])
+
+    order = {name: place for place, name in enumerate(GROUPS)}
+    items.sort(key=lambda item: order.get(group(item), len(order)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    """Skip LLVM's optimisations, except on real data and in tests that are marked `optimised`.
+
+    A program then compiles about three times faster, and runs about five times slower.
+    """
+    import jax
+
+    parameters = getattr(getattr(item, "callspec", None), "params", ())
+    on_real_data = "data" in getattr(item, "fixturenames", ()) and "data" not in parameters
+    quick = not (on_real_data or item.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)

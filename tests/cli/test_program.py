@@ -72,6 +72,7 @@ def test_the_compilation_cache(tmp_path, writable):
         assert min(entry.stat().st_size for entry in entries) > 20
 
 
+@pytest.mark.optimised
 def test_demo(run, tmp_path):
     (tmp_path / "demo").mkdir()
     (tmp_path / "demo/background.png").write_text("from an earlier run")

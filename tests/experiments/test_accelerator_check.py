@@ -7,6 +7,7 @@ import pytest
 from experiments import accelerator_check
 
 
+@pytest.mark.optimised
 @pytest.mark.timeout(600)  # It compiles every solver in full.
 def test_every_solver_works_under_the_default_flags_of_xla(pytestconfig):
     """The other tests compile with fewer optimisations than users get."""
