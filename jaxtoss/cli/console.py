@@ -1,8 +1,10 @@
 """One-line messages and the progress bar, all on standard error."""
 
 import contextlib
+import datetime
 import os
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -40,24 +42,43 @@ def fail(error: Exception, path: Path | None = None) -> None:
 
 
 class Progress:
-    """A bar over several solves, each of which reports its steps."""
+    """A bar over the steps of one solve, over tiles, or over frames."""
 
-    def __init__(self, show: Callable[[float, str], object]) -> None:
-        self._show, self._done, self._total = show, 0, 1
+    def __init__(self, show: Callable[[float, str], object] = lambda share, stage: None) -> None:
+        self._show, self._shows_steps = show, True
+        self._paced_from: tuple[float, int] | None = None
+        self._began = False
+
+    def __reduce__(self) -> tuple:
+        return Progress, ()  # A worker has no terminal.
 
     def solve(self, done: int, total: int) -> None:
-        """Solve number `done` of `total` begins."""
-        self._done, self._total = done, total
-        self._show(done / total, f"{self._part}starting" if done else "compiling")
+        """Solve number `done` of `total` begins, and reports its steps."""
+        self._show(done / total, "compiling")
 
     def step(self, steps: int, max_steps: int) -> None:
         """The current solve has taken `steps`."""
-        share = (self._done + steps / max_steps) / self._total
-        self._show(share, f"{self._part}step {steps}/{max_steps}")
+        if self._shows_steps:
+            self._show(steps / max_steps, f"step {steps}/{max_steps}")
 
-    @property
-    def _part(self) -> str:
-        return f"part {self._done + 1}/{self._total}, " if self._total > 1 else ""
+    def sample(self, done: int, total: int) -> None:
+        """`done` of the samples that come before the tiles have been fitted."""
+        self._shows_steps = False
+        self._show(0, f"fitting the noise, sample {min(done + 1, total)}/{total}")
+
+    def tile(self, done: int, total: int) -> None:
+        """`done` tiles are finished. The first call tells how many were so from the start."""
+        if total == 1:
+            return self._show(done, "writing" if done else "compiling")
+        stage, now = f"tile {done}/{total}", time.monotonic()
+        if self._paced_from:
+            since, first = self._paced_from
+            left = (now - since) / (done - first) * (total - done)
+            stage += f", {datetime.timedelta(seconds=round(left))} left"
+        elif self._began:
+            self._paced_from = now, done  # The first tile also compiles, and so sets no pace.
+        self._began = True
+        return self._show(done / total, stage)
 
     def frame(self, done: int, total: int) -> None:
         """`done` frames have been written."""
@@ -68,7 +89,7 @@ class Progress:
 def progress(name: str, quiet: bool) -> Iterator[Progress]:
     """A progress bar, if a terminal is there to show it."""
     if quiet or not sys.stderr.isatty():
-        yield Progress(lambda share, stage: None)
+        yield Progress()
         return
     from rich import progress as bars
     from rich.console import Console

@@ -12,6 +12,7 @@ from jaxtoss import __version__, io, tiling
 from jaxtoss.cli import findings
 from jaxtoss.io.cubes.writing import CubeWriter
 from jaxtoss.io.windows import ALL
+from jaxtoss.tiling.sources import CUBE
 
 RESTORATION_FILES = (
     "before_after.png",
@@ -58,6 +59,14 @@ class Watched:
             target.append(slice(start - kept.start, stop - kept.start))
         with np.errstate(over="ignore"):
             self.after[*target] = np.asarray(block)[*source]
+
+
+def watch(sinks: dict[str, Any], scene: tiling.Scene) -> Watched:
+    """Put a `Watched` in place of the sinks that the figures show, and return the cube's."""
+    sinks[CUBE] = watched = Watched(sinks[CUBE], scene)
+    if "uncertainty" in sinks:
+        sinks["uncertainty"] = watched.errors = Watched(sinks["uncertainty"], scene)
+    return watched
 
 
 def write_restoration(

@@ -15,6 +15,7 @@ from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, findings, methods, process, report, restore_files
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io.values import cast, fits
+from jaxtoss.tiling import cubes
 from jaxtoss.tiling.memory import cube_memory, in_words
 
 # With fewer entries than this, a solve takes less time than its compilation.
@@ -59,15 +60,11 @@ def _restore(
         if solver.name != "auto":
             solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
         with contextlib.ExitStack() as writers:
-            writer, further = restore_files.create(outputs, reader, scene, arguments, writers)
-            watched = report.Watched(writer, scene) if outputs.report else None
-            if watched and "uncertainty" in further:
-                further["uncertainty"] = watched.errors = report.Watched(
-                    further["uncertainty"], scene
-                )
-            summary = tiling.restore_tiles(
-                scene, watched or writer, tile, solve=solve, on_solve=progress.solve, **further
-            )
+            sinks = restore_files.create(outputs, reader, scene, arguments, writers)
+            watched = report.watch(sinks, scene) if outputs.report else None
+            run = cubes.Run(scene, tile)
+            workers = cubes.local_devices((*run.tile, reader.shape[2]), arguments.memory)
+            summary = run.restore(solve, sinks, workers, progress.sample, progress.tile)
         notes += findings.warnings(summary, scene.survey.fitted)
         facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
@@ -105,7 +102,7 @@ def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.
             f"it has {survey.not_finite} NaN or infinite entries outside the mask; declare them "
             "with --missing nan, --nodata nan or --mask, or use --method auto"
         )
-    if not solver.takes("mask") and (survey.counts[survey.fitted] < survey.coverage.size).any():
+    if not solver.takes("mask") and survey.has_gaps:
         if survey.to_fill:
             raise ValueError(f"--method {solver.name} cannot fill in gaps; use auto or paper")
         notes.append(f"--method {solver.name} takes no mask, so it sees band means at nodata")

@@ -17,6 +17,7 @@ from jaxtoss.io.cubes.reading import open_mask
 from jaxtoss.io.formats import DATA_SUFFIXES, detect_format
 from jaxtoss.io.stored import View
 from jaxtoss.tiling.references import Reflectance
+from jaxtoss.tiling.sources import CUBE
 
 FURTHER_CUBES = ("removed", "uncertainty")
 """The flags that name a further float32 cube, of differences in the output's units."""
@@ -129,8 +130,8 @@ def create(
     scene: tiling.Scene,
     arguments: Namespace,
     stack: ExitStack,
-) -> tuple[Any, dict[str, Any]]:
-    """The sink of the restored cube, and those of the further cubes by flag.
+) -> dict[str, Any]:
+    """The sinks: the restored cube's as `CUBE`, and those of the further cubes by flag.
 
     All take the solver's units. When `stack` closes, what they lost joins the reader's notes.
     """
@@ -147,7 +148,7 @@ def create(
         )
 
     plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None, colours=None)
-    return sink(outputs.cube, outputs.dtype, scene.metadata, reader), {
+    return {CUBE: sink(outputs.cube, outputs.dtype, scene.metadata, reader)} | {
         name: sink(path, np.float32, plain, _template(reader))
         for name, path in outputs.further.items()
     }

@@ -12,6 +12,8 @@ def holds(block: np.ndarray, value: float | None) -> np.ndarray:
         return np.isnan(block)
     if block.dtype == np.float32 and abs(abs(value) / 3.4028235e38 - 1) < 1e-3:
         return block * np.sign(value, dtype=np.float32) > 3.399e38
+    if block.dtype.kind in "iu" and abs(value) < 2**53 and float(value).is_integer():
+        return block == int(value)  # A float would have the whole block converted.
     with np.errstate(over="ignore"):
         return block == float(value)
 
@@ -43,7 +45,7 @@ def cast(values: np.ndarray, dtype: DTypeLike, avoid: float | None = None) -> np
             result[result == avoid] = beside
         return result
     result = _to_integers(values, dtype)
-    if avoid is not None and (hit := result == avoid).any():
+    if avoid is not None and (hit := holds(result, avoid)).any():
         low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         upwards = ((values[hit] >= avoid) | (avoid == low)) & (avoid != high)
         result[hit] = np.where(upwards, int(avoid) + 1, int(avoid) - 1)

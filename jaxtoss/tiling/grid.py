@@ -1,79 +1,77 @@
-"""Equal, overlapping tiles, and the cross-fade that joins their results without a seam."""
+"""A regular grid of tiles. Each is solved with a halo round it, which is then cut off."""
 
 import itertools
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-OVERLAP = 24
-FADE = 12
-"""The middle of an overlap is shared; the rest lies too near a tile's edge to be used."""
+HALO = 8
+"""In pixels. This far from a tile's edge the error is that of its middle."""
+OVERLAP = 2 * HALO
 
 
 class Span(NamedTuple):
     """One tile's place along an axis."""
 
     read: slice
-    used: slice
-    """Where its weight is above zero."""
-    fades_in: bool
-    fades_out: bool
+    core: slice
+    """The part that it answers for. All cores but the last have one length."""
 
     @property
     def inner(self) -> slice:
-        """`used`, counted from the tile's own edge."""
-        return slice(self.used.start - self.read.start, self.used.stop - self.read.start)
+        """`core`, counted from the tile's own edge."""
+        return slice(self.core.start - self.read.start, self.core.stop - self.read.start)
+
+
+class Tile(NamedTuple):
+    """One tile's place in the image."""
+
+    row: Span
+    column: Span
 
     @property
-    def finished(self) -> slice:
-        """The part of `used` that no later tile adds to."""
-        return slice(self.used.start, self.used.stop - FADE * self.fades_out)
+    def windows(self) -> list[tuple[slice, slice]]:
+        """What to read, as `Scene.mosaic` takes it."""
+        return [(self.row.read, self.column.read)]
+
+    @property
+    def core(self) -> tuple[slice, slice]:
+        """What to write."""
+        return self.row.core, self.column.core
+
+    @property
+    def inner(self) -> tuple[slice, slice]:
+        """Where `core` lies in what was read."""
+        return self.row.inner, self.column.inner
 
 
 def tile_count(length: int, side: int) -> int:
-    """How many tiles of `side` cover `length`."""
-    return 1 if side >= length else math.ceil((length - OVERLAP) / (side - OVERLAP))
+    """How many tiles of `side` cover `length`. The image's own edges need no halo."""
+    if length <= max(side, 2 * (side - HALO)):
+        return 1 if length <= side else 2
+    return math.ceil((length - HALO) / (side - OVERLAP))
 
 
 def spans(length: int, side: int) -> list[Span]:
-    """The fewest tiles of `side` that cover `length` and overlap by at least `OVERLAP`.
+    """The fewest tiles of `side` whose cores cover `length`. None reaches beyond the image.
 
-    >>> [(span.read.start, span.read.stop) for span in spans(176, 100)]
-    [(0, 100), (76, 176)]
+    >>> [(span.read.start, span.core.start) for span in spans(250, 100)]
+    [(0, 0), (76, 84), (150, 168)]
     """
     if side >= length:
-        return [Span(slice(0, length), slice(0, length), False, False)]
+        return [Span(slice(0, length), slice(0, length))]
     if side < 2 * OVERLAP:
         raise ValueError(f"a tile needs at least {2 * OVERLAP} pixels a side, got {side}")
     count = tile_count(length, side)
-    starts = [index * (length - side) // (count - 1) for index in range(count)]
-    fades = [(one + side + other - FADE) // 2 for one, other in itertools.pairwise(starts)]
-    used = zip([0, *fades], [*(fade + FADE for fade in fades), length], strict=True)
+    step = min(math.ceil(length / count), side - (OVERLAP if count > 2 else HALO))
+    cuts = [*range(0, count * step, step), length]
+    centred = [min(max(cut - (side - step) // 2, 0), length - side) for cut in cuts[:-2]]
     return [
-        Span(slice(start, start + side), slice(*part), index > 0, index < count - 1)
-        for index, (start, part) in enumerate(zip(starts, used, strict=True))
+        Span(slice(start, start + side), slice(*core))
+        for start, core in zip([*centred, length - side], itertools.pairwise(cuts), strict=True)
     ]
 
 
-class Joiner:
-    """Takes tiles row by row, and gives back the part of each that is final."""
-
-    def __init__(self) -> None:
-        self._left = np.empty(0)
-        self._above: dict[int, np.ndarray] = {}
-
-    def add(self, tile: np.ndarray, row: Span, column: Span) -> np.ndarray:
-        """The joined values at (`row.finished`, `column.finished`)."""
-        block = np.array(tile[row.inner, column.inner])
-        ramp = (np.arange(FADE, dtype=block.dtype)[:, None] + 0.5) / FADE
-        if column.fades_in:
-            block[:, :FADE] = self._left + ramp * (block[:, :FADE] - self._left)
-        if column.fades_out:
-            block, self._left = block[:, :-FADE], block[:, -FADE:].copy()
-        if row.fades_in:
-            above = self._above.pop(column.read.start)
-            block[:FADE] = above + ramp[..., None] * (block[:FADE] - above)
-        if row.fades_out:
-            block, self._above[column.read.start] = block[:-FADE], block[-FADE:].copy()
-        return block
+def tiles(shape: tuple[int, ...], tile: tuple[int, int] | None) -> list[Tile]:
+    """The tiles of an image, row by row; with no `tile` (height, width), the image as one."""
+    height, width = tile or shape[:2]
+    return [Tile(*t) for t in itertools.product(spans(shape[0], height), spans(shape[1], width))]

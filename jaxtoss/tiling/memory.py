@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import math
+import os
 
 from jaxtoss._memory import free_memory
 from jaxtoss.tiling.grid import OVERLAP, tile_count
@@ -82,6 +83,13 @@ def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
     # Stripes mostly run down the columns, and are measured best on long ones.
     least = min(map(work, fitting))
     return max(fitting, key=lambda tile: (work(tile) <= 1.08 * least, tile[0], -work(tile)))
+
+
+def tiles_in_flight(tile: tuple[int, ...], memory: float) -> int:
+    """How many tiles of (height, width, bands) a CPU solves at once: one a core, if they fit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    fixed = cube_memory("auto", (0, 0, 0))
+    return max(1, min(cores or 1, int((memory - fixed) / (cube_memory("auto", tile) - fixed))))
 
 
 def _sides(length: int, least: int) -> set[int]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,19 +10,25 @@ import numpy as np
 from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, Stored, load
 from jaxtoss.tiling.references import References
+from jaxtoss.tiling.sampling import Area, Sample, choose_samples
 from jaxtoss.tiling.sources import CubeSource
 
-_STRIP_ENTRIES = 1 << 23
-_SAMPLE_WIDTH = 32
+# A strip of this size stays in the processor's cache for all that the survey does with it.
+_STRIP_ENTRIES = 1 << 21
 
 
 class Block(NamedTuple):
-    """Three arrays of (rows, columns, bands)."""
+    """Three arrays of (rows, columns, bands). The two of flags may be read-only broadcasts."""
 
     stored: np.ndarray
     observed: np.ndarray
     kept: np.ndarray
     """Nodata and bad bands, which go to the output as they are."""
+
+
+def compact(flags: np.ndarray) -> np.ndarray:
+    """`flags` with one entry along each axis that it is broadcast along."""
+    return flags[tuple(ALL if stride else slice(1) for stride in flags.strides)]
 
 
 class Survey(NamedTuple):
@@ -41,6 +47,11 @@ class Survey(NamedTuple):
     """Entries that nothing declares missing, and yet are NaN or infinite."""
     fill_like: dict[float, int]
     """How many observed entries hold each of the usual fill values."""
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any entry of the fitted bands is not observed."""
+        return bool((self.counts[self.fitted] < self.coverage.size).any())
 
     def check(self) -> None:
         """Refuse a cube that leaves nothing to fit, or that float32 cannot hold."""
@@ -77,30 +88,50 @@ class Scene:
 
     def read(self, rows: slice = ALL, columns: slice = ALL) -> Block:
         """A window of the cube."""
-        window, declared = self._declared(rows, columns)
-        return window._replace(observed=declared & np.isfinite(window.stored))
+        return self._read(rows, columns)[0]
 
-    def _declared(self, rows: slice, columns: slice) -> tuple[Block, np.ndarray]:
-        stored = self.reader.read(rows, columns)
-        kept = self.metadata.excluded(stored, rows, columns)
+    def mosaic(self, windows: Sequence[Area]) -> Block:
+        """Windows of one height, side by side."""
+        parts = [self.read(*window) for window in windows]
+        if len(parts) == 1:
+            return parts[0]
+        return Block(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+
+    def _read(self, rows: slice, columns: slice) -> tuple[Block, int]:
+        """A window, and how many of its entries are not finite though nothing declares them."""
+        stored, declared, kept = self._declared(rows, columns)
+        not_finite = 0
+        if stored.dtype.kind == "f" and not (finite := np.isfinite(stored)).all():
+            not_finite, declared = int(np.count_nonzero(declared & ~finite)), declared & finite
+        flags = (
+            f if f.shape == stored.shape else np.broadcast_to(f, stored.shape)
+            for f in (declared, kept)
+        )
+        return Block(stored, *flags), not_finite
+
+    def _declared(self, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A `Block` whose flags have one entry along the axes that they cannot vary along."""
+        stored, metadata = self.reader.read(rows, columns), self.metadata
+        by_band = metadata.nodata is None and metadata.footprint is None
+        kept = metadata.excluded(stored[:1, :1] if by_band else stored, rows, columns)
         declared = ~kept
         if self.missing is not None:
             gaps = holds(stored, self.missing)
-            declared &= ~gaps
-            kept &= ~(gaps & self.metadata.usable_bands(stored.shape[2]))
+            declared = declared & ~gaps
+            kept = kept & ~(gaps & metadata.usable_bands(stored.shape[2]))
         if self.mask is not None:
             mask = load(self.mask, (rows, columns))
             if mask.dtype != bool and not np.isin(mask, (0, 1, 255)).all():
                 raise ValueError("the mask must be 1 (or 255) where observed and 0 where not")
-            declared &= mask != 0
+            declared = declared & (mask != 0)
         if self.references:
             nodata = holds(stored, self.metadata.nodata) | ~self.references.lit_bands
             stored, gaps = self.references.counts(stored, rows, columns)
             if self.metadata.nodata is not None:
                 stored = np.where(kept, cast(stored, stored.dtype, self.metadata.nodata), stored)
                 stored[nodata] = self.metadata.nodata
-            declared &= ~gaps
-        return Block(stored, declared, kept), declared
+            declared = declared & ~gaps
+        return stored, declared, kept
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -112,56 +143,34 @@ class Scene:
         fill_like = dict.fromkeys((0.0, -9999.0, -32768.0), 0)
         step = max(1, _STRIP_ENTRIES // (width * bands))
         for rows in (slice(top, top + step) for top in range(0, height, step)):
-            (stored, _, kept), declared = self._declared(rows, ALL)
-            observed = declared & np.isfinite(stored)
-            not_finite += np.count_nonzero(declared) - np.count_nonzero(observed)
-            coverage[rows] = observed.any(axis=2)
+            (stored, observed, kept), undeclared = self._read(rows, ALL)
+            not_finite += undeclared
+            observed, kept, pixels = compact(observed), compact(kept), stored[..., 0].size
             if observed.all():
-                counts += observed[..., 0].size
+                coverage[rows], counts = True, counts + pixels
             else:
-                counts += observed.sum(axis=(0, 1))
-                left_alone += kept.sum(axis=(0, 1))
+                coverage[rows] = observed.any(axis=2)
+                counts += observed.sum(axis=(0, 1)) * (pixels // observed[..., 0].size)
+                left_alone += kept.sum(axis=(0, 1)) * (pixels // kept[..., 0].size)
                 stored = np.where(observed, stored, np.float32("nan"))
             # Row by row first, which vectorises far better.
             low = np.fmin(low, np.fmin.reduce(np.fmin.reduce(stored)))
             high = np.fmax(high, np.fmax.reduce(np.fmax.reduce(stored)))
             for value in fill_like:
-                if low.min() <= value:
-                    fill_like[value] += int(np.count_nonzero(stored == value))
+                if low.min() <= value <= high.max():
+                    fill_like[value] += int(np.count_nonzero(holds(stored, value)))
         to_fill = int(height * width * bands - counts.sum() - left_alone.sum())
         fitted = left_alone < height * width
-        return Survey(counts, low, high, coverage, fitted, to_fill, int(not_finite), fill_like)
+        return Survey(counts, low, high, coverage, fitted, to_fill, not_finite, fill_like)
 
     def samples(self, shape: tuple[int, int], count: int) -> Iterator[Block]:
-        """`count` mosaics of `shape`: upright strips from all over the part that has data."""
-        if not count:
-            return
-        strips = max(1, shape[1] // _SAMPLE_WIDTH)
-        widths = np.diff(np.linspace(0, shape[1], strips + 1).astype(int))
-        corners = self._spread_out((shape[0], widths.max()), strips, strips * count)
-        for first in range(count):
-            parts = [
-                self.read(slice(top, top + shape[0]), slice(left, left + width))
-                for (top, left), width in zip(corners[first::count], widths, strict=True)
-            ]
-            yield Block(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
+        """Up to `count` mosaics of `shape`: upright strips from all over the part that has data."""
+        return (self.mosaic(sample.windows) for sample in sample_places(self, shape, count))
 
-    def _spread_out(self, shape: tuple[int, int], distinct: int, count: int) -> list[tuple]:
-        """The corners of `count` blocks that are not mostly empty, `distinct` or more different.
 
-        Different blocks do not overlap: noise that is seen twice would pass for signal.
-        """
-        covered = self.survey.coverage
-        (rows, slack), width = divmod(covered.shape[0], shape[0]), covered.shape[1]
-        lefts = np.linspace(0, width - shape[1], max(distinct, width // shape[1])).astype(int)
-        corners = [
-            (row * shape[0] + slack * (column % 2), int(left))
-            for row in range(rows)
-            for column, left in enumerate(lefts)
-        ]
-        shares = np.array([covered[y:, x:][: shape[0], : shape[1]].mean() for y, x in corners])
-        full = np.flatnonzero(shares >= min(shares.max() / 4, np.sort(shares)[-distinct]))
-        # Evenly spaced picks could all fall in one column of the grid; golden offsets cannot.
-        picks = (np.arange(count) + (0.5 + 0.618 * np.arange(count)) % 1) * len(full) / count
-        picks = picks if len(full) > 2 * count else np.arange(count) * len(full) / count
-        return [corners[index] for index in full[picks.astype(int)]]
+def sample_places(scene: Scene, shape: tuple[int, int], count: int) -> list[Sample]:
+    """Where `Scene.samples` reads."""
+    covered = scene.survey.coverage
+    return choose_samples(
+        covered.shape, shape, count, lambda areas: [covered[a].mean() for a in areas]
+    )

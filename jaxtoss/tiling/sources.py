@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 
 from jaxtoss.io.windows import ALL
 
+CUBE = "cube"
+"""The restored cube among the outputs. The others are "removed" and "uncertainty"."""
+
 
 class CubeSource(Protocol):
     """A cube of (height, width, bands) to read, such as a `jaxtoss.io.CubeReader`."""

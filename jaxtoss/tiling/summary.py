@@ -1,11 +1,13 @@
 """What the solves of a cube's tiles found, gathered on the host for the whole cube."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtoss.tiling.grid import Span
+from jaxtoss.tiling.grid import Tile
+
+_CHECK = "check_"
 
 
 @dataclasses.dataclass
@@ -51,29 +53,73 @@ class Summary:
             self.rank = int(result.rank)
 
 
-def record_findings(summary: Summary, result: Any, tile: tuple[Span, Span], size: tuple) -> None:
-    """Take in the check and the regions of the `tile` (row, column) of an image of `size`."""
-    inner, used = tuple(span.inner for span in tile), tuple(span.used for span in tile)
-    if (check := getattr(result, "check", None)) is not None:
-        parts = {name: np.asarray(part) for name, part in vars(check).items()}
-        if summary.check is None:
-            blank = {
-                n: np.zeros(size if p.ndim == 2 else p.shape, p.dtype) for n, p in parts.items()
-            }
-            summary.check = type(check)(**blank)
-        for name, part in parts.items():
-            whole = getattr(summary.check, name)
-            whole, part = (whole[used], part[inner]) if part.ndim == 2 else (whole, part)
+class Findings(NamedTuple):
+    """What one solve found, on the host. `Summary.record` takes it as it does a result."""
+
+    status: int
+    steps: int
+    arrays: dict[str, np.ndarray]
+    """By band, or of the tile's core: the parts of the check and of the constant regions."""
+    noise: Any = None
+    rank: int | None = None
+
+    @classmethod
+    def of(cls, result: Any, tile: Tile | None, with_model: bool) -> "Findings":
+        """Those of a `Restoration`; of a sample, which is no `tile`, only how it ended."""
+        import jax
+
+        from jaxtoss._numerics.arrays import peek
+
+        arrays = {}
+        if tile and (check := getattr(result, "check", None)) is not None:
+            for name, part in vars(check).items():
+                arrays[_CHECK + name] = np.array(
+                    np.asarray(part)[tile.inner if part.ndim == 2 else ()]
+                )
+        if tile and (constant := getattr(result, "constant", None)) is not None:
+            arrays["constant_bands"] = np.zeros(constant.shape[2], bool)
+            # Reduced where it lies, since nearly always there is nothing to copy.
+            if peek(_any, constant) and (constant := np.asarray(constant)[tile.inner]).any():
+                values = np.asarray(result.clean)[tile.inner][constant]
+                arrays["constant_range"] = np.array([values.min(), values.max()])
+                arrays["constant_bands"] = constant.any(axis=(0, 1))
+                arrays["constant_pixels"] = constant.any(axis=2)
+        ended = cls(int(result.status), int(result.steps), arrays)
+        if not with_model:
+            return ended
+        noise, rank = jax.device_get((result.noise, result.rank))
+        return ended._replace(noise=noise, rank=rank)
+
+
+def _any(xp: Any, flags: Any) -> Any:
+    return xp.any(flags)
+
+
+def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ...]) -> None:
+    """Take in the findings of one `tile` of an image of `size`, in any order.
+
+    The maps are written only where something was found, so their other pages take no memory.
+    """
+    summary.record(findings)
+    arrays = findings.arrays
+    check = {n.removeprefix(_CHECK): part for n, part in arrays.items() if n.startswith(_CHECK)}
+    if check and summary.check is None:
+        from jaxtoss.hsi.auto import Check
+
+        blank = {n: np.zeros(size if p.ndim == 2 else p.shape, p.dtype) for n, p in check.items()}
+        summary.check = Check(**blank)  # pyright: ignore[reportArgumentType]
+    for name, part in check.items():
+        if part.any():
+            whole = getattr(summary.check, name)[tile.core if part.ndim == 2 else ...]
             np.maximum(whole, part, out=whole)
-    if (constant := getattr(result, "constant", None)) is not None:
-        constant = np.asarray(constant)[inner]
-        regions = summary.regions or Regions(
-            np.zeros(size, bool), np.zeros(constant.shape[2], bool)
-        )
+    if (bands := arrays.get("constant_bands")) is not None:
+        regions = summary.regions or Regions(np.zeros(size, bool), np.zeros_like(bands))
         summary.regions = regions
-        if constant.any():
-            values = np.asarray(result.clean)[inner][constant]
-            regions.pixels[used] |= constant.any(axis=2)
-            regions.bands |= constant.any(axis=(0, 1))
-            regions.least = min(regions.least, float(values.min()))
-            regions.greatest = max(regions.greatest, float(values.max()))
+        if bands.any():
+            least, greatest = arrays["constant_range"].tolist()
+            regions.pixels[tile.core] = arrays["constant_pixels"]
+            regions.bands |= bands
+            regions.least, regions.greatest = (
+                min(regions.least, least),
+                max(regions.greatest, greatest),
+            )

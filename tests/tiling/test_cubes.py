@@ -6,6 +6,7 @@ import pytest
 from jaxtoss import io, tiling
 from jaxtoss.hsi.auto import Check, Noise
 from jaxtoss.hsi.auto.law.noise import Growth
+from jaxtoss.tiling.grid import spans
 from jaxtoss.tiling.shared_model import Fit, pooled
 
 
@@ -108,4 +109,6 @@ def test_tiled_is_as_good_as_whole(data, tmp_path):
     errors = [(restored(tmp_path, noisy, tile)[0] - truth) ** 2 for tile in (None, (96, 96))]
     whole, tiled = (-10 * np.log10(error.mean(axis=(0, 1))).mean() for error in errors)
     assert tiled > whole - 0.15
-    assert errors[1][:, 69:81].mean() < 1.05 * errors[0][:, 69:81].mean(), "no worse at the seam"
+    cut = spans(truth.shape[1], 96)[1].core.start
+    near = [error[:, cut - 6 : cut + 6].mean() for error in errors]
+    assert near[1] < 1.05 * near[0], "no worse at the seam"

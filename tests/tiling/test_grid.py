@@ -1,35 +1,33 @@
-import itertools
-
 import numpy as np
-from hypothesis import given
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxtoss.tiling.grid import FADE, OVERLAP, Joiner, spans
+from jaxtoss.tiling.grid import HALO, spans
+from jaxtoss.tiling.sampling import choose_samples
 
 
-def joined(shape, tile, solve):
-    joiner, result = Joiner(), np.zeros((*shape, 1))
-    places = itertools.product(spans(shape[0], tile[0]), spans(shape[1], tile[1]))
-    for index, (row, column) in enumerate(places):
-        result[row.finished, column.finished] += joiner.add(solve(index, row, column), row, column)
-    return result
+@pytest.mark.parametrize("side", [32, 33, 48, 101, 216])
+def test_cores_are_regular_cover_the_axis_once_and_keep_a_halo(side):
+    for length in range(1, 1500):
+        found, axis = spans(length, side), np.arange(length)
+        assert np.array_equal(np.concatenate([axis[s.read][s.inner] for s in found]), axis)
+        assert {len(axis[s.read]) for s in found} == {min(side, length)}
+        assert len({len(axis[s.core]) for s in found[:-1]}) <= 1
+        for span in found:
+            assert span.core.stop > span.core.start
+            assert span.read.start <= max(0, span.core.start - HALO)
+            assert span.read.stop >= min(length, span.core.stop + HALO)
 
 
-@given(st.tuples(*[st.integers(1, 300)] * 2), st.tuples(*[st.integers(48, 130)] * 2))
-def test_every_pixel_is_written_once_and_no_tile_edge_is_used(shape, tile):
-    image, margin = np.random.default_rng(0).random((*shape, 1)), (OVERLAP - FADE) // 2
-
-    def spoil_inner_edges(index, row, column):
-        part = image[row.read, column.read].copy()
-        assert part.shape[:2] == tuple(map(min, shape, tile))
-        for view, span in ((part, row), (part.swapaxes(0, 1), column)):
-            view[: margin * span.fades_in] = view[len(view) - margin * span.fades_out :] = np.nan
-        return part
-
-    np.testing.assert_allclose(joined(shape, tile, spoil_inner_edges), image)
-
-
-def test_tiles_that_disagree_meet_without_a_step():
-    result = joined((100, 100), (64, 64), lambda index, *_: np.full((64, 64, 1), index % 3 / 2))
-    assert np.ptp(result) == 1
-    assert max(np.abs(np.diff(result, axis=axis)).max() for axis in (0, 1)) <= 1.001 / FADE
+@settings(max_examples=100)
+@given(st.tuples(*[st.integers(100, 900)] * 2), st.integers(1, 5), st.floats(0.001, 1))
+def test_samples_have_the_tiles_shape_and_find_the_data(size, count, share):
+    covered = np.zeros(size, bool)
+    covered[:, : int(share * size[1]) + 1] = True
+    samples = choose_samples(size, (80, 100), count, lambda a: [covered[w].mean() for w in a])
+    assert 1 <= len(samples) <= count
+    for sample in samples:
+        mosaic = np.hstack([covered[window] for window in sample.windows])
+        assert mosaic.shape == (80, 100) and mosaic.mean() >= share / 4
+        assert len({(rows.start, columns.start) for rows, columns in sample.windows}) == 3

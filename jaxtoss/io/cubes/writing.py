@@ -19,7 +19,7 @@ from jaxtoss.io.cubes import attributes, cf, checking, envi, raster_writing, ras
 from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBack
 from jaxtoss.io.formats import DATA_SUFFIXES, siblings
 from jaxtoss.io.staging import PathLike, atomic, check_room
-from jaxtoss.io.stored import View
+from jaxtoss.io.stored import RawArray, View
 from jaxtoss.io.values import cast, fits, holds, recast
 from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
 
@@ -66,6 +66,8 @@ class CubeWriter:
         if self._valid:
             block = np.where(holds(block, self._nodata[1]), block, block.clip(*self._valid))
         self._array[window] = block
+        if isinstance(getattr(self._array, "array", self._array), RawArray):
+            return  # No library stands between it and the disk, so a failure has raised.
         for old in list(self.sums):
             if all(
                 a.start < b.stop and b.start < a.stop for a, b in zip(old[0], window, strict=True)

@@ -1,0 +1,84 @@
+"""Running tasks on this process's devices: a thread for each, or several on a lone CPU."""
+
+import collections
+import contextlib
+import queue
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+from jaxtoss.tiling.grid import Tile
+from jaxtoss.tiling.sampling import Sample
+from jaxtoss.tiling.scene import Block, Scene
+
+Place = TypeVar("Place", Tile, Sample)
+Result = TypeVar("Result")
+
+
+class Workers(Protocol):
+    """Whatever runs a task on many windows of a scene: `Devices`, or a cluster."""
+
+    def map(
+        self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
+    ) -> Generator[tuple[Place, Result], None, None]:
+        """Each place with the task's result for it, in any order and a few at a time."""
+        ...
+
+
+class Devices:
+    """All of `jax.local_devices()`, or the one that `jax.default_device` has chosen.
+
+    A lone CPU takes `in_flight` tasks at once, since one solve keeps few of its cores busy.
+    """
+
+    def __init__(self, in_flight: int = 1) -> None:
+        import jax
+
+        chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+        devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+        if len(devices) == 1 and devices[0].platform == "cpu":
+            devices *= in_flight
+        self.count, self._free = len(devices), queue.SimpleQueue()
+        for device in devices:
+            # Naming the default device would have JAX trace anew what it has traced without.
+            self._free.put(None if device == jax.local_devices()[0] else device)
+        # These settings are a thread's own, and so must be carried to the others.
+        self._x64 = jax.config.read("jax_enable_x64")
+        self._precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+
+    def run(self, task: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
+        """Call `task` in this thread, as soon as a device is free."""
+        import jax
+
+        device = self._free.get()
+        try:
+            with (
+                jax.default_device(device) if device else contextlib.nullcontext(),
+                jax.enable_x64(self._x64),
+                jax.default_matmul_precision(self._precision),
+            ):
+                return task(*arguments, **keywords)
+        finally:
+            self._free.put(device)
+
+    def map(
+        self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
+    ) -> Generator[tuple[Place, Result], None, None]:
+        """The results in order. Only the caller's thread touches files, while the others solve."""
+        if len(places) == 1:
+            yield places[0], task(scene.mosaic(places[0].windows), places[0])
+            return
+        waiting: collections.deque[tuple[Place, Future[Result]]] = collections.deque()
+        pool = ThreadPoolExecutor(self.count, "tile")
+        try:
+            for place in places:
+                waiting.append(
+                    (place, pool.submit(self.run, task, scene.mosaic(place.windows), place))
+                )
+                # One window more than there are threads, so that none of them waits for a file.
+                if len(waiting) > self.count:
+                    yield waiting[0][0], waiting.popleft()[1].result()
+            while waiting:
+                yield waiting[0][0], waiting.popleft()[1].result()
+        finally:
+            pool.shutdown(cancel_futures=True)
