@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
-.PHONY: demo test test-oldest lint bench accelerator-check paper paper-full paper-timing paper-quick
+.PHONY: demo test test-oldest lint docs bench accelerator-check paper paper-full paper-timing paper-quick
 
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo
@@ -27,6 +27,10 @@ lint: $(VENV)/installed-test
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) pyright --pythonpath $(VENV)/bin/python
+
+# Open site/index.html afterwards.
+docs: $(VENV)/installed-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build
 
 bench: $(VENV)/installed-bench
 	$(RUN) experiments.bench $(NAMES) $(WITH_DATA)
@@ -56,4 +60,4 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/python
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
 	$(INSTALL) -e '.[$*]'
-	touch $@
+	touch $@ $(VENV)/installed $(if $(filter test,$*),$(VENV)/installed-docs)

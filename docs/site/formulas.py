@@ -1,0 +1,38 @@
+"""A MkDocs hook: LaTeX becomes MathML, which browsers draw with no script and no download."""
+
+import html
+import logging
+import re
+
+from latex2mathml.converter import convert
+from mkdocs.structure.pages import Page
+
+_log = logging.getLogger("mkdocs.hooks.formulas")
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">(.*?)</\1>', re.DOTALL)
+
+
+def on_page_content(content: str, page: Page, **_: object) -> str:
+    def replace(found: re.Match[str]) -> str:
+        try:
+            return to_mathml(html.unescape(found[2]), block=found[1] == "div")
+        except ValueError as error:
+            _log.warning("%s: %s", page.file.src_uri, error)
+            return found[0]
+
+    converted = _FORMULA.sub(replace, content)
+    if "$$" in re.sub(r"<code.*?</code>", "", converted, flags=re.DOTALL):
+        _log.warning("%s: a $$ formula needs a blank line before and after it", page.file.src_uri)
+    return converted
+
+
+def to_mathml(latex: str, block: bool) -> str:
+    """The formula, or a ValueError where the converter would pass LaTeX through as text."""
+    # It knows `aligned` only by the name of its twin.
+    known = latex.replace("{aligned}", "{align*}")
+    try:
+        mathml = convert(known, display="block" if block else "inline")
+    except Exception as error:  # Its errors have no common base.
+        raise ValueError(f"cannot read the formula {latex!r}: {type(error).__name__}") from error
+    if unknown := re.search(r">(\\\w+|&)<", mathml):
+        raise ValueError(f"cannot draw {unknown[1]} in the formula {latex!r}")
+    return f'<div class="formula">{mathml}</div>' if block else mathml
