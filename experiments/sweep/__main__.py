@@ -9,20 +9,18 @@ Flags override the file. Run the same command again to go on after an interrupti
 
 import argparse
 import math
-import os
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from experiments import datasets
 from experiments.sweep import pictures, running
+from experiments.sweep.flags import parser
 from experiments.sweep.journal import Journal
 from experiments.sweep.plan import Plan, make_plan, read_file
 from jaxtoss import io, plot
-from jaxtoss.cli import console, values
 from jaxtoss.sweeping import Sweep
 from jaxtoss.sweeping.grids import read_grid
 from jaxtoss.sweeping.table import csv_text
@@ -30,60 +28,18 @@ from jaxtoss.sweeping.table import csv_text
 _SECONDS_BETWEEN_LINES = 10
 
 
-def parser() -> argparse.ArgumentParser:
-    """The command's flags."""
-    whole = argparse.ArgumentParser(
-        "python -m experiments.sweep",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    add = whole.add_argument
-    add("file", nargs="?", type=Path, help="a TOML file of the settings below")
-    add("--data", type=Path, default=os.environ.get("JAXTOSS_DATA"), help="folder of real data")
-    add("--out", type=Path, default=Path("runs/sweep"), help="folder of results (runs/sweep)")
-
-    add = whole.add_argument_group("settings").add_argument
-    add("--scenes", nargs="+", metavar="NAME", help="reference cubes")
-    add("--clips", nargs="+", metavar="NAME", help="videos with a true background")
-    add("--method", help="paper (the default), auto, or the name of a baseline")
-    add("--metrics", nargs="+", metavar="NAME", help="the first picks the best (mpsnr, or age)")
-    add(
-        "--grid",
-        type=values.settings,
-        action="extend",
-        nargs="+",
-        metavar="NAME=VALUES",
-        help="a weight's values: 1,2,5 or LOW:HIGH:COUNT in equal ratios",
-    )
-    add("--cases", nargs="+", metavar="CASE", help="1 2 3 4 (the default), or kinds such as shot")
-    add("--seed", type=int, help="of the noise (0)")
-    add("--crop", type=int, metavar="SIDE", help="use only the centre of each scene")
-    add("--frames", type=int, metavar="N", help="evenly spaced frames of each clip (60)")
-    add("--size", type=values.grid, metavar="HxW", help="shrink each clip to this")
-
-    add = whole.add_argument_group("devices and hosts").add_argument
-    add("--memory", type=values.size, help="of each device, such as 8G (half of what is free)")
-    add("--chunk", type=values.count, help="members that run together under vmap")
-    add("--threads", type=values.count, help="solves at once on a CPU (one a core)")
-    add("--distributed", action="store_true", help="join the hosts of a TPU, Slurm or MPI job")
-    add("--coordinator", metavar="HOST:PORT", help="join hosts by hand: where host 0 listens")
-    add("--hosts", type=values.count, help="how many processes there are")
-    add("--host-id", type=int, help="which of them this is, from 0")
-    return whole
-
-
 def main(argv: list[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    flags = parser().parse_args(argv)
+    flags = parser(__doc__).parse_args(argv)
     try:
         plan = _plan(flags)
         _join_hosts(flags)
         _run(plan, flags)
     except (ValueError, OSError) as error:
-        console.fail(error)
+        print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        console.say("interrupted; the same command goes on from here")
+        print("interrupted; the same command goes on from here", file=sys.stderr)
         return 130
     return 0
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+from experiments.sweep import flags as sweep_flags
 from experiments.sweep import pictures
 from experiments.sweep.__main__ import main
 from experiments.sweep.plan import Plan, make_plan, read_file
@@ -43,6 +44,21 @@ def test_a_kind_of_sensor_noise_is_a_case(folder):
     rows = table_in(folder)
     assert [row["case"] for row in rows] == ["shot", "shot", "3", "3"]
     assert float(rows[0]["mpsnr"]) > float(rows[2]["mpsnr"])
+
+
+def test_the_values_of_flags():
+    line = "--grid low-rank=1,2,p=1 tv=1:9:3 --size 48X64 --memory 1.5GiB --chunk 2"
+    read = sweep_flags.parser(None).parse_args(line.split())
+    assert read.grid == [[("low_rank", "1,2"), ("p", "1")], [("tv", "1:9:3")]]
+    assert (read.size, read.memory, read.chunk) == ([48, 64], 1.5 * 2**30, 2)
+    assert (sweep_flags.sides("9"), sweep_flags.memory("8g")) == ([9, 9], 8e9)
+
+
+@pytest.mark.parametrize("line", ["--grid 1,2", "--size 0x4", "--memory 0G", "--threads two"])
+def test_a_bad_flag_is_refused_by_name(line, capsys):
+    with pytest.raises(SystemExit):
+        main(line.split())
+    assert f"argument {line.split()[0]}:" in capsys.readouterr().err
 
 
 def command(folder, *flags):
