@@ -1,6 +1,7 @@
-"""Imports point down the layers only, and the pure layers touch no file and print nothing."""
+"""Imports point down the layers only, and the solvers are pure but for what the code map lists."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,23 +21,26 @@ PURE = [
 ]
 HOST = [{"io"}, {"tiling", "plot"}, {"cli"}, {"__main__"}]
 LEVEL = {name: level for level, names in enumerate(PURE + HOST) for name in names}
-LEVEL["_memory"] = -1  # It reads the kernel's limits, for the sweeps and the tiles alike.
-HOST_LIBRARIES = {
-    "av",
-    "h5py",
-    "logging",
-    "matplotlib",
-    "PIL",
-    "pathlib",
-    "rasterio",
-    "rich",
-    "shutil",
-}
+LEVEL["_host"] = -1
+# Importing anything else in a pure layer makes the file an exception, which the code map lists.
+WITHOUT_EFFECTS = (
+    *("chex", "equinox", "jax", "jaxtoss", "jaxtyping", "numpy", "optax"),
+    *("abc", "collections", "contextlib", "csv", "dataclasses", "enum", "functools", "importlib"),
+    *("inspect", "io", "itertools", "math", "numbers", "operator", "re", "typing", "zlib"),
+)
+# The effects that those modules and the built-ins do offer.
+FORBIDDEN = re.compile(
+    r"open|print|input|io\.open|jax\.config\.update|jax\.debug\..*|.*_callback"
+    r"|j?np\.(load|save|fromfile|memmap|seterr).*|np\.random\.(?!default_rng).*"
+)
 SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
 
 
 def layer(path):
     return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+PURE_SOURCES = [path for path in SOURCES if 0 <= LEVEL[layer(path)] < len(PURE)]
 
 
 def imports(path):
@@ -60,13 +64,36 @@ def test_imports_point_down():
                 assert level <= LEVEL[layer(path)], f"{path} imports {name}"
 
 
+def effects(path):
+    """The modules through which a file reaches beyond its arguments."""
+    for name in imports(path):
+        parts = name.split(".")
+        if parts[:2] == ["jaxtoss", "_host"]:
+            yield ".".join(parts[1:3])
+        elif parts[0] not in WITHOUT_EFFECTS:
+            yield parts[0]
+
+
+def test_the_code_map_lists_exactly_the_impure_files():
+    page = (PACKAGE.parent / "docs/code-map.md").read_text("utf-8")
+    section = page.partition("## What is pure")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| `(\S+\.py)` \| ([^|]+) \|", section, re.MULTILINE)
+    listed = {name: set(re.findall(r"`(.+?)`", modules)) for name, modules in rows}
+    found = {path.relative_to(PACKAGE).as_posix(): set(effects(path)) for path in PURE_SOURCES}
+    assert {name: modules for name, modules in found.items() if modules} == listed
+
+
 def test_pure_layers_do_no_input_or_output():
-    for path in (path for path in SOURCES if 0 <= LEVEL[layer(path)] < len(PURE)):
-        assert not HOST_LIBRARIES & {name.split(".")[0] for name in imports(path)}, path
-        names = (
-            n.id for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.Name)
-        )
-        assert not {"open", "print"} & set(names), path
+    for path in PURE_SOURCES:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Name | ast.Attribute):
+                assert not FORBIDDEN.fullmatch(ast.unparse(node)), f"{path}:{node.lineno}"
+
+
+def test_experiments_take_only_the_command_itself_from_the_command_line():
+    for path in (PACKAGE.parent / "experiments").rglob("*.py"):
+        borrowed = {name for name in imports(path) if name.startswith("jaxtoss.cli")}
+        assert borrowed <= {"jaxtoss.cli.main"}, path
 
 
 def test_only_public_jax_and_equinox_names_are_imported():

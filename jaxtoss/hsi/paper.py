@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss, tsvd
-from jaxtoss._numerics import blas, subspace
+from jaxtoss._host import blas
+from jaxtoss._numerics import subspace
 from jaxtoss._numerics.arrays import as_float, check_cube
 from jaxtoss._numerics.platforms import computed_once
 from jaxtoss.hsi import shrinkage

@@ -13,7 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm, toss
-from jaxtoss._numerics import blas, subspace
+from jaxtoss._host import blas
+from jaxtoss._numerics import subspace
 from jaxtoss._numerics.arrays import as_real, check_axis, check_observed, float_type
 from jaxtoss._numerics.programs import Closure
 from jaxtoss._numerics.sharding import varying_axes, varying_like

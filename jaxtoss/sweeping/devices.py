@@ -17,8 +17,8 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtoss._memory import free_memory
-from jaxtoss._numerics import blas
+from jaxtoss._host import blas
+from jaxtoss._host.memory import free_memory
 from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.programs import Program
 

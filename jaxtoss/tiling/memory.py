@@ -6,7 +6,7 @@ import gc
 import math
 import os
 
-from jaxtoss._memory import free_memory
+from jaxtoss._host.memory import free_memory
 from jaxtoss.tiling.grid import OVERLAP, tile_count
 
 PROCESS = 800e6

@@ -41,8 +41,8 @@ def test_the_budget_follows_the_control_groups(tmp_path, monkeypatch, member, fi
     for name, text in (files | {"member": member}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr("jaxtoss._memory._GROUPS", tmp_path)
-    monkeypatch.setattr("jaxtoss._memory._MEMBERSHIP", tmp_path / "member")
+    monkeypatch.setattr("jaxtoss._host.memory._GROUPS", tmp_path)
+    monkeypatch.setattr("jaxtoss._host.memory._MEMBERSHIP", tmp_path / "member")
     assert default_budget() == 300
 
 

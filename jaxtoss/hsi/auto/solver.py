@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss._numerics import blas
+from jaxtoss._host import blas
 from jaxtoss._numerics.arrays import as_real, check_cube, float_type, is_traced, peek
 from jaxtoss.hsi.auto.arguments import given_law
 from jaxtoss.hsi.auto.estimation.completion import is_sparse

@@ -1,21 +1,9 @@
-"""The one iteration driver that every solver shares.
-
-A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
-
-- `solve`, a compiled `lax.while_loop`, is the default;
-- `unroll` takes the same steps in nested checkpointed scans, and gives `solve` its derivative;
-- `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C.
-
-`jaxtoss.models` derives a `Problem` from a declared model.
-`start`, `advance` and `finish` expose the loop's state, to pause a solve and resume it.
-"""
+"""The loop that runs a `Problem`, in pure JAX: whole, unrolled for derivatives, or in pieces."""
 
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Generic, Protocol
 
 import equinox as eqx
@@ -28,41 +16,15 @@ from jaxtoss._numerics.arrays import float_type
 from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.problem import (
-    NonNegative,
     Options,
     Problem,
     Result,
-    Scalar,
     Solution,
     State,
     Status,
     is_network,
     is_number,
-    relative,
-    weights_or_default,
-    with_defaults,
 )
-
-__all__ = [
-    "Driver",
-    "NonNegative",
-    "Options",
-    "Problem",
-    "Progress",
-    "Scalar",
-    "Solution",
-    "Status",
-    "advance",
-    "finish",
-    "relative",
-    "run_in_chunks",
-    "solve",
-    "start",
-    "unroll",
-    "weights_or_default",
-    "with_defaults",
-]
-
 
 # Under `grad`, the most steps that one and that two levels of checkpoints serve. A level more
 # stores fewer states, but takes and compiles every step once more.
@@ -98,7 +60,7 @@ def solve(problem: Problem[Any, Result]) -> Result:
     >>> [v.item() for v in solve(Halve(Options(max_steps=10, tolerance=0.2)))]
     [0.125, 3]
     """
-    return _solve_compiled(_traceable(problem))
+    return _solve_compiled(traceable(problem))
 
 
 def unroll(problem: Problem[Any, Result]) -> Result:
@@ -107,85 +69,29 @@ def unroll(problem: Problem[Any, Result]) -> Result:
     A plain solve finds how many good steps there are. Scans then take just those again, so a
     failed step has no part in the derivative. At most about 3 ∛max_steps states are stored.
     """
-    return _unroll_compiled(_traceable(problem))
+    return _unroll_compiled(traceable(problem))
 
 
 def start(problem: Problem[State, Any]) -> Progress[State]:
     """The solve before its first step."""
-    return _start_compiled(_traceable(problem))
+    return start_compiled(traceable(problem))
 
 
 def advance(problem: Problem[State, Any], progress: Progress[State], steps: int) -> Progress[State]:
     """At most `steps` further steps; `steps` is traced."""
-    return _advance_compiled(_traceable(problem), progress, jnp.asarray(steps, jnp.int32))
+    return _advance_compiled(traceable(problem), progress, jnp.asarray(steps, jnp.int32))
 
 
 def finish(problem: Problem[State, Result], progress: Progress[State]) -> Result:
     """The result at this point of the solve."""
-    return _finish_compiled(_traceable(problem), progress)
-
-
-def run_in_chunks(
-    problem: Problem[Any, Result],
-    report: Callable[[int, int], object] = lambda steps, max_steps: None,
-    seconds: float = 0.25,
-) -> Result:
-    """`solve` from Python, calling `report(steps, max_steps)` about every `seconds`.
-
-    Each chunk overwrites the state of the last, so this needs no more memory than `solve`.
-    """
-    problem = jax.tree.map(_on_device, _traceable(problem))
-    limit = max_steps = problem.options.max_steps
-    progress = _start_while_compiling(problem)
-    while True:
-        chunk, steps = 1, 0
-        while steps < limit and jax.device_get(progress.status) == Status.STEP_LIMIT:
-            began = time.perf_counter()
-            until = np.asarray(min(steps + chunk, limit), np.int32)
-            progress = _iterate_in_place((problem, until), progress)
-            steps = int(jax.device_get(progress.steps))
-            report(steps, max_steps)
-            chunk = max(1, min(4 * chunk, int(chunk * seconds / (time.perf_counter() - began))))
-        if steps == 0 or jax.device_get(progress.status) != Status.NON_FINITE:
-            break
-        progress, limit = _start_compiled(problem), steps - 1
-    if limit < max_steps:
-        progress = dataclasses.replace(progress, status=np.asarray(Status.NON_FINITE, np.int32))
-    return _finish_compiled(problem, progress)
-
-
-def _start_while_compiling(problem: Problem[State, Any]) -> Progress[State]:
-    """The start. Another thread meanwhile fills JAX's caches with the loop and the finish."""
-    x64 = jax.config.read("jax_enable_x64")
-    precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
-
-    def stand_in(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.ShapeDtypeStruct)
-        return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape) if is_array else leaf
-
-    def compile_the_rest(shapes: Progress[State]) -> None:
-        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
-            progress = jax.tree.map(stand_in, shapes)
-            _iterate_in_place.lower((problem, np.zeros((), np.int32)), progress).compile()
-            _finish_compiled.lower(problem, progress).compile()
-
-    # Lowering holds the interpreter, so the start, which is needed first, goes first.
-    _start_compiled.lower(problem)
-    with ThreadPoolExecutor(1) as pool:
-        # If this fails, so will the real calls, which report it.
-        pool.submit(compile_the_rest, eqx.filter_eval_shape(_start_compiled, problem))
-        return _start_compiled(problem)
-
-
-def _on_device(leaf: Any) -> Any:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+    return finish_compiled(traceable(problem), progress)
 
 
 def _data_type(problem: Problem) -> np.dtype:
     return float_type(*(x for x in jax.tree.leaves(problem) if eqx.is_array(x) and x.ndim))
 
 
-def _traceable(problem: Problem[State, Result]) -> Problem[State, Result]:
+def traceable(problem: Problem[State, Result]) -> Problem[State, Result]:
     """The problem with one type for all its scalars, however they were given."""
     dtype = _data_type(problem)
 
@@ -330,7 +236,7 @@ def _advance(problem: Problem[State, Any], progress: Progress[State], steps: Arr
 
 _solve_compiled: Callable = eqx.filter_jit(_solve)
 _unroll_compiled = eqx.filter_jit(_unroll)
-_start_compiled: Any = eqx.filter_jit(_start)
+start_compiled: Any = eqx.filter_jit(_start)
 _advance_compiled = eqx.filter_jit(_advance)
-_finish_compiled: Any = eqx.filter_jit(_finish)
-_iterate_in_place: Any = eqx.filter_jit(_iterate, donate="all-except-first")
+finish_compiled: Any = eqx.filter_jit(_finish)
+iterate_in_place: Any = eqx.filter_jit(_iterate, donate="all-except-first")

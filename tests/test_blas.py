@@ -1,7 +1,7 @@
 import scipy.linalg  # noqa: F401
 import threadpoolctl
 
-from jaxtoss._numerics import blas
+from jaxtoss._host import blas
 
 
 def counts():

@@ -1,0 +1,1 @@
+"""What the solvers ask of the process that runs them. None of it is pure."""

@@ -1,0 +1,45 @@
+"""The one iteration driver that every solver shares.
+
+A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
+
+- `solve`, a compiled `lax.while_loop`, is the default;
+- `unroll` takes the same steps in nested checkpointed scans, and gives `solve` its derivative;
+- `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C.
+
+`jaxtoss.models` derives a `Problem` from a declared model.
+`start`, `advance` and `finish` expose the loop's state, to pause a solve and resume it.
+"""
+
+from jaxtoss.admm.chunks import run_in_chunks
+from jaxtoss.admm.loop import Driver, Progress, advance, finish, solve, start, unroll
+from jaxtoss.problem import (
+    NonNegative,
+    Options,
+    Problem,
+    Scalar,
+    Solution,
+    Status,
+    relative,
+    weights_or_default,
+    with_defaults,
+)
+
+__all__ = [
+    "Driver",
+    "NonNegative",
+    "Options",
+    "Problem",
+    "Progress",
+    "Scalar",
+    "Solution",
+    "Status",
+    "advance",
+    "finish",
+    "relative",
+    "run_in_chunks",
+    "solve",
+    "start",
+    "unroll",
+    "weights_or_default",
+    "with_defaults",
+]
