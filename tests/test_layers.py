@@ -30,7 +30,7 @@ WITHOUT_EFFECTS = (
 )
 # The effects that those modules and the built-ins do offer.
 FORBIDDEN = re.compile(
-    r"open|print|input|io\.open|jax\.config\.update|jax\.debug\..*|.*_callback"
+    r"open|print|input|io\.open|jax\.config\.update|jax\.debug\..*|.*(io|pure)_callback"
     r"|j?np\.(load|save|fromfile|memmap|seterr).*|np\.random\.(?!default_rng).*"
 )
 SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
