@@ -1,24 +1,35 @@
-"""The manual's Python examples run, and its links lead somewhere."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+from docs.site import examples
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These restore the whole of Indian Pines, as the test of the demo does.
+LARGE = ("README.md", "first-cube.md")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * (page.name in LARGE))
+        for page in PAGES
+        if examples.blocks(page)
+    ],
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page), start=1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
+    examples.run(page)
+
+
+def test_a_command_that_fails_fails_its_page(tmp_path):
+    (tmp_path / "page.md").write_text("```bash\njaxtoss score no.npy such.npy\n```\n")
+    with pytest.raises(RuntimeError, match="example 1"):
+        examples.run(tmp_path / "page.md")
 
 
 def test_links_resolve():
