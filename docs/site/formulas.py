@@ -27,12 +27,18 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
 
 def to_mathml(latex: str, block: bool) -> str:
     """The formula, or a ValueError where the converter would pass LaTeX through as text."""
-    # It knows `aligned` only by the name of its twin.
+    # The converter knows `aligned` only by the name of its twin, and sets no limits under min.
     known = latex.replace("{aligned}", "{align*}")
+    if block:
+        known = re.sub(r"(\\min|\\max|\\operatorname\*\{[^}]*\})_", r"\1\\limits_", known)
     try:
         mathml = convert(known, display="block" if block else "inline")
     except Exception as error:  # Its errors have no common base.
         raise ValueError(f"cannot read the formula {latex!r}: {type(error).__name__}") from error
     if unknown := re.search(r">(\\\w+|&)<", mathml):
         raise ValueError(f"cannot draw {unknown[1]} in the formula {latex!r}")
+    # A norm's left bar would grow with the whole line, and its right bar with the subscript only.
+    mathml = re.sub(r"<mo>(?=&#x02016;|&#x0007C;)", '<mo stretchy="false">', mathml)
+    # A function's name sits close to its bracket.
+    mathml = re.sub(r"<mo>(?=[A-Za-z]+</mo><mo[^>]*>&#x00028;)", '<mo rspace="0">', mathml)
     return f'<div class="formula">{mathml}</div>' if block else mathml
