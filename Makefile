@@ -11,7 +11,7 @@ WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=
 .PHONY: demo test test-oldest lint docs bench accelerator-check paper paper-full paper-timing paper-quick
 
 demo: $(VENV)/installed
-	$(VENV)/bin/jaxtoss demo
+	$(VENV)/bin/jaxtoss demo --overwrite
 
 test: $(VENV)/installed-test
 	$(RUN) $(PYTEST) $(PYTEST_FLAGS)

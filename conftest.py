@@ -17,7 +17,12 @@ _EXAMPLES = "tests/test_manual.py::test_examples_run"
 GROUPS = {
     "restore": ("tests/hsi/auto/", "jaxtoss/hsi/auto/", f"{_EXAMPLES}[restoring"),
     "default-flags": ("tests/experiments/test_accelerator_check.py",),
-    "background": ("tests/video/auto/", "jaxtoss/video/auto/", f"{_EXAMPLES}[video"),
+    "background": (
+        "tests/video/auto/",
+        "jaxtoss/video/auto/",
+        "tests/tiling/test_xarray.py::test_the_real_background",
+        f"{_EXAMPLES}[video",
+    ),
     "command": ("tests/cli/", "tests/tiling/", "tests/test_manual.py"),
     "experiments": ("tests/experiments/",),
     "sweeps": ("tests/sweeping/", "tests/tuning/"),

@@ -15,6 +15,7 @@ from . import toss as toss
 from . import tsvd as tsvd
 from . import tuning as tuning
 from . import video as video
+from . import xarray as xarray
 from .admm import Options as Options
 from .admm import Solution as Solution
 from .admm import Status as Status

@@ -1,13 +1,16 @@
 """One-line messages and the progress bar, all on standard error."""
 
+import bisect
 import contextlib
 import datetime
+import functools
 import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 
 def say(message: str) -> None:
@@ -32,7 +35,7 @@ def fail(error: Exception, path: Path | None = None) -> None:
         message += error.strerror
     elif isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         message = "out of memory; pass a smaller --memory"
-    elif isinstance(error, ValueError | OSError):
+    elif isinstance(error, ValueError | OSError | ImportError):
         message = str(error)
     else:
         first = str(error).strip().partition("\n")[0]
@@ -46,8 +49,7 @@ class Progress:
 
     def __init__(self, show: Callable[[float, str], object] = lambda share, stage: None) -> None:
         self._show, self._shows_steps = show, True
-        self._paced_from: tuple[float, int] | None = None
-        self._began = False
+        self._times: list[float] = []
 
     def __reduce__(self) -> tuple:
         return Progress, ()  # A worker has no terminal.
@@ -69,16 +71,16 @@ class Progress:
     def tile(self, done: int, total: int) -> None:
         """`done` tiles are finished. The first call tells how many were so from the start."""
         if total == 1:
-            return self._show(done, "writing" if done else "compiling")
-        stage, now = f"tile {done}/{total}", time.monotonic()
-        if self._paced_from:
-            since, first = self._paced_from
-            left = (now - since) / (done - first) * (total - done)
-            stage += f", {datetime.timedelta(seconds=round(left))} left"
-        elif self._began:
-            self._paced_from = now, done  # The first tile also compiles, and so sets no pace.
-        self._began = True
-        return self._show(done / total, stage)
+            self._show(done, "writing" if done else "compiling")
+            return
+        stage, times = f"tile {done}/{total}", self._times
+        times.append(time.monotonic())
+        if len(times) > 2 and (half := (times[-1] - times[0]) / 2):
+            # The later half of the time sets the pace: it soon leaves the compilation behind, and
+            # evens out workers that finish together.
+            lately = len(times) - bisect.bisect_right(times, times[0] + half)
+            stage += f", {datetime.timedelta(seconds=round(half / lately * (total - done)))} left"
+        self._show(done / total, stage)
 
     def frame(self, done: int, total: int) -> None:
         """`done` frames have been written."""
@@ -91,17 +93,32 @@ def progress(name: str, quiet: bool) -> Iterator[Progress]:
     if quiet or not sys.stderr.isatty():
         yield Progress()
         return
+    bars = _bars()
+    task = bars.add_task(name, total=1, stage="reading")
+    bars.start()
+    try:
+        yield Progress(lambda share, stage: bars.update(task, completed=share, stage=stage))
+    finally:
+        if len(bars.tasks) == 1:
+            bars.stop()
+            _bars.cache_clear()
+        bars.remove_task(task)
+
+
+@functools.cache
+def _bars() -> Any:
+    """The one display, with a line for each input that is under way."""
     from rich import progress as bars
     from rich.console import Console
 
-    columns = (
+    return bars.Progress(
         bars.SpinnerColumn(),
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.TaskProgressColumn(),
         bars.TextColumn("{task.fields[stage]}"),
         bars.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(name, total=1, stage="reading")
-        yield Progress(lambda share, stage: bar.update(task, completed=share, stage=stage))

@@ -5,8 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxtoss import io, plot
-from jaxtoss.cli import console, methods
-from jaxtoss.io.staging import check_room, nearest_folder
+from jaxtoss.cli import console, destinations, methods
 
 _CREDIT = (
     "Indian Pines (AVIRIS, 1992): M. F. Baumgardner, L. L. Biehl and D. A. Landgrebe, Purdue "
@@ -14,13 +13,16 @@ _CREDIT = (
 )
 # The two ends of the spectrum, and the edges of the two water-vapour gaps.
 _NOISY_BANDS = (1, 103, 144, 199)
+_FILES = ("background.png", "clip.mp4", "clip.png", "indian_pines.png")
 
 
 def run(arguments: Namespace) -> int:
-    """Write the demonstration's pictures, replacing those of an earlier run."""
+    """Write the demonstration's pictures."""
     from tensorly.datasets import load_indian_pines
 
-    check_room(nearest_folder(arguments.output), 0)
+    places = destinations.Destinations((), arguments.overwrite)
+    files = [arguments.output / name for name in _FILES]
+    places.claim(files, destinations.REPORT_BYTES, new_folder=True)
     pines, clip = load_indian_pines(), synthetic_clip()
     cube, wavelengths = np.asarray(pines["tensor"], np.float32), pines["ticks"][1]
     with console.progress("Indian Pines", arguments.quiet) as progress:
@@ -32,15 +34,14 @@ def run(arguments: Namespace) -> int:
     background, masks = np.asarray(fit.background), np.asarray(fit.masks)
     moving = np.abs(clip - np.asarray(fit.frames())) / 255
     samples = [(t, clip[t] / 255, moving[t], masks[t]) for t in (8, 30, 52)]
-    with io.atomic_folder(arguments.output) as draft:
+    with places.publishing(), io.atomic_folder(arguments.output) as draft:
         labels = {"wavelengths": wavelengths, "units": "nm", "credit": _CREDIT}
         plot.save(plot.showcase(cube, clean, _NOISY_BANDS, **labels), draft / "indian_pines.png")
         io.write_video(draft / "clip.mp4", clip, rate=15)
         io.write_image(draft / "background.png", background)
         plot.save(plot.background(samples, background / 255), draft / "clip.png")
-        names = sorted(file.name for file in draft.iterdir())
     if not arguments.quiet:
-        print("\n".join(str(arguments.output / name) for name in names))
+        print("\n".join(map(str, files)))
     return 0
 
 

@@ -3,13 +3,14 @@
 import collections
 import contextlib
 import os
+import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from jaxtoss.cli import console
 from jaxtoss.io.cubes.reading import files_behind
-from jaxtoss.io.staging import check_room, is_store, nearest_folder, together
+from jaxtoss.io.staging import check_room, is_incomplete, is_store, nearest_folder, together
 
 REPORT_BYTES = 10**6
 """The room that is kept for a report's figures."""
@@ -23,18 +24,29 @@ class Destinations:
         self._inputs: set[tuple[int, int]] = set()
         self._unopened = [path for path in inputs if path]
         self._claimed: set[Path] = set()
-        self._promised: collections.Counter[int] = collections.Counter()
+        self._resumable: set[Path] = set()
+        # Bytes by thread and disk: on a cluster, several inputs are under way on a thread each.
+        self._promised: collections.Counter[tuple[int, int]] = collections.Counter()
 
     def protect(self, files: Iterable[Path]) -> None:
         """Count `files` as inputs, under whatever name or link they are reached."""
         self._inputs |= {_identity(file) for file in files if file.exists()}
 
-    def claim(self, files: Iterable[Path], size: int = 0, *, new_folder: bool = False) -> None:
+    def claim(
+        self,
+        files: Iterable[Path],
+        size: int = 0,
+        *,
+        new_folder: bool = False,
+        resumable: bool = False,
+    ) -> None:
         """Check files of `size` bytes in one folder, which with `new_folder` may be absent.
 
         The disk must have room for them beside all that is claimed and not yet published.
+        With `resumable` an incomplete store may be there, which its journal must then judge.
         """
         files = list(files)
+        self._resumable.update(files if resumable else ())
         existing = [file for file in files if os.path.lexists(file)]
         for file in existing:
             self._check_is_no_input(file)
@@ -47,8 +59,8 @@ class Destinations:
             raise ValueError(f"the folder {files[0].parent} does not exist")
         folder = nearest_folder(files[0].parent)
         disk = folder.stat().st_dev
-        check_room(folder, size, self._promised[disk])
-        self._promised[disk] += size
+        check_room(folder, size, sum(n for (_, on), n in self._promised.items() if on == disk))
+        self._promised[threading.get_ident(), disk] += size
         self._claimed |= {file.resolve() for file in files}
 
     @contextlib.contextmanager
@@ -58,7 +70,8 @@ class Destinations:
             with together(self._check_may_go):
                 yield
         finally:
-            self._promised.clear()
+            for key in [key for key in self._promised if key[0] == threading.get_ident()]:
+                del self._promised[key]
 
     def _check_is_no_input(self, file: Path) -> None:
         # What the inputs depend on is looked up only once something is to be replaced.
@@ -72,7 +85,7 @@ class Destinations:
         self._check_is_no_input(file)
         if file.exists() and not (file.is_file() or is_store(file)):
             raise ValueError(f"{file} is a folder or a device, where a file is to be written")
-        if not self._overwrite:
+        if not (self._overwrite or (file in self._resumable and is_incomplete(file))):
             raise ValueError(f"{file} exists; pass --overwrite to replace it")
 
 
@@ -112,15 +125,20 @@ def beside(arguments: Namespace, given: Path | None, name: str) -> Path | None:
     return given / name if given and len(arguments.inputs) > 1 else given
 
 
-def for_each_input(arguments: Namespace, work: Callable[[Path], object]) -> int:
+def for_each_input(
+    arguments: Namespace, work: Callable[[Path], object], each: Callable[..., Iterable[bool]] = map
+) -> int:
     """Run `work` on every input, whatever becomes of the others; the exit status."""
-    failures = 0
-    for path in arguments.inputs:
+
+    def fails(path: Path) -> bool:
         try:
             work(path)
         except Exception as error:
             console.fail(error, path)
-            failures += 1
+            return True
+        return False
+
+    failures = sum(each(fails, arguments.inputs))
     if failures and len(arguments.inputs) > 1:
         console.say(f"{failures} of {len(arguments.inputs)} inputs failed")
     return int(failures > 0)

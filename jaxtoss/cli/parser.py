@@ -109,4 +109,5 @@ def _demo(commands: Any) -> None:
     add_flag(
         parser, "-o --output", "DIR", "where to write (default: demo)", Path, default=Path("demo")
     )
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or summary")

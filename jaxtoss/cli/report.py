@@ -60,6 +60,12 @@ class Watched:
         with np.errstate(over="ignore"):
             self.after[*target] = np.asarray(block)[*source]
 
+    def adopt(self, chunks: Any) -> bool:
+        if adopted := hasattr(self.writer, "adopt") and self.writer.adopt(chunks):
+            with np.errstate(over="ignore"):
+                self.after[...] = chunks.read(*self.window)
+        return adopted
+
 
 def watch(sinks: dict[str, Any], scene: tiling.Scene) -> Watched:
     """Put a `Watched` in place of the sinks that the figures show, and return the cube's."""

@@ -11,8 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss import io, tiling
-from jaxtoss.cli import console, destinations, findings, methods, process, report, restore_files
+from jaxtoss import tiling
+from jaxtoss.cli import (
+    console,
+    destinations,
+    findings,
+    methods,
+    process,
+    report,
+    restore_files,
+    restore_workers,
+)
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling import cubes
@@ -25,11 +34,15 @@ _SHORT_RUN = 20e6
 def run(arguments: Namespace) -> int:
     """Restore each input."""
     overrides, settings = read_overrides(arguments)
-    arguments.memory = arguments.memory or tiling.default_budget()
-    places = destinations.Destinations(restore_files.named_inputs(arguments), arguments.overwrite)
-    return destinations.for_each_input(
-        arguments, lambda path: _restore(path, arguments, places, overrides, settings)
-    )
+    arguments.memory = arguments.memory or tiling.default_budget() // (arguments.workers or 1)
+    inputs = [*arguments.inputs, *restore_files.flag_inputs(arguments)]
+    places = destinations.Destinations(inputs, arguments.overwrite)
+    with restore_workers.cluster_of(arguments) as cluster:
+        return destinations.for_each_input(
+            arguments,
+            lambda path: _restore(path, arguments, places, overrides, settings, cluster),
+            cluster.each if cluster else map,
+        )
 
 
 def _restore(
@@ -38,11 +51,11 @@ def _restore(
     places: destinations.Destinations,
     overrides: dict[str, Any],
     settings: dict[str, str],
+    cluster: Any,
 ) -> None:
     began = time.perf_counter()
-    with places.publishing(), contextlib.ExitStack() as stack:
-        layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
-        reader = stack.enter_context(io.open_cube(path, **layout))
+    with contextlib.ExitStack() as last, places.publishing(), contextlib.ExitStack() as stack:
+        reader = restore_files.open_input(path, arguments, stack)
         places.protect(reader.files)
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
@@ -59,12 +72,15 @@ def _restore(
         solve = solver.reporting_to(progress)
         if solver.name != "auto":
             solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
+        run, journal = restore_workers.plan(scene, reader, tile, outputs, arguments, last)
+        if cluster:
+            workers = cluster.reading(restore_workers.opener(path, reader, arguments))
+        else:
+            workers = cubes.local_devices((*run.tile, reader.shape[2]), arguments.memory)
         with contextlib.ExitStack() as writers:
             sinks = restore_files.create(outputs, reader, scene, arguments, writers)
             watched = report.watch(sinks, scene) if outputs.report else None
-            run = cubes.Run(scene, tile)
-            workers = cubes.local_devices((*run.tile, reader.shape[2]), arguments.memory)
-            summary = run.restore(solve, sinks, workers, progress.sample, progress.tile)
+            summary = run.restore(solve, sinks, workers, progress.sample, progress.tile, journal)
         notes += findings.warnings(summary, scene.survey.fitted)
         facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
@@ -73,7 +89,7 @@ def _restore(
             report.write_restoration(outputs.report, watched, summary, facts)
     console.warn(path, notes[told:])
     if not arguments.quiet:
-        print(_in_one_line(facts, summary))
+        print(_in_one_line(facts, summary, run.resumed))
 
 
 def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
@@ -144,7 +160,7 @@ def _in_unit_range(
     return scaled
 
 
-def _in_one_line(facts: dict[str, Any], summary: tiling.Summary) -> str:
+def _in_one_line(facts: dict[str, Any], summary: tiling.Summary, resumed: int) -> str:
     height, width, bands = facts["shape"]
     parts = [f"{height}x{width} pixels, {bands} bands"]
     if summary.noise is not None:
@@ -154,4 +170,5 @@ def _in_one_line(facts: dict[str, Any], summary: tiling.Summary) -> str:
     else:
         parts += [f"{facts['steps']} steps ({facts['status']})"]
     parts += [f"{summary.tiles} tiles"] * (summary.tiles > 1)
+    parts += [f"{resumed} of them from an earlier run"] * bool(resumed)
     return f"{facts['output']}: {', '.join(parts)}, {facts['seconds']:.1f} s"

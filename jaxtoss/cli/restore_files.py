@@ -30,13 +30,21 @@ class Outputs(NamedTuple):
     dtype: np.dtype
     further: dict[str, Path]
     report: Path | None
+    resumable: bool
+    """Whether the cube is a Zarr store, which grows tile by tile in a journal."""
 
 
-def named_inputs(arguments: Namespace) -> list[Path | None]:
-    """Every file that the command line names to be read, as a flag or under --set."""
+def flag_inputs(arguments: Namespace) -> list[Path]:
+    """Every file besides the cubes that is named to be read, by a flag or under --set."""
     texts = [str(getattr(arguments, name)) for name in BY_BAND] + [*dict(arguments.set).values()]
     listed = [Path(text) for text in texts if len(text) < 255 and Path(text).is_file()]
-    return [*arguments.inputs, arguments.mask, arguments.dark, arguments.white, *listed]
+    return [*filter(None, (arguments.mask, arguments.dark, arguments.white)), *listed]
+
+
+def open_input(path: Path, arguments: Namespace, stack: ExitStack) -> io.CubeReader:
+    """The cube of a file, as the flags choose and orient it."""
+    layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
+    return stack.enter_context(io.open_cube(path, **layout))
 
 
 def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) -> tiling.Scene:
@@ -83,9 +91,11 @@ def claim(
     if arguments.white and dtype.kind != "f":
         raise ValueError(f"--white gives a reflectance near 0 to 1, which --dtype {dtype} loses")
     output = _output(path, reader, arguments)
+    resumable = writing.output_format(output, reader) == "zarr"
     places.claim(
         writing.output_files(output, reader),
         writing.room_needed(output, reader.shape, dtype, reader),
+        resumable=resumable,
     )
     further = {}
     for name in FURTHER_CUBES:
@@ -98,7 +108,7 @@ def claim(
     if folder := destinations.beside(arguments, arguments.report, destinations.name_of(path)):
         files = [folder / file for file in report.RESTORATION_FILES]
         places.claim(files, destinations.REPORT_BYTES, new_folder=True)
-    return Outputs(output, dtype, further, folder)
+    return Outputs(output, dtype, further, folder, resumable)
 
 
 def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
@@ -139,7 +149,9 @@ def create(
     def sink(path: Path, dtype: Any, metadata: io.Metadata, like: io.CubeReader | None) -> Any:
         if path.suffix.lower() == ".npy" and metadata.units != reader.metadata.units:
             metadata = dataclasses.replace(metadata, units=None)  # No loss of the input's.
-        options = {"overwrite": arguments.overwrite, "matlab73": arguments.mat73, "like": like}
+        # The journal is in the way of its own store; `Destinations` guards all else there.
+        overwrite = arguments.overwrite or (outputs.resumable and path == outputs.cube)
+        options = {"overwrite": overwrite, "matlab73": arguments.mat73, "like": like}
         writer = stack.enter_context(
             io.create_cube(path, reader.shape, dtype, metadata, notes=reader.notes, **options)
         )

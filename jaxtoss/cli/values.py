@@ -52,6 +52,14 @@ def count(text: str) -> int:
     return int(text)
 
 
+def address(text: str) -> str:
+    """A scheduler's address, from "tcp://head:8786" or "head:8786"."""
+    match = re.fullmatch(r"([a-z]+://)?(\[[^\s\]]+\]|[^\s:/]+):([0-9]{1,5})", text.strip())
+    if not match or not 0 < int(match[3]) < 2**16:
+        raise ArgumentTypeError(f"expected an address such as tcp://head:8786, got {text!r}")
+    return match[0]
+
+
 def positive(text: str) -> float:
     """A finite number above zero."""
     if not 0 < float(text) < math.inf:

@@ -15,6 +15,9 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+INCOMPLETE = "jaxtoss-incomplete.json"
+"""The file that marks a Zarr output which is still being written, and may be resumed."""
+
 _unfinished: set[Path] = set()
 _publishing = threading.RLock()
 
@@ -107,7 +110,12 @@ def atomic_folder(
 
 def is_store(path: Path) -> bool:
     """Whether `path` is a Zarr store: a folder that is read and replaced as one file."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray", INCOMPLETE))
+
+
+def is_incomplete(path: Path) -> bool:
+    """Whether `path` is a Zarr output that its run has not finished."""
+    return (path / INCOMPLETE).is_file()
 
 
 def nearest_folder(path: Path) -> Path:

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +14,10 @@ from jaxtoss.tiling.scene import Scene, sample_places
 from jaxtoss.tiling.shared_model import pooled
 from jaxtoss.tiling.sources import CUBE, CubeSink
 from jaxtoss.tiling.summary import Summary, gather
-from jaxtoss.tiling.tasks import Recipe, Solve, sample_count
+from jaxtoss.tiling.tasks import Piece, Recipe, Solve, sample_count
+
+if TYPE_CHECKING:
+    from jaxtoss.tiling.journal import Journal
 
 
 def restore_tiles(
@@ -76,6 +81,8 @@ class Run:
         self.tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
         self.tiles = grid.tiles((height, width), self.tile)
         self.samples = sample_places(scene, self.tile, sample_count((height, width), self.tile))
+        self.resumed = 0
+        """How many tiles an earlier run had finished."""
 
     def restore(
         self,
@@ -84,23 +91,40 @@ class Run:
         workers: Workers,
         on_sample: Callable[[int, int], object],
         on_tile: Callable[[int, int], object],
+        journal: "Journal | None" = None,
     ) -> Summary:
-        """Fit, then solve each tile and write it. The callbacks get how many of all are done."""
+        """Fit, then solve each tile and write it. The callbacks get how many of all are done.
+
+        With a `journal`, a tile is written by whoever solves it, and one that it has is skipped.
+        """
         survey, summary = self.scene.survey, Summary(len(self.tiles))
         further = [name for name in sinks if name != CUBE]
         nodata, dtype = self.scene.metadata.nodata, sinks[CUBE].dtype
         recipe = Recipe(solve, survey.fitted, survey.has_gaps, dtype, nodata, further)
         if self.samples:
             recipe = self._fitted(recipe, workers, summary, on_sample)
-        energy = np.zeros(np.count_nonzero(survey.fitted))
-        on_tile(done := 0, len(self.tiles))
-        with contextlib.closing(workers.map(recipe.restore, self.scene, self.tiles)) as pieces:
-            for tile, piece in pieces:
-                for name in list(piece.blocks):
-                    sinks[name].write(piece.blocks.pop(name), *tile.core)
-                gather(summary, piece.findings, tile, self.scene.reader.shape[:2])
-                energy += piece.removed_energy
-                on_tile(done := done + 1, len(self.tiles))
+        energy, due = np.zeros(np.count_nonzero(survey.fitted)), []
+
+        def take(tile: grid.Tile, piece: Piece) -> None:
+            for name in list(piece.blocks):
+                sinks[name].write(piece.blocks.pop(name), *tile.core)
+            gather(summary, piece.findings, tile, self.scene.reader.shape[:2])
+            np.add(energy, piece.removed_energy, out=energy)
+
+        for tile in self.tiles:
+            if earlier := journal and journal.finished(tile):
+                take(tile, earlier)
+            else:
+                due.append(tile)
+        self.resumed = len(self.tiles) - len(due)
+        on_tile(self.resumed, len(self.tiles))
+        task = functools.partial(journal.keep, recipe.restore) if journal else recipe.restore
+        with contextlib.closing(workers.map(task, self.scene, due)) as pieces:
+            for done, (tile, piece) in enumerate(pieces, self.resumed + 1):
+                take(tile, piece)
+                on_tile(done, len(self.tiles))
+        if journal:
+            journal.deliver(sinks, self.tiles)
         summary.removed_rms = np.sqrt(energy / np.maximum(survey.counts[survey.fitted], 1))
         return summary
 

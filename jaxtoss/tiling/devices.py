@@ -2,11 +2,13 @@
 
 import collections
 import contextlib
+import functools
 import queue
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
+from jaxtoss.tiling import memory
 from jaxtoss.tiling.grid import Tile
 from jaxtoss.tiling.sampling import Sample
 from jaxtoss.tiling.scene import Block, Scene
@@ -42,9 +44,6 @@ class Devices:
         for device in devices:
             # Naming the default device would have JAX trace anew what it has traced without.
             self._free.put(None if device == jax.local_devices()[0] else device)
-        # These settings are a thread's own, and so must be carried to the others.
-        self._x64 = jax.config.read("jax_enable_x64")
-        self._precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
 
     def run(self, task: Callable[..., Result], *arguments: Any, **keywords: Any) -> Result:
         """Call `task` in this thread, as soon as a device is free."""
@@ -52,11 +51,7 @@ class Devices:
 
         device = self._free.get()
         try:
-            with (
-                jax.default_device(device) if device else contextlib.nullcontext(),
-                jax.enable_x64(self._x64),
-                jax.default_matmul_precision(self._precision),
-            ):
+            with jax.default_device(device) if device else contextlib.nullcontext():
                 return task(*arguments, **keywords)
         finally:
             self._free.put(device)
@@ -65,16 +60,24 @@ class Devices:
         self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
     ) -> Generator[tuple[Place, Result], None, None]:
         """The results in order. Only the caller's thread touches files, while the others solve."""
+        import jax
+
         if len(places) == 1:
             yield places[0], task(scene.mosaic(places[0].windows), places[0])
             return
+        # These settings are a thread's own, and so must be carried to the others.
+        x64 = jax.config.read("jax_enable_x64")
+        precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
+
+        def run(window: Block, place: Place) -> Result:
+            with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+                return self.run(task, window, place)
+
         waiting: collections.deque[tuple[Place, Future[Result]]] = collections.deque()
         pool = ThreadPoolExecutor(self.count, "tile")
         try:
             for place in places:
-                waiting.append(
-                    (place, pool.submit(self.run, task, scene.mosaic(place.windows), place))
-                )
+                waiting.append((place, pool.submit(run, scene.mosaic(place.windows), place)))
                 # One window more than there are threads, so that none of them waits for a file.
                 if len(waiting) > self.count:
                     yield waiting[0][0], waiting.popleft()[1].result()
@@ -82,3 +85,9 @@ class Devices:
                 yield waiting[0][0], waiting.popleft()[1].result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def process_devices(tile: tuple[int, ...]) -> Devices:
+    """The devices that Dask's threads in this process share, for tiles of this shape."""
+    return Devices(memory.tiles_in_flight(tile, memory.default_budget()))

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from jaxtoss.tiling.sources import CubeSource
 
 # A strip of this size stays in the processor's cache for all that the survey does with it.
 _STRIP_ENTRIES = 1 << 21
+# Other formats than raw ones may be packed in chunks, which each thin strip would unpack anew.
+_SQUARE_ENTRIES = 1 << 24
 
 
 class Block(NamedTuple):
@@ -135,21 +139,20 @@ class Scene:
 
     @functools.cached_property
     def survey(self) -> Survey:
-        """The ranges and the gaps of the whole cube, read in strips."""
+        """The ranges and the gaps of the whole cube, read a part at a time."""
         height, width, bands = self.reader.shape
         counts, left_alone = np.zeros(bands, int), np.zeros(bands, int)
         low, high = np.full(bands, np.inf), np.full(bands, -np.inf)
         coverage, not_finite = np.empty((height, width), bool), 0
         fill_like = dict.fromkeys((0.0, -9999.0, -32768.0), 0)
-        step = max(1, _STRIP_ENTRIES // (width * bands))
-        for rows in (slice(top, top + step) for top in range(0, height, step)):
-            (stored, observed, kept), undeclared = self._read(rows, ALL)
+        for area in self._areas():
+            (stored, observed, kept), undeclared = self._read(*area)
             not_finite += undeclared
             observed, kept, pixels = compact(observed), compact(kept), stored[..., 0].size
             if observed.all():
-                coverage[rows], counts = True, counts + pixels
+                coverage[area], counts = True, counts + pixels
             else:
-                coverage[rows] = observed.any(axis=2)
+                coverage[area] = observed.any(axis=2)
                 counts += observed.sum(axis=(0, 1)) * (pixels // observed[..., 0].size)
                 left_alone += kept.sum(axis=(0, 1)) * (pixels // kept[..., 0].size)
                 stored = np.where(observed, stored, np.float32("nan"))
@@ -162,6 +165,14 @@ class Scene:
         to_fill = int(height * width * bands - counts.sum() - left_alone.sum())
         fitted = left_alone < height * width
         return Survey(counts, low, high, coverage, fitted, to_fill, not_finite, fill_like)
+
+    def _areas(self) -> Iterator[Area]:
+        height, width, bands = self.reader.shape
+        raw = getattr(self.reader, "format", "npy") in ("envi", "npy")
+        across = width if raw else min(width, math.isqrt(_SQUARE_ENTRIES // bands))
+        down = max(1, (_STRIP_ENTRIES if raw else _SQUARE_ENTRIES) // (across * bands))
+        for top, left in itertools.product(range(0, height, down), range(0, width, across)):
+            yield slice(top, top + down), slice(left, left + across)
 
     def samples(self, shape: tuple[int, int], count: int) -> Iterator[Block]:
         """Up to `count` mosaics of `shape`: upright strips from all over the part that has data."""

@@ -73,10 +73,11 @@ def test_the_compilation_cache(tmp_path, writable):
 
 
 @pytest.mark.optimised
-def test_demo(run, tmp_path):
+def test_demo(run, refused, tmp_path):
     (tmp_path / "demo").mkdir()
     (tmp_path / "demo/background.png").write_text("from an earlier run")
-    assert "indian_pines.png" in run("demo").out
+    assert "background.png exists; pass --overwrite" in refused("demo")
+    assert "indian_pines.png" in run("demo --overwrite").out
     assert io.read_image("demo/indian_pines.png").std() > 30
     median = np.median(io.read_video("demo/clip.mp4"), axis=0)
     assert np.abs(io.read_image("demo/background.png") - median).mean() < 4

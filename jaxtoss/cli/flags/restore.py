@@ -19,6 +19,7 @@ def add_restore(commands: Any) -> None:
         "scene.hdr -o clean.hdr --report report/",
         "scene.mat -o clean.tif --method paper --set low_rank=100",
         "flight/*.tif -o clean/ --memory 2G",
+        "flight/*.hdr -o clean/ --format zarr --scheduler tcp://head:8786",
     )
     inputs = "ENVI, any GDAL raster, .mat, HDF5, netCDF, FITS, Zarr, .hspy, NumPy or band images"
     add_flag(parser, "inputs", "IN", inputs, Path, nargs="+")
@@ -46,7 +47,10 @@ def add_restore(commands: Any) -> None:
         group, "--format", "SUFFIX", "the format of outputs in a folder (default: each input's)"
     )
     group.add_argument("--mat73", action="store_true", help="write .mat as v7.3 instead of v5")
-    add_flag(
-        group, "--tile", "SIDE", "the tiles' size in pixels (default: by --memory)", values.grid
-    )
+    add_flag(group, "--tile", "SIDE", "the tiles' size in pixels, with their halo", values.grid)
     add_running(group)
+    group = parser.add_argument_group("cluster").add_mutually_exclusive_group()
+    add_flag(group, "--workers", "N", "start N worker processes on this machine", values.count)
+    add_flag(
+        group, "--scheduler", "ADDRESS", "use the workers of this Dask scheduler", values.address
+    )

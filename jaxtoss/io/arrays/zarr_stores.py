@@ -15,12 +15,15 @@ import zarr
 from zarr.storage import LocalStore
 
 from jaxtoss.io.arrays.contents import Contents, Variable
+from jaxtoss.io.staging import is_incomplete
 from jaxtoss.io.stored import copy
 from jaxtoss.io.windows import Stored, load, strips
 
 
 def open_contents(path: Path, stack: ExitStack) -> Contents:
     """The arrays of a local store. Of a pyramid, only the full resolution is listed."""
+    if is_incomplete(path):
+        raise ValueError("it is incomplete; repeat the command that began it, which will resume")
     files = list(filter(Path.is_file, path.rglob("*")))
     if any(b'"pickle"' in f.read_bytes() for f in files if f.name in (".zarray", ".zmetadata")):
         raise ValueError("it holds pickled Python objects, which are never loaded")

@@ -26,8 +26,8 @@ WAVELENGTH_NAMES = (
     "wavelength", "wavelengths", "wavelength_nm", "wl", "wvl", "wave", "waves", "lambda",
     "centralwavelength", "centerwavelength", "bandcenters",
 )  # fmt: skip
-_SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|^wv?l$", re.IGNORECASE)
-_ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
+SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|^wv?l$", re.IGNORECASE)
+ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
 _ANCILLARY = re.compile(
     r"err(or|matrix|$)|uncert|quality|mask(?!ed)|flags?$|footprint|bnds|bounds|(lat|long)itude"
     r"|^(stat|i?var(iance)?|dq|qa|lat|lon|wmap|weights?)$"
@@ -124,7 +124,7 @@ def _spectrometers(cubes: list[Variable], notes: list[str]) -> list[Variable]:
 def as_band(variable: Variable) -> Oriented:
     """An image as a cube of one band."""
     rank = len(variable.shape)
-    across_first = variable.dimensions and _ACROSS.fullmatch(variable.dimensions[-2])
+    across_first = variable.dimensions and ACROSS.fullmatch(variable.dimensions[-2])
     axes = (rank - 1, rank - 2) if across_first else (rank - 2, rank - 1)
     return functools.partial(View, axes=(*axes, None)), axes
 
@@ -175,7 +175,7 @@ def orient(
     else:
         bands = kept.index(band_axis)
     rows, columns = (axis for axis in range(3) if axis != bands)
-    axes = (columns, rows, bands) if _ACROSS.fullmatch(names[rows]) else (rows, columns, bands)
+    axes = (columns, rows, bands) if ACROSS.fullmatch(names[rows]) else (rows, columns, bands)
     axes = tuple(kept[axis] for axis in axes)
     return functools.partial(View, axes=axes), axes
 
@@ -195,7 +195,7 @@ def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_colum
 
 def _stated_band_axis(shape: tuple[int, ...], names: list[str], contents: Contents) -> int | None:
     """The axis that a dimension's name, or the length of the wavelengths, points to."""
-    named = [axis for axis in range(3) if _SPECTRAL.search(names[axis])]
+    named = [axis for axis in range(3) if SPECTRAL.search(names[axis])]
     if len(named) == 1:
         return named[0]
     spatial = re.compile(r"[xy]|lat.*|lon.*|northing|easting", re.IGNORECASE)

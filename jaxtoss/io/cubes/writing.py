@@ -53,6 +53,7 @@ class CubeWriter:
         valid: tuple[int, int] | None,
     ) -> None:
         self._array, self.shape, self.dtype = array, cube.shape, cube.dtype
+        self._target = array.array if isinstance(array, View) else array
         self._nodata, self._valid = nodata, valid
         self.sums: collections.deque[tuple[Window, int]] = collections.deque(maxlen=64)
         """The checksums of the last windows, which a library may still hold when the disk fills."""
@@ -66,7 +67,7 @@ class CubeWriter:
         if self._valid:
             block = np.where(holds(block, self._nodata[1]), block, block.clip(*self._valid))
         self._array[window] = block
-        if isinstance(getattr(self._array, "array", self._array), RawArray):
+        if isinstance(self._target, RawArray):
             return  # No library stands between it and the disk, so a failure has raised.
         for old in list(self.sums):
             if all(
@@ -74,6 +75,12 @@ class CubeWriter:
             ):
                 self.sums.remove(old)
         self.sums.append((window, checking.checksum(block)))
+
+    def adopt(self, chunks: Any) -> bool:
+        """Take finished `Chunks` for the whole cube, if this is a new Zarr store that can."""
+        if able := type(self._target).__module__.startswith("zarr") and chunks.dtype == self.dtype:
+            chunks.become(self._target)
+        return able
 
 
 def output_format(path: Path, like: CubeReader | None = None) -> str:

@@ -1,0 +1,206 @@
+"""`restore` and `background` for an `xarray.DataArray`, whose labels say which axis is which."""
+
+import functools
+import re
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxtoss._extras import require
+from jaxtoss.io.cubes.choosing import ACROSS, SPECTRAL
+from jaxtoss.io.values import holds
+from jaxtoss.tiling import arrays, memory
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+__all__ = ["background", "restore"]
+
+_SPATIAL = re.compile(
+    r"^(x|y|lat(itude)?|lon(gitude)?|easting|northing|rows?|col(umn)?s?|lines?|samples?|height"
+    r"|width|(down|cross|along)_?track)$",
+    re.IGNORECASE,
+)
+_TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
+_COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
+_BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")
+_NODATA = ("_FillValue", "missing_value", "nodata")
+# The rest of an encoding tells how the old values were packed, which the new need not fit.
+_LASTING_ENCODING = ("grid_mapping", "coordinates")
+
+
+def restore(
+    cube: "DataArray",
+    *,
+    band_dim: Hashable | None = None,
+    tile: tuple[int, int] | None = None,
+    solve: Callable[..., Any] | None = None,
+    **settings: Any,
+) -> "DataArray":
+    """Restore a cube of three dimensions in any order, in tiles as `jaxtoss restore` does.
+
+    The result has the input's dimensions, coordinates, attributes and name. NaN and the value of
+    a `_FillValue`, `missing_value` or `nodata` attribute stay where they are. Integers become
+    floats. Of a Dask-backed cube, in any chunks, only a sample is read, and the result is lazy.
+
+    Args:
+        band_dim: The dimension of the bands, where its name or its coordinates do not tell.
+        tile: The tiles' (height, width); by default `jaxtoss.tiling.tile_shape`.
+        solve: What solves a tile, in place of `jaxtoss.restore`.
+        settings: Keywords of `jaxtoss.restore`, such as `sigma` or `rank`.
+
+    >>> import xarray as xr
+    >>> noisy = xr.DataArray(np.ones((32, 48, 48)), dims=("wavelength", "y", "x"), name="radiance")
+    >>> lazy = restore(noisy.chunk(wavelength=1))
+    >>> lazy.name, lazy.dims, lazy.chunks
+    ('radiance', ('wavelength', 'y', 'x'), ((32,), (48,), (48,)))
+    """
+    _check(cube, (3,), "two of the image and one of bands")
+    for name, remedy in (("mask", "mark gaps with NaN"), ("uncertainty", "use jaxtoss.restore")):
+        if name in settings:
+            raise ValueError(f"jaxtoss.xarray.restore takes no {name}; {remedy}")
+    if solve is None:
+        from jaxtoss.hsi.auto import restore as solve
+    bands = _dimension(cube, [*cube.dims], band_dim, "band_dim", SPECTRAL)
+    ordered = cube.transpose(*_image_dimensions(cube, bands), bands)
+    stored: Any = ordered.data if ordered.chunks else ordered.to_numpy()
+    values, marked = _with_nan(stored, cube)
+    tile = tile or memory.tile_shape(values.shape, memory.default_budget())
+    route = arrays.restore_lazily if ordered.chunks else arrays.restore_array
+    clean: Any = route(values, tile, functools.partial(_for_bands, solve, settings))
+    if marked is not None:
+        if ordered.chunks:
+            marked, stored = marked.rechunk(clean.chunks), stored.rechunk(clean.chunks)
+        clean = np.where(marked, stored, clean)
+    return _like(ordered, clean).transpose(*cube.dims)
+
+
+def background(
+    video: "DataArray",
+    *,
+    time_dim: Hashable | None = None,
+    channel_dim: Hashable | None = None,
+    **settings: Any,
+) -> "DataArray":
+    """The background of a clip of three dimensions, or four with channels, in any order.
+
+    The result is like one frame: it has all of the input's labels but those along time. Gaps (NaN
+    or a fill value) take their pixel's median over time, and a pixel with nothing else stays a
+    gap. The clip is read whole, also if it is Dask-backed.
+
+    Args:
+        time_dim, channel_dim: Those dimensions, where their names or coordinates do not tell.
+        settings: Keywords of `jaxtoss.background`, such as `align`.
+
+    >>> import xarray as xr
+    >>> clip = xr.DataArray(np.full((24, 48, 64, 3), 9, np.uint8), dims=("time", "y", "x", "rgb"))
+    >>> background(clip).dims  # doctest: +SKIP
+    ('y', 'x', 'rgb')
+    """
+    from jaxtoss.video import auto
+
+    _check(video, (3, 4), "time, two of the image, and perhaps one of channels")
+    if channel_dim is not None and video.ndim == 3:
+        raise ValueError(f"a clip of the dimensions {video.dims} has none left for channel_dim")
+    others = [name for name in video.dims if name != channel_dim]
+    time = _dimension(video, others, time_dim, "time_dim", _TEMPORAL)
+    others = [name for name in video.dims if name != time]
+    channels = (
+        [_dimension(video, others, channel_dim, "channel_dim", _COLOUR)] if others[2:] else []
+    )
+    ordered = video.transpose(time, *_image_dimensions(video, time, *channels), *channels)
+    clip, empty = ordered.to_numpy(), False
+    first = clip[0]
+    if clip.dtype.kind == "f" or _fill_values(video):
+        clip, empty = _without_gaps(_with_nan(clip, video)[0])
+    settings.setdefault("masks", False)
+    picture = np.asarray(auto.background(clip, **settings).background)
+    picture = np.where(empty, first, picture).astype(np.promote_types(first.dtype, np.float32))
+    along_time = [name for name, values in video.coords.items() if time in values.dims]
+    frame = ordered.drop_vars(along_time).isel({time: 0})
+    return _like(frame, picture).transpose(*others)
+
+
+def _check(array: Any, ranks: tuple[int, ...], expected: str) -> None:
+    if not isinstance(array, require("xarray", "jaxtoss.xarray").DataArray):
+        hint = "; choose one of its variables" if hasattr(array, "data_vars") else ""
+        raise ValueError(f"expected an xarray.DataArray, got {type(array).__name__}{hint}")
+    if array.ndim not in ranks or not array.size:
+        raise ValueError(f"expected these dimensions: {expected}; got {dict(array.sizes)}")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"expected real numbers, got {array.dtype}")
+
+
+def _dimension(
+    array: "DataArray", among: list[Hashable], given: Hashable, argument: str, pattern: re.Pattern
+) -> Hashable:
+    """The one that is `given`, is named so, has such a coordinate, or alone is not the image's."""
+    if given is not None:
+        if given not in among:
+            raise ValueError(f"{argument}={given!r} is none of the dimensions {among}")
+        return given
+    labelled = [
+        values.dims[0]
+        for name, values in array.coords.items()
+        if values.ndim == 1
+        and (pattern.search(str(name)) or (pattern is _TEMPORAL and values.dtype.kind in "mM"))
+    ]
+    # A line scanner's rows have times, so a coordinate never outweighs a name.
+    free = [name for name in among if not _SPATIAL.search(str(name))]
+    named = [name for name in among if pattern.search(str(name))]
+    found = named or [name for name in free if name in labelled] or free
+    if len(found) != 1:
+        raise ValueError(
+            f"cannot tell which of the dimensions {found or among} is meant; pass {argument}="
+        )
+    return found[0]
+
+
+def _image_dimensions(array: "DataArray", *others: Hashable) -> list[Hashable]:
+    """Down, then across, as a file with these names is read."""
+    image = [name for name in array.dims if name not in others]
+    return image[::-1] if ACROSS.fullmatch(str(image[0])) else image
+
+
+def _fill_values(array: "DataArray") -> list[float]:
+    stated = (np.ravel(array.attrs.get(name, ())) for name in _NODATA)
+    return [float(v) for values in stated if values.dtype.kind in "iuf" for v in values if v == v]
+
+
+def _with_nan(stored: Any, array: "DataArray") -> tuple[Any, Any]:
+    """`stored` as floats with NaN for the fill values of `array`, and where any of those were."""
+    values = stored.astype(np.promote_types(stored.dtype, np.float32), copy=False)
+    if not (fills := _fill_values(array)):
+        return values, None
+    marked = functools.reduce(np.logical_or, (holds(stored, value) for value in fills))
+    return np.where(marked, values.dtype.type("nan"), values), marked
+
+
+def _without_gaps(clip: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The clip with each pixel's median in its gaps, and the pixels that have nothing but gaps."""
+    gaps = ~np.isfinite(clip)
+    if (empty := gaps.all(axis=0)).all():
+        raise ValueError("the clip has no valid data: every entry is NaN or a fill value")
+    if not gaps.any():
+        return clip, empty
+    usual = np.empty(clip.shape[1:], clip.dtype)
+    usual[~empty] = np.nanmedian(np.where(gaps, np.nan, clip)[:, ~empty], axis=0)
+    usual[empty] = np.median(usual[~empty])
+    return np.where(gaps, usual, clip), empty
+
+
+def _for_bands(
+    solve: Callable[..., Any], settings: dict[str, Any], fitted: np.ndarray
+) -> Callable[..., Any]:
+    """`solve` with its settings, of which those by band lose the bands that have no data."""
+    by_band = (name for name in _BY_BAND if np.shape(settings.get(name, 0)) == fitted.shape)
+    return functools.partial(
+        solve, **settings | {n: np.asarray(settings[n])[fitted] for n in by_band}
+    )
+
+
+def _like(template: "DataArray", values: Any) -> "DataArray":
+    result = template.copy(deep=False, data=values)
+    result.encoding = {k: v for k, v in template.encoding.items() if k in _LASTING_ENCODING}
+    return result
