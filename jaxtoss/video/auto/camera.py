@@ -50,7 +50,8 @@ def find_home(video: grid.Video, levels: Levels) -> Home:
 
     def tiles_of(frame: Array) -> Array:
         plate = registration.plate(frame, levels)
-        return registration.cut(grid.smooth(plate), registration.tile_side(plate.shape) + 2, 9)[0]
+        side = registration.tile_side(plate.shape) + 2
+        return _without_slope(registration.cut(grid.smooth(plate), side, 9)[0])
 
     tiles, anchors = each_frame(tiles_of, video), grid.spaced(count, ANCHORS)
     own = each_frame(lambda tile: registration.texture(tile).values, tiles)
@@ -72,6 +73,15 @@ def find_home(video: grid.Video, levels: Levels) -> Home:
         group = frames[anchors] | (links & frames[:, None]).any(0)
         frames = (links & group).any(1).at[anchors].max(group)
     return Home(jnp.asarray(anchors)[best], frames)
+
+
+def _without_slope(tiles: Float[Array, "tiles side side"]) -> Array:
+    """A gradient, as of a clear sky, looks the same after a shift and would vouch for any frame."""
+    side = tiles.shape[-1]
+    ramp = np.linspace(-1, 1, side, dtype=tiles.dtype)
+    ramp /= np.sqrt(side * (ramp**2).sum())
+    down, across = (x * (tiles * x).sum((1, 2), keepdims=True) for x in (ramp[:, None], ramp))
+    return tiles - down - across
 
 
 class _Key(NamedTuple):
