@@ -5,7 +5,8 @@ With f the frame and b its background under the light that the places nearby sho
     d = |grey f − grey b| + |colour of f − colour of b|,    σ = k·spread + e·|∇b|,
 
 a pixel is a seed where d, over 3 × 3 pixels, is far beyond σ and the least difference that matters.
-The mask is what lies near a seed and passes a lower threshold, with its holes filled.
+The mask is what lies near a seed and passes a lower threshold, with its holes filled. Its
+outline is then trimmed to where d has risen to a share of its height nearby.
 """
 
 import functools
@@ -33,12 +34,14 @@ SEED_SIGMAS = 3.0
 """How many σ a seed lies beyond its floor."""
 UNREST = 1.35
 """And how many times the mean d nearby in this very frame, which surf, rain or blur raise."""
-HALF_HEIGHT = 0.35
+HALF_HEIGHT = 0.42
 """A blurred object ends where d falls to this share of its height nearby."""
-LIGHT_RADIUS, SEED_RADIUS, HOLE_RADIUS = 20, 3, 7
+LIGHT_RADIUS, SEED_RADIUS, HOLE_RADIUS = 20, 3, 12
 """In cells: how far the light is averaged, a seed reaches, and a hole's walls may be."""
-HOLE, BAY = 0.2, 1.2
+HOLE, BAY = 0.6, 1.2
 """The share of the edge's threshold that suffices within four walls, and within three."""
+WIDEST_BLUR = 2
+"""In pixels: the most that is trimmed off an outline. It is 1 in frames of few pixels."""
 TINT, GRAIN, DEPTH = 3.3, 3.2, 4.5
 """How much it counts against a shadow to change the colour or the texture, or to be too dark."""
 DARKEST_SHADOW = 0.35
@@ -106,25 +109,27 @@ def foreground(
     # Capped, so that one pixel that flickers makes no seed.
     excess = once(jnp.minimum(difference / needed, 3))
     seeds = once((_mean(excess) > 1).astype(dtype))
-    near = _reach(grid.pool(seeds, side, greatest=True), range(-SEED_RADIUS, SEED_RADIUS + 1), 0)
-    near = _reach(near, range(-SEED_RADIUS, SEED_RADIUS + 1), 1)
+    near = _dilated(grid.pool(seeds, side, greatest=True), SEED_RADIUS)
     smoothed = once(_mean(once(plain)))
     height = grid.around(once(grid.pool(smoothed, side, greatest=True)), jnp.maximum)
-    least, near = (_repeated(once(x), side, shape) for x in (HALF_HEIGHT * height + 1e-6, near))
-    belief = once(near * _beyond(jnp.minimum(difference / threshold, plain / least)))
+    least, near = (_repeated(once(x), side, shape) for x in (HALF_HEIGHT * height, near))
+    belief = once(near * _beyond(difference / threshold))
     body = once((_mean(belief) > 0.5).astype(dtype))
 
-    solid = once((grid.pool(body, side) > 0.4).astype(dtype))
+    solid = once((grid.pool(body, side) > 0.6).astype(dtype))
     rays = range(HOLE_RADIUS + 1), range(-HOLE_RADIUS, 1)
     walls = jnp.stack([_reach(solid, ray, axis) for ray in rays for axis in (0, 1)])
     walls = 4 * grid.channel_mean(walls)
     walls = _repeated(once(walls), side, shape)
     hole = (walls == 4) & (smoothed > HOLE * threshold)
-    bay = (walls == 3) & (smoothed > BAY * threshold) & (smoothed > least / 1.5)
-    filled = once(((body > 0) | hole | bay).astype(dtype))
+    bay = (walls == 3) & (smoothed > BAY * threshold)
+    outside = once(1 - ((body > 0) | hole | bay).astype(dtype))
+    # Within an object, a faint part beside a bold one is no blur.
+    outline = _dilated(outside, min(max(side // 2, 1), WIDEST_BLUR)) > 0
+    trimmed = once(jnp.where(outline & (plain <= least), 0, 1 - outside))
     # The vote of the neighbours would wear away an object of a few pixels.
     core = (excess > 1) & (plain > least) & (grid.around(seeds, jnp.maximum) > 0)
-    return (_mean(filled) > 0.5) | core
+    return (_mean(trimmed) > 0.5) | core
 
 
 def restrict(mask: Mask, controls: Controls) -> Mask:
@@ -176,6 +181,11 @@ def _reach(cells: Array, offsets: range, axis: int) -> Array:
     padded, size = jnp.pad(cells, widths), cells.shape[axis]
     shifted = (lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(len(offsets)))
     return functools.reduce(jnp.maximum, shifted)
+
+
+def _dilated(cells: Array, radius: int) -> Array:
+    offsets = range(-radius, radius + 1)
+    return _reach(_reach(cells, offsets, 0), offsets, 1)
 
 
 def _repeated(cells: Array, side: int, shape: tuple[int, ...]) -> Image:
