@@ -103,8 +103,8 @@ def warp(
 ) -> tuple[Float[Array, "rows columns channels"], Bool[Array, "rows columns"]]:
     """The picture of `shape` whose pixel p is image[index](to_image·p), and where that is inside.
 
-    It is bilinear. With `cubic` it is as much too sharp as that is too soft, so the one undoes the
-    other. Whole pixels keep their values, and outside the border is repeated.
+    It is bilinear, or with `cubic` a little sharper than Catmull-Rom's spline. Whole pixels keep
+    their values, and outside the border is repeated.
     """
     rows, columns = (jnp.arange(size, dtype=to_image.dtype) for size in shape[:2])
     return sample(image, to_image, columns[None], rows[:, None], *index, cubic=cubic)
@@ -150,7 +150,7 @@ def _taps(position: Array, size: int, cubic: bool) -> list[tuple[Array, Array]]:
     weights = {0: 1 - f, 1: f}
     if cubic:
         # Linear interpolation blurs by f(1 − f)/2 times the second difference. Taking that off
-        # once is Catmull-Rom's spline, and twice makes up for one linear interpolation more.
+        # once is Catmull-Rom's spline. Half as much again keeps the response flat for longer.
         curvature = {-1: 1 - f, 0: 3 * f - 2, 1: 1 - 3 * f, 2: f}
-        weights = {k: weights.get(k, 0) - f * (1 - f) * c for k, c in curvature.items()}
+        weights = {k: weights.get(k, 0) - 0.75 * f * (1 - f) * c for k, c in curvature.items()}
     return [(jnp.clip(whole.astype(jnp.int32) + k, 0, size - 1), w) for k, w in weights.items()]

@@ -55,7 +55,7 @@ def _strip(
         for top in tops
     )
     to_frames = compose(invert(compose(poses, from_frames)), from_strip)
-    to_cells = compose(scene.view.to_cells(model.shape), from_strip)
+    to_cells = compose(scene.view.to_cells(scene.subspace.spread.shape), from_strip)
     weights = model.weights * (model.labels == label)[:, None, None]
     shape, moving = (height, video.shape[2]), model.may_move and scene.view.moving
     # Means have a narrower range than the pixels that they were made of.

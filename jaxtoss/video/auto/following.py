@@ -52,8 +52,10 @@ def _follow(whole: model.Model, clip: Array, adaptation: int) -> tuple[Array, di
     def as_frames_of(label: Array) -> tuple[Homography, subspace.Basis, Array]:
         scene = take(whole.scenes, label)
         poses = _poses(whole, scene, lax.stop_gradient(video))
+        cells = scene.subspace.spread.shape
         thumbnails, covered = each_frame(
-            lambda x: model.on_grid(x[0], levels, scene.view, x[1], whole.may_move), (video, poses)
+            lambda x: model.on_grid(x[0], levels, scene.view, x[1], cells, whole.may_move),
+            (video, poses),
         )
         basis, agreement = subspace.project(thumbnails, covered, scene.subspace)
         return poses, basis, jnp.where(whole.lengths[label] > 0, agreement, -1)
@@ -86,7 +88,7 @@ def _poses(whole: model.Model, scene: model.Scene, video: grid.Video) -> Homogra
     cell = np.divide(whole.shape[:2], landmarks.thumbnails.shape[1:])[::-1].astype(dtype)
 
     def pose(frame: grid.Frame) -> Homography:
-        grey = grid.thumbnail(grid.channel_mean(whole.levels.tamed(frame), -1)[..., None])
+        grey = model.grey_thumbnail(frame, whole.levels)
         shifts, peaks = registration.correlate(grey, landmarks.thumbnails)
         shift, start = jax.tree.map(lambda x: x[peaks.argmax()], (shifts, landmarks.poses))
         guess = compose(start, warping.scaling(1, shift * cell, dtype))

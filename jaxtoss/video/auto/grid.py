@@ -20,6 +20,9 @@ from jaxtoss._numerics.warping import Homography
 
 CELLS = 5000
 """Enough to tell people apart from the scene, at a cost that no frame size changes."""
+SHORT, MOST_CELLS, FINEST = 32, 60_000, 3.0
+"""The mosaic compares all pairs of up to SHORT frames, so fewer frames afford more cells, which
+separate the people of a crowd. Cells shrink no further than FINEST pixels, or noise would rule."""
 BLOCK = 4
 """In cells: the side of the pieces that the mosaic is made of."""
 PATCH = BLOCK + 2
@@ -34,9 +37,10 @@ Coverage = Bool[Array, "frames rows columns"]
 Thumbnails = Float[Array, "frames channels rows columns"]
 
 
-def grid_shape(height: int, width: int) -> tuple[int, int]:
+def grid_shape(height: int, width: int, frames: int = SHORT) -> tuple[int, int]:
     """Rows and columns of cells: whole blocks, at least two each way."""
-    side = BLOCK * max(1.0, math.sqrt(height * width / CELLS), max(height, width) / 256)
+    most = min(CELLS * (SHORT / frames) ** 2, MOST_CELLS, height * width / FINEST**2)
+    side = BLOCK * max(1.0, math.sqrt(height * width / max(most, CELLS)), max(height, width) / 256)
     return BLOCK * max(2, round(height / side)), BLOCK * max(2, round(width / side))
 
 
@@ -45,19 +49,21 @@ def planes(frame: Shaped[Array, "*batch height width channels"]) -> Array:
     return jnp.moveaxis(frame, -1, -3)
 
 
-def thumbnail(shares: Float[Array, "height width channels"]) -> Picture:
-    """The mean of a frame over each cell."""
+def thumbnail(
+    shares: Float[Array, "height width channels"], cells: tuple[int, ...] | None = None
+) -> Picture:
+    """The mean of a frame over each cell, by default of a long clip's grid."""
     size, dtype = shares.shape[:2], shares.dtype
-    down, across = (w.astype(dtype) for w in map(_area_weights, grid_shape(*size), size))
+    down, across = (w.astype(dtype) for w in map(_area_weights, cells or grid_shape(*size), size))
     rows = matmul(down, shares.reshape(len(shares), -1)).reshape(-1, *shares.shape[1:])
     return matmul(planes(rows), across.T)
 
 
 def aligned_thumbnail(
-    shares: Float[Array, "height width channels"], to_frame: Homography
+    shares: Float[Array, "height width channels"], cells: tuple[int, ...], to_frame: Homography
 ) -> tuple[Picture, Bool[Array, "rows columns"]]:
     """The same, given the map from cells to the frame's pixels, and the cells that it shows."""
-    rows, columns = grid_shape(*shares.shape[:2])
+    rows, columns = cells
     side = max(1, min(shares.shape[0] // rows, shares.shape[1] // columns) // OVERSAMPLING)
     to_pooled, to_cells = (warping.from_cells(1 / n, shares.dtype) for n in (side, OVERSAMPLING))
     fine, inside = warping.warp(

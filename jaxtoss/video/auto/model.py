@@ -5,7 +5,7 @@ lie on a canvas that holds all that its frames show; a still camera's is the fra
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -35,8 +35,8 @@ class Landmarks(NamedTuple):
     thumbnails: Float[Array, "keys rows columns"]
     poses: Float[Array, "keys 3 3"]
     """Of key frames, by which `follow` finds its way."""
-    overlay: Float[Array, "height width"]
-    """The grey of what stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
+    overlay: Float[Array, "channels height width"]
+    """What stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
 
 
 class Scene(NamedTuple):
@@ -127,18 +127,28 @@ def public_basis(basis: subspace.Basis, adaptation: int) -> Array:
 
 
 def on_grid(
-    frame: grid.Frame, levels: Levels, view: View, pose: Homography, may_move: bool
+    frame: grid.Frame,
+    levels: Levels,
+    view: View,
+    pose: Homography,
+    cells: tuple[int, ...],
+    may_move: bool,
 ) -> tuple[grid.Picture, Bool[Array, "rows columns"]]:
     """A frame on its scene's grid, and the cells that it shows."""
     shares = levels.tamed(frame)
 
     def aligned() -> tuple[grid.Picture, Array]:
-        return grid.aligned_thumbnail(shares, invert(compose(view.to_cells(frame.shape), pose)))
+        return grid.aligned_thumbnail(shares, cells, invert(compose(view.to_cells(cells), pose)))
 
     def unmoved() -> tuple[grid.Picture, Array]:
-        return grid.thumbnail(shares), jnp.ones(grid.grid_shape(*frame.shape[:2]), bool)
+        return grid.thumbnail(shares, cells), jnp.ones(cells, bool)
 
     return either(may_move and view.moving, aligned, unmoved, frame)
+
+
+def grey_thumbnail(frame: grid.Frame, levels: Levels) -> Float[Array, "rows columns"]:
+    """A frame as `Landmarks` keeps it."""
+    return grid.thumbnail(grid.channel_mean(levels.tamed(frame), -1)[..., None])[0]
 
 
 def scene_plate(picture: Picture, shape: tuple[int, ...]) -> Array:
@@ -169,9 +179,6 @@ def find_masks(
 ) -> tuple[Bool[Array, "frames height width"], Int[Array, " frames"]]:
     """Each frame's mask, and its scene: UNKNOWN, with an empty mask, if it would be flooded."""
 
-    rim = np.ones(video.shape[1:3], bool)
-    rim[RIM:-RIM, RIM:-RIM] = False
-
     def mask(index: Array) -> tuple[Array, Array]:
         label, pose, row = take(frames, index)
         scene = take(model.scenes, label)
@@ -185,14 +192,26 @@ def find_masks(
         (*behind, spread), inside = model.seen_from([*lit, spread], scene.view, pose, index)
         spread = jnp.where(inside, spread, GLARE)
         if scene.landmarks is not None:
-            apart = jnp.abs(sum(frame) / len(frame) - scene.landmarks.overlay)
-            stays = scene.view.moving & ((apart < masks.SEED_FLOOR) | rim)
-            behind = [jnp.where(stays, f, b) for f, b in zip(frame, behind, strict=True)]
+            behind = _with_overlay(frame, behind, list(scene.landmarks.overlay), scene.view.moving)
         found = masks.foreground(frame, behind, spread, model.controls, index)
         flooded = found.mean(dtype=spread.dtype) > masks.FLOOD
         return masks.restrict(found & ~flooded, model.controls), jnp.where(flooded, UNKNOWN, label)
 
     return each_frame(mask, jnp.arange(len(video)))
+
+
+def _with_overlay(
+    frame: Sequence[Array], behind: Sequence[Array], overlay: Sequence[Array], moving: Array
+) -> list[Array]:
+    """The background, with the overlay where that is closer to the frame, and the frame's rim."""
+
+    def distance(planes: Sequence[Array]) -> Array:
+        return functools.reduce(jnp.add, map(lambda a, b: jnp.abs(a - b), frame, planes))
+
+    closer = moving & (distance(overlay) < distance(behind))
+    inner = jnp.pad(jnp.ones([n - 2 * RIM for n in closer.shape], bool), RIM) | ~moving
+    planes = zip(frame, behind, overlay, strict=True)
+    return [jnp.where(inner, jnp.where(closer, o, b), f) for f, b, o in planes]
 
 
 def _lit(picture: Picture, row: Array) -> Array:

@@ -25,9 +25,9 @@ LAGS = (1, 3, 9)
 """In frames. The longer ones show what sways or creeps."""
 CONTRAST = 0.045
 """The difference, between square roots of shares of white, at which two cells start to differ."""
-OUTLINE, RARITY, SEAM = 56.0, 0.2, 2.0
+OUTLINE, RARITY, SEAM = 90.0, 0.2, 3.0
 """The price of each cue; that of motion is 1."""
-BURST, BURST_RARITY = 20, 10.0
+BURST, BURST_RARITY = 20, 15.0
 """Up to this many hand-held photos show little of motion or outlines, so rarity costs more."""
 SWEEPS = 30
 """Of belief propagation: enough for a message to cross the grid."""

@@ -5,6 +5,13 @@
 Reweighted least squares solves it, a tile at a time. Without patterns it is a weighted median,
 which stays sharp and ignores what is too thin for the grid to see. Fₖ is the grid's pattern as a
 factor on the background, and sₖ its size nearby: light gets sharp edges only where it changes.
+
+Slight changes of light are mostly soft shadows and ripples, and carrying them over from one place
+to the next does more harm than good. So A₀(p) is last moved to the mean light in which p is seen,
+by Σₜ wₜ·ψ(cₜ) / Σₜ wₜ with cₜ the relative change and ψ(c) = c / (1 + (c/τ)⁴), and Aₖ is refitted.
+
+A mean of resampled frames has lost half of the finest detail. With D the difference of neighbours
+along an axis, A₀ + g·(DᵀD/4)⁴A₀ puts that back and leaves coarser detail alone.
 """
 
 import functools
@@ -23,7 +30,7 @@ from jaxtoss._numerics.platforms import blank, computed_once, each
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss._numerics.warping import Homography, compose
 from jaxtoss.video.auto import grid, subspace
-from jaxtoss.video.auto.levels import Levels
+from jaxtoss.video.auto.levels import DARK, Levels
 from jaxtoss.video.auto.stages import either, repeat
 
 TILE = 64
@@ -34,8 +41,13 @@ ROUNDS = 4
 """Of reweighting, from the weighted mean towards the median."""
 SMOOTHING = 0.004
 """Deviations below this share of white are averaged; larger ones count as in a median."""
+SLIGHT = 0.05
+"""τ: changes of light well beyond this share are real, and are undone in full."""
 STIFFNESS = 4.0
 """In frames: how firmly a pattern is held to the grid's."""
+LOST_DETAIL = 1.3
+"""g, for frames whose pixels fall anywhere between the picture's. About half of it undoes the
+resampling here. The rest undoes the frames' own blur by a pixel's area or an earlier resampling."""
 
 
 class Picture(NamedTuple):
@@ -75,8 +87,7 @@ def develop(
     def solve_tile(corner: Array) -> Picture:
         shift = warping.scaling(1, corner[::-1], dtype)
         maps, cells = compose(to_frames, shift), compose(to_cells, shift)
-        probes = (warping.corners(size)[-1] * np.mgrid[:4, :4].reshape(2, -1).T / 3).astype(dtype)
-        seen = members[:, None] & _within(warping.project(maps, probes), video.shape[1:3])
+        seen = members[:, None] & _within(warping.project(maps, _probes(size)), video.shape[1:3])
         shown = jnp.where(seen.any(), seen.any(1), members)
         merit = grid.interpolate(
             rarity, compose(cells, warping.from_cells(np.divide(size[::-1], 8), dtype)), (8, 8)
@@ -119,7 +130,33 @@ def develop(
     starts = (np.minimum(np.arange(0, n, k), n - k) for n, k in zip(shape, size, strict=True))
     corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, 2).astype(np.int32)
     empty = Picture(*(jnp.zeros((*x, *shape), dtype) for x in (model.images.shape[:2], (), ())))
-    return lax.scan(paste, varying_like(empty, video), jnp.asarray(corners))[0]
+    picture = lax.scan(paste, varying_like(empty, video), jnp.asarray(corners))[0]
+    if moving is False or known is not None:
+        return picture
+    return _with_lost_detail(picture, to_frames, members)
+
+
+def _with_lost_detail(picture: Picture, to_frames: Homography, members: Array) -> Picture:
+    """Undo the blur of resampling, which goes with f(1 − f) at a fraction f between pixels."""
+    fraction = warping.project(to_frames, _probes(picture.spread.shape).round()) % 1
+    blur = (6 * fraction * (1 - fraction)).mean((0, 1), where=members[:, None, None])
+
+    def sharpen(image: Array, seen: Array, gain: Array) -> Array:
+        def curvature(_: Array, x: Array) -> Array:
+            steps = jnp.diff(x, axis=1) * (seen[1:] & seen[:-1])
+            return jnp.diff(jnp.pad(steps, ((0, 0), (1, 1), (0, 0))), axis=1) / 4
+
+        return image + gain * repeat(4, curvature, image, seen)
+
+    across, down = LOST_DETAIL * jnp.nan_to_num(blur).clip(max=1)
+    seen = picture.coverage > 0
+    image = sharpen(sharpen(picture.images[0], seen, down).mT, seen.T, across).mT
+    return picture._replace(images=picture.images.at[0].set(image))
+
+
+def _probes(shape: tuple[int, ...]) -> np.ndarray:
+    """The (x, y) of 4 × 4 points that span an image."""
+    return warping.corners(shape)[-1] * np.mgrid[:4, :4].reshape(2, -1).T / 3
 
 
 def _tile_side(size: int) -> int:
@@ -166,16 +203,28 @@ def _regress(
     def deviations(images: subspace.Images) -> Array:
         return grid.distance(frames, subspace.dominant(basis, images))
 
-    def reweigh(_: Array, images: subspace.Images) -> subspace.Images:
+    def as_seen(images: subspace.Images) -> grid.Picture:
+        grey = grid.channel_mean(images)
+        change = (subspace.dominant(basis, grey) - grey[0]) / (jnp.maximum(grey[0], 0) + DARK)
+        slight = change / (1 + (change / SLIGHT) ** 4)
+        return images[0] * (1 + (weights * slight).sum(0) / weights.sum(0))
+
+    # Only patterns can make up for a change of A₀ in the frames' backgrounds.
+    recentre = known is None and len(ridge) > 1
+
+    def reweigh(index: Array, images: subspace.Images) -> subspace.Images:
         robust = weights / (SMOOTHING + deviations(images))
-        gram, moments = subspace.with_known(
-            *subspace.normal_equations(frames, robust, basis), known
-        )
+        held, last = known, index == ROUNDS
+        if recentre:
+            held = subspace.Known(
+                either(last, lambda: as_seen(images), lambda: images[0], frames), last
+            )
+        gram, moments = subspace.with_known(*subspace.normal_equations(frames, robust, basis), held)
         return solve_positive(gram + stiffness, moments + ridge[:, None] * lit(images[0]))
 
     # It starts from the weighted mean under the grid's light.
     gram, moments = subspace.normal_equations(frames, weights, basis)
     light = (gram[0, :, None] * lit(jnp.ones_like(frames[0]))).sum(0)
     images = lit(moments[0] / jnp.maximum(light, 0.1 * gram[0, 0] + 1e-20))
-    images = repeat(ROUNDS, reweigh, images, frames)
+    images = repeat(ROUNDS + recentre, reweigh, images, frames)
     return images, (weights * deviations(images)).sum(0) / (weights.sum(0) + 0.1 * given)

@@ -150,7 +150,8 @@ class Problem(admm.Problem[_State, Background]):
         return own, shared
 
     def _on_grid(self, frame: grid.Frame, view: scenes.View, pose: Homography) -> tuple:
-        return model.on_grid(frame, self.levels, view, pose, self.layout.may_move)
+        cells = grid.grid_shape(self.shape[0], self.shape[1], len(self.video))
+        return model.on_grid(frame, self.levels, view, pose, cells, self.layout.may_move)
 
     def _known(self, view: scenes.View) -> subspace.Known | None:
         identity = jnp.eye(3, dtype=view.box.dtype)
@@ -169,7 +170,7 @@ class Problem(admm.Problem[_State, Background]):
     ) -> tuple[Picture, Homography]:
         video, levels, canvas = self.video, self.levels, self.layout.canvas
         from_canvas, moving = view.from_canvas(canvas), self.layout.may_move and view.moving
-        to_cells = compose(view.to_cells(self.shape), from_canvas)
+        to_cells = compose(view.to_cells(fit.spread.shape), from_canvas)
         known = None if self.known is None else (self.known, from_canvas)
 
         def picture_at(poses: Homography) -> Picture:
@@ -207,16 +208,18 @@ class Problem(admm.Problem[_State, Background]):
     def _landmarks(self, members: Array, poses: Homography) -> model.Landmarks:
         keys, video = grid.spaced_among(members, KEYS), lax.stop_gradient(self.video)
 
-        def grey(index: Array) -> Array:
-            return grid.channel_mean(self.levels.tamed(video[index]), -1)
+        def shares(index: Array) -> Array:
+            return self.levels.tamed(video[index])
 
-        def widen(turn: Array, extremes: tuple[Array, Array]) -> tuple[Array, Array]:
-            frame = grey(keys[turn])
-            return jnp.minimum(extremes[0], frame), jnp.maximum(extremes[1], frame)
+        def gather(turn: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
+            frame, (low, high, total) = shares(keys[turn]), so_far
+            return jnp.minimum(low, frame), jnp.maximum(high, frame), total + frame
 
-        low, high = repeat(len(keys), widen, (grey(keys[0]), grey(keys[0])), self)
-        overlay = jnp.where(high - low < 2 * masks.SEED_FLOOR, (low + high) / 2, jnp.nan)
-        thumbnails = each_frame(lambda index: grid.thumbnail(grey(index)[..., None])[0], keys)
+        first = shares(keys[0])
+        low, high, total = repeat(len(keys), gather, (first, first, 0 * first), self)
+        steady = grid.distance(high, low, -1) < 2 * masks.SEED_FLOOR
+        overlay = jnp.where(steady, grid.planes(total) / len(keys), jnp.nan)
+        thumbnails = each_frame(lambda index: model.grey_thumbnail(video[index], self.levels), keys)
         return model.Landmarks(thumbnails, poses[keys], overlay)
 
 

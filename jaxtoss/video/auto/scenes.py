@@ -51,10 +51,9 @@ class View(NamedTuple):
     moving: Bool[Array, ""]
     """Whether the frames need aligning."""
 
-    def to_cells(self, shape: tuple[int, ...]) -> Homography:
-        """From the scene to the grid of frames of `shape`, which covers the box."""
-        cells = np.array(grid.grid_shape(*shape[:2])[::-1], self.box.dtype)
-        return invert(self._placed(self.box[1] / cells))
+    def to_cells(self, cells: tuple[int, ...]) -> Homography:
+        """From the scene to a grid of these rows and columns that covers the box."""
+        return invert(self._placed(self.box[1] / np.array(cells[::-1], self.box.dtype)))
 
     def from_canvas(self, canvas: tuple[int, ...]) -> Homography:
         """From a canvas to the scene: pixel for pixel, unless the box is too large for that."""

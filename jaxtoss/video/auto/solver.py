@@ -6,6 +6,7 @@ before the data, and are fixed by the clip's shape.
 """
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -201,6 +202,14 @@ def _layout(
         count, may_move = int(labels.max()) + 1, views.moving.any()
         # In steps of a quarter of a frame, so that like clips share a compilation.
         frames = np.ceil(4 * views.box[:, 1, ::-1].max(0) / size).clip(5) / 4
-        frames *= min(1, math.sqrt((capacity or CAPACITY) / count / frames.prod()))
+        needed = count * frames.prod()
+        frames *= min(1, math.sqrt((capacity or CAPACITY) / needed))
+        resolution = (size * frames.clip(1) / views.box[:count, 1, ::-1]).min()
+        if may_move and resolution < 0.99:
+            warnings.warn(
+                f"the view moves so far that the background has {resolution:.0%} of the frames' "
+                f"resolution; capacity={math.ceil(needed)} keeps it all",
+                stacklevel=3,
+            )
     height, width = np.ceil(size * (frames.clip(1) if may_move else 1)).astype(int).tolist()
     return Layout(count, (height, width), bool(may_move))

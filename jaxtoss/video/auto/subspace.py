@@ -32,6 +32,8 @@ COUPLING = 4, 0.03
 """λ, in frames: a fixed part, and a share of the scene's frames."""
 HELD = 300
 """How firmly a frame keeps its exposure, in units of its cells' squared tolerance."""
+SAME_LIGHT = 0.004
+"""Backgrounds closer than this share of white are averaged to find the usual light."""
 CERTAIN = 1e6
 """The weight, in frames, of a background that the user gives."""
 
@@ -196,7 +198,8 @@ def _normalise(model: Subspace, weights: Visibility, *, recentre: bool) -> Basis
     """The basis with the usual light at (1, 0, 0, ...), and the patterns' columns whitened.
 
     The usual light is the geometric median of the frames' backgrounds: where a lamp is on for
-    most of the clip it is on, and not half on.
+    most of the clip it is on, and not half on. A frame counts by the square of what it shows,
+    since foreground that hides the scene also shades it and pulls the camera's exposure.
     """
     basis, share = model.basis, weights.mean((1, 2))
     share = share / share.sum()
@@ -204,7 +207,7 @@ def _normalise(model: Subspace, weights: Visibility, *, recentre: bool) -> Basis
 
     def weiszfeld(index: Array, centre: Array) -> Array:
         squares = (matmul(basis - centre, gram) * (basis - centre)).sum(1)
-        pull = share * lax.rsqrt(jnp.abs(squares) * (index > 0) + 1e-6)
+        pull = share**2 * lax.rsqrt(jnp.abs(squares) * (index > 0) + SAME_LIGHT**2)
         return matmul(pull, basis) / pull.sum()
 
     if recentre:

@@ -221,7 +221,7 @@ def like_highway(frames):
     return np.stack([Image.fromarray(frames[t]).resize((320, 240)) for t in chosen])
 
 
-@pytest.mark.parametrize("name", ["CaVignal", "Foliage"])
+@pytest.mark.parametrize("name", ["CaVignal", "Foliage", "Snellen"])
 def test_real_backgrounds_that_are_mostly_hidden(data, name):
     clip, truth = load_clip(data, name)
     result = jaxtoss.background(like_highway(clip))

@@ -29,6 +29,13 @@ def test_thumbnails_are_area_means_when_cells_split_pixels():
     np.testing.assert_allclose(small[0], expected.transpose(2, 0, 1), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("shape", "side"), [((450, 800, 32), 8.5), ((450, 800, 16), 4.2), ((240, 320, 3), 3)]
+)
+def test_few_frames_get_finer_cells_down_to_three_pixels(shape, side):
+    np.testing.assert_allclose(np.divide(shape[:2], grid.grid_shape(*shape)), side, rtol=0.04)
+
+
 def test_enlarging_matches_pillow():
     image = RANDOM((8, 12)).astype(np.float32)
     expected = Image.fromarray(image).resize((31, 19), Image.Resampling.BILINEAR)

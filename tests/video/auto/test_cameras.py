@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.sharding import AbstractMesh, PartitionSpec
+from scipy import ndimage
 
 import jaxtoss
 from jaxtoss.video.auto import follow
@@ -40,9 +41,9 @@ def fit(clip):
     return jax.tree.map(lambda leaf: leaf[0], BATCHED(np.stack([clip, STILL])))
 
 
-def corner_error(transforms, poses):
+def corner_error(transforms, poses, corners=CORNERS):
     """How far the frames disagree on where the background's corners lie in the world."""
-    places = poses @ np.linalg.inv(transforms) @ CORNERS
+    places = poses @ np.linalg.inv(transforms) @ corners
     places = places[:, :2] / places[:, 2:]
     return np.abs(places - np.median(places, 0)).mean((1, 2)).max()
 
@@ -75,6 +76,42 @@ def test_the_panorama_holds_all_of_a_pan():
     assert np.abs(coverage[HEIGHT // 2] - ((columns >= 0) & (columns < WIDTH)).sum(0)).max() <= 1
     x = int(transform[0, 2])
     np.testing.assert_allclose(image[:, x : x + WIDTH], result.background, atol=1e-3)
+
+
+def test_a_pan_beyond_the_capacity_warns_and_names_the_capacity_that_it_needs():
+    clip, _ = film(behind=seen_by(MOTIONS["pan"]))
+    with pytest.warns(UserWarning, match=r"8\d% of the frames' resolution; capacity=2 keeps"):
+        jaxtoss.background(clip, capacity=1, driver=lambda problem: problem)
+
+
+def test_the_finest_detail_of_a_shaken_clip_is_kept_and_sharpened_within_bounds():
+    grain = np.random.default_rng(4).normal(0, 12, (HEIGHT, WIDTH, 1))
+    spectrum = np.fft.fft2(SCENE + grain, axes=(0, 1))
+
+    def shifted(by):
+        return np.fft.ifft2(ndimage.fourier_shift(spectrum, (*by, 0)), axes=(0, 1)).real
+
+    def detail(picture):
+        return np.diff(picture[6:-6, 6:-6], 4, axis=1).std()
+
+    frames = np.stack([shifted(by) for by in np.random.default_rng(5).uniform(-3, 3, (FRAMES, 2))])
+    result = fit(film([], frames, noise=0)[0])
+    assert 1.2 < detail(result.background) / detail(frames[0]) < 1.8
+
+
+def test_in_a_shaken_clip_a_logo_is_background_and_a_change_of_colour_alone_is_not():
+    behind, masks = seen_by(MOTIONS["shake"]), film()[1]
+    behind[:, 38:44, 6:20] = 220
+    behind[masks] += 50, -50, 0
+    assert overlap(fit(film([], behind)[0]).masks, masks) > 0.9
+
+
+def test_a_clear_sky_does_not_hide_the_shake():
+    behind = seen_by(MOTIONS["shake"])
+    behind[:, :26] = np.linspace(60, 110, 26)[:, None, None]
+    ground = CORNERS.clip([[8], [30], [1]], [[56], [44], [1]])
+    transforms = fit(film([], behind, noise=4)[0]).transforms
+    assert corner_error(transforms, MOTIONS["shake"], ground) < 0.7
 
 
 def test_alignment_can_be_turned_off():
