@@ -25,8 +25,9 @@ from experiments.datasets import find_clip, load_clip
 METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
     "auto": functools.partial(jaxtoss.background, masks=False),
     "paper": jaxtoss.video.solve,
-    "mean": jaxtoss.baselines.VIDEO_METHODS["mean"].solve,
-    "median": jaxtoss.baselines.VIDEO_METHODS["median"].solve,
+    **{
+        name: jaxtoss.baselines.VIDEO_METHODS[name].solve for name in ("labgen-p", "mean", "median")
+    },
 }
 
 

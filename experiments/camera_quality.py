@@ -43,7 +43,7 @@ def ecc_poses(clip: np.ndarray) -> list[np.ndarray]:
 
 
 def sift_poses(clip: np.ndarray) -> list[np.ndarray]:
-    """The same by SIFT, Lowe's ratio test and RANSAC."""
+    """The same by SIFT, Lowe's ratio test and RANSAC. A frame that is not found keeps the last."""
     cv2 = _opencv()
     sift, matcher = cv2.SIFT_create(), cv2.BFMatcher()
     (anchors, known), *others = (sift.detectAndCompute(_grey(frame), None) for frame in clip)
@@ -52,7 +52,9 @@ def sift_poses(clip: np.ndarray) -> list[np.ndarray]:
         pairs = matcher.knnMatch(descriptors, known, 2)
         good = [best for best, second in pairs if best.distance < 0.75 * second.distance]
         places = np.array([(points[m.queryIdx].pt, anchors[m.trainIdx].pt) for m in good])
-        poses.append(cv2.findHomography(places[:, 0], places[:, 1], cv2.RANSAC, 3)[0])
+        enough = len(good) >= 4
+        pose = cv2.findHomography(places[:, 0], places[:, 1], cv2.RANSAC, 3)[0] if enough else None
+        poses.append(poses[-1] if pose is None else pose)
     return poses
 
 
@@ -86,12 +88,16 @@ def blobs_touched(clip: np.ndarray, masks: np.ndarray) -> tuple[int, int]:
 
 def report(data: Path, pictures: Path | None) -> None:
     """Print the scores. The bursts have no truth, so their pictures are saved to be looked at."""
-    print("| AGE | Still | Shaken, cubic | Shaken, linear |\n|---|--:|--:|--:|")
+    print("| AGE | Still | Shaken, cubic | Shaken, linear | Cubic, SIFT + median |")
+    print("|---|--:|--:|--:|--:|")
     for name in SHAKEN:
         clip, truth = load_clip(data, name)
         ages = [float(jaxtoss.metrics.age(truth, _background(clip)))]
-        for interpolation in ("CUBIC", "LINEAR"):
-            ages.append(age_at_best_alignment(truth, _background(shaken(clip, interpolation))))
+        cubic, linear = shaken(clip, "CUBIC"), shaken(clip, "LINEAR")
+        peer = aligned_median(cubic, sift_poses).astype(np.float32)
+        ages += [
+            age_at_best_alignment(truth, x) for x in (*map(_background, (cubic, linear)), peer)
+        ]
         print(f"| {name} | {' | '.join(f'{age:.2f}' for age in ages)} |", flush=True)
     fish = jaxtoss.io.read_video(data / "clips/fish/input")
     masks = np.asarray(jaxtoss.background(fish).masks)
