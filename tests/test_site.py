@@ -40,6 +40,13 @@ def test_a_docstring_keeps_its_formula_brackets_and_example():
     assert '<code class="language-pycon">&gt;&gt;&gt; f([1])\n2' in page
 
 
+def test_arguments_that_share_an_entry_get_one_each():
+    written = docstrings.to_markdown("Args:\n    a, b: Two\n        lines.\n    c: x, y: z")
+    assert (
+        written == "Args:\n    a: Two\n        lines.\n    b: Two\n        lines.\n    c: x, y: z"
+    )
+
+
 @pytest.mark.parametrize(
     ("tag", "reported"),
     [

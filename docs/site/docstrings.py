@@ -7,6 +7,8 @@ from typing import Any
 
 import griffe
 
+_SHARED_ENTRY = re.compile(r"^    (\w+(?:, \w+)+):(.*(?:\n {8}.*)*)", re.MULTILINE)
+
 
 class PlainDocstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
@@ -23,9 +25,16 @@ def to_markdown(docstring: str) -> str:
         elif paragraph.startswith("    "):
             formula = _subscripts(html.escape(textwrap.dedent(paragraph)))
             paragraphs.append(f'<div class="formula plain">{formula}</div>')
+        elif paragraph.startswith("Args:"):
+            paragraphs.append(_SHARED_ENTRY.sub(_entry_for_each, _prose(paragraph)))
         else:
             paragraphs.append(_prose(paragraph))
     return "\n\n".join(paragraphs)
+
+
+def _entry_for_each(entry: re.Match[str]) -> str:
+    """Griffe takes one name for each entry, where a docstring may describe several at once."""
+    return "\n".join(f"    {name}:{entry[2]}" for name in entry[1].split(", "))
 
 
 def _prose(text: str) -> str:
