@@ -29,6 +29,13 @@ def find_clip(data_dir: Path, name: str) -> Path | None:
     return next((folder for folder in folders if folder.name.lower() == name.lower()), None)
 
 
+def with_bands(cube: np.ndarray, bands: int) -> np.ndarray:
+    """The cube, interpolated linearly to so many bands."""
+    places = np.linspace(0, cube.shape[2] - 1, bands)
+    weights = np.maximum(1 - np.abs(places - np.arange(cube.shape[2])[:, None]), 0)
+    return cube @ weights.astype(cube.dtype)
+
+
 def load_cube(data_dir: Path, name: str) -> np.ndarray:
     """A clean (height, width, bands) cube, float32 in [0, 1].
 

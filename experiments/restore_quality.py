@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array
 
 import jaxtoss
-from experiments.datasets import load_cube
+from experiments.datasets import load_cube, with_bands
 from jaxtoss import metrics, noise
 from jaxtoss.baselines import CUBE_METHODS
 
 Corruption = Callable[[np.ndarray], Array]
 KEYS = jax.random.split(jax.random.key(0), 3)
 LINE_DEPTH = 0.15
+MOSAIC = ("reno", "jasper", "pavia", "cave")
 
 
 def paper_case(case: int) -> Corruption:
@@ -107,12 +108,15 @@ def fewer_bands(cube: np.ndarray, bands: int) -> np.ndarray:
 
 
 def gain_with(bands: int) -> Callable[[np.ndarray], float]:
-    """The least gain over the input, over four noise levels, with the bands averaged down."""
+    """The least gain over the input, over four noise levels, with the bands averaged down.
+
+    It takes the first 100 × 80 pixels, which all scenes have, and so compiles once for them all.
+    """
 
     def least(cube: np.ndarray) -> float:
         if bands > cube.shape[2]:
             return np.nan
-        truth = fewer_bands(cube, bands)
+        truth = fewer_bands(cube[:100, :80], bands)
         inputs = (gaussian(sigma)(truth) for sigma in (0.002, 0.005, 0.03, 0.1))
         return min(
             float(metrics.mpsnr(truth, restored(y)) - metrics.mpsnr(truth, y)) for y in inputs
@@ -173,6 +177,35 @@ def print_photons(data: Path) -> None:
     print_table("Set", ["Gain", "Total, %", "Least value"], [*rows.items(), mean])
 
 
+def mosaic_scores(parts: list[np.ndarray], sigma: float) -> list[float]:
+    """MPSNR of four square scenes restored apart and as one image, and what joining them loses.
+
+    The loss is of the whole image and then the parts' mean.
+    """
+    side = len(parts[0])
+    places = [np.s_[y : y + side, x : x + side] for y in (0, side) for x in (0, side)]
+    truth = np.zeros((2 * side, 2 * side, parts[0].shape[2]), np.float32)
+    apart = truth.copy()
+    for place, part in zip(places, parts, strict=True):
+        truth[place] = part
+    noisy = np.asarray(gaussian(sigma)(truth))
+    for place in places:
+        apart[place] = restored(noisy[place])
+    joined = restored(noisy)
+    losses = [
+        metrics.mpsnr(truth[p], apart[p]) - metrics.mpsnr(truth[p], joined[p]) for p in places
+    ]
+    scores = [float(metrics.mpsnr(truth, x)) for x in (apart, joined)]
+    return [*scores, scores[0] - scores[1], float(np.mean(losses))]
+
+
+def print_mosaic(data: Path) -> None:
+    """The fourth scene is cave, interpolated to the others' bands."""
+    parts = [with_bands(load_cube(data, name), 80)[:96, :96] for name in MOSAIC]
+    rows = [(f"σ = {sigma}", mosaic_scores(parts, sigma)) for sigma in (0.02, 0.1)]
+    print_table("Noise", ["Apart", "Joined", "Loss", "Mean loss of the parts"], rows)
+
+
 def print_table(corner: str, columns: Iterable[str], rows: Iterable[tuple[str, Any]]) -> None:
     columns = [corner, *(name for column in columns for name in column.split(" | "))]
     print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
@@ -198,7 +231,7 @@ def cubes_from(parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, dic
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score jaxtoss.restore on the reference cubes.")
-    names = ["sensors", "photons", *TABLES]
+    names = ["sensors", "photons", "mosaic", *TABLES]
     usual = [name for name in names if name != "colour"]
     parser.add_argument(
         "--tables", nargs="+", choices=names, default=usual, help="colour needs bm3d"
@@ -209,6 +242,8 @@ def main() -> None:
         print_sensors(cubes, arguments.strength)
     if "photons" in arguments.tables:
         print_photons(arguments.data)
+    if "mosaic" in arguments.tables:
+        print_mosaic(arguments.data)
     for table in (name for name in arguments.tables if name in TABLES):
         measures = TABLES[table]
         rows = {

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss._numerics.arrays import along, as_float, check_axis, precision
+from jaxtoss._numerics.linalg import cosines
 from jaxtoss._numerics.tridiagonal import solve_along
 from jaxtoss.toss import mode_product
 
@@ -114,7 +115,7 @@ def transform(
     axes, dtype = [check_axis(axis, x.ndim) for axis in axes], x.dtype
 
     def matrix(n: int) -> np.ndarray:
-        rows = _hartley_matrix(n) if periodic else _cosine_matrix(n)
+        rows = _hartley_matrix(n) if periodic else cosines(n, float)
         return (rows.T if inverse else rows).astype(dtype)
 
     if sorted(axes) == list(range(x.ndim)) and max(x.shape) <= _LONGEST_MATRIX:
@@ -139,12 +140,6 @@ def transform(
 def _hartley_matrix(n: int) -> np.ndarray:
     angles = 2 * np.pi * np.outer(np.arange(n), np.arange(n)) / n
     return (np.cos(angles) + np.sin(angles)) / np.sqrt(n)
-
-
-def _cosine_matrix(n: int) -> np.ndarray:
-    matrix = np.cos(np.pi * np.outer(np.arange(n), np.arange(n) + 0.5) / n) * np.sqrt(2 / n)
-    matrix[0] /= np.sqrt(2)
-    return matrix
 
 
 def solve(
@@ -190,14 +185,14 @@ def _solve_by_sweeps(rhs: Array, shift: ArrayLike, scale: Array) -> Array:
     antisymmetric part are solved apart, since each has only every other cosine.
     """
     length = rhs.shape[2]
-    half, cosines = (length + 1) // 2, _cosine_matrix(length).astype(rhs.dtype)
+    half, waves = (length + 1) // 2, cosines(length, rhs.dtype)
     diagonal = scale * laplacian_spectrum(rhs, (0, 2), periodic=False) + shift
     # Folding an odd length counts its centre twice.
     counts = 1 + (np.arange(half) == length // 2).astype(rhs.dtype)
 
     def part(parity: int) -> Array:
         folded = rhs[..., :half] + (-1) ** parity * rhs[..., ::-1][..., :half]
-        matrix = cosines[parity::2, :half]
+        matrix = waves[parity::2, :half]
         spectrum = transform(mode_product(folded, matrix / counts), [0], periodic=False)
         solved = solve_along(spectrum, 1, diagonal[..., parity::2], scale)
         return mode_product(transform(solved, [0], periodic=False, inverse=True), matrix.T)

@@ -1,15 +1,12 @@
 """The small dense algebra and the window sums that the other steps share."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.platforms import each_matrix
-
-_SAMPLE_PIXELS, _SAMPLE_ENTRIES = 3000, 300_000
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -49,10 +46,13 @@ def neighbour_mean(cube: Array) -> Array:
     return cross(cube) / jnp.maximum(cross(jnp.ones_like(cube[..., :1])), 1)
 
 
-def sample_pixels(cube: Array) -> Array:
-    """A few thousand pixels as (pixels, bands), spread over all rows and columns."""
-    height, width, bands = cube.shape
-    stride = max(1, height * width // max(_SAMPLE_PIXELS, _SAMPLE_ENTRIES // bands))
-    while math.gcd(stride, width) > 1:
-        stride += 1
-    return cube.reshape(-1, bands)[::stride]
+def extent_of(flags: Array) -> Array:
+    """The rows and the columns of a (height, width) image up to its last flag; at least one."""
+    ends = [(flags.any(axis=1 - a) * jnp.arange(1, flags.shape[a] + 1)).max() for a in (0, 1)]
+    return jnp.maximum(jnp.stack(ends), 1).astype(jnp.int32)
+
+
+def cosines(size: int, dtype: DTypeLike) -> np.ndarray:
+    """The orthonormal cosine transform, with a frequency in each row."""
+    matrix = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
+    return (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).astype(dtype)

@@ -4,7 +4,8 @@ A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
 
 - `solve`, a compiled `lax.while_loop`, is the default;
 - `unroll` takes the same steps in nested checkpointed scans, and gives `solve` its derivative;
-- `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C.
+- `run_in_chunks` returns to Python every few steps, for progress and Ctrl-C;
+- `run_in_stages` leaves the compiling to the problem, which can then skip what it does not need.
 
 `jaxtoss.models` derives a `Problem` from a declared model.
 `start`, `advance` and `finish` expose the loop's state, to pause a solve and resume it.
@@ -12,6 +13,7 @@ A method is a `Problem`: a pure `init`, `step` and `finish`. A driver runs it:
 
 from jaxtoss.admm.chunks import run_in_chunks
 from jaxtoss.admm.loop import Driver, Progress, advance, finish, solve, start, unroll
+from jaxtoss.admm.stages import run_in_stages
 from jaxtoss.problem import (
     NonNegative,
     Options,
@@ -37,6 +39,7 @@ __all__ = [
     "finish",
     "relative",
     "run_in_chunks",
+    "run_in_stages",
     "solve",
     "start",
     "unroll",

@@ -30,7 +30,9 @@ class Solver(NamedTuple):
         """The function, with its settings and a driver that moves the progress bar."""
         from jaxtoss import admm
 
-        driver = functools.partial(admm.run_in_chunks, report=progress.step)
+        staged = inspect.signature(self.function).parameters["driver"].default is admm.run_in_stages
+        run = admm.run_in_stages if staged else admm.run_in_chunks
+        driver = functools.partial(run, report=progress.step)
         return functools.partial(self.function, **self.keywords, driver=driver)
 
 

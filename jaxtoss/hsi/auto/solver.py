@@ -10,9 +10,8 @@ from jaxtoss import admm
 from jaxtoss._host import blas
 from jaxtoss._numerics.arrays import as_real, check_cube, float_type, is_traced, peek
 from jaxtoss.hsi.auto.arguments import given_law
-from jaxtoss.hsi.auto.estimation.completion import is_sparse
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve.model import Prior, SelfTuning
+from jaxtoss.hsi.auto.solve.model import CLEAR_PASSES, Prior, SelfTuning
 from jaxtoss.hsi.auto.solve.output import ResidualPrior
 from jaxtoss.hsi.auto.solve.patches import PatchPrior
 from jaxtoss.hsi.auto.solve.rare import keep_rare
@@ -36,7 +35,7 @@ def restore(
     prior: Prior = _PATCHES,
     residual_prior: ResidualPrior = keep_rare,
     options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
+    driver: admm.Driver = admm.run_in_stages,
     read_noise: ArrayLike | None = None,
     gain: ArrayLike | None = None,
     speckle: ArrayLike | None = None,
@@ -53,8 +52,9 @@ def restore(
     The model is Y = noise(A ×₃ U + R), with R orthogonal to the r columns of U. The noise law is
     fitted to the cube: a variance read_noise² + gain · x + speckle² · x² in each band, correlation
     between bands and between pixels, detector stripes, saturation and impulses. The coefficient
-    images A get a spatial prior while U is refitted to them. R keeps the directions that stand
-    above the noise, and rare features that noise cannot explain.
+    images A get a spatial prior, in which each material has a subspace of its own within U, and U
+    is refitted to them. R keeps the directions that stand above the noise, and rare features that
+    noise cannot explain.
 
     A part of the law that is None is estimated, and 0 turns it off. Parts by band take one number,
     or one for each band.
@@ -70,10 +70,13 @@ def restore(
         basis: A (bands, r) subspace to hold fixed, such as the `basis` of an earlier result.
         prior: `prior(images, sigma, guide, index)` denoises (height, width, r) images with white
             noise of level `sigma`, once a step. It may ignore `guide`, a fixed rough estimate of
-            them, and the step's `index`.
+            them, and the step's `index`. By default it is a `PatchPrior` that suits the scene's
+            contrast, on up to 24 images; any other gets 12.
         residual_prior: `residual_prior(residual, impulse_density)` returns what to keep of the
             remaining (height, width, bands) residual, which is in units of the noise level.
-        options: `max_steps` is the number of passes of the prior. There is no penalty.
+        options: `max_steps` is the number of passes of the prior: 7, or with the default prior
+            3 for a scene that stands clear of its noise. There is no penalty.
+        driver: By default each stage is compiled on its own, and only if this cube needs it.
         read_noise: The standard deviation at no signal, by band.
         gain: The input's units for each photon, by band.
         speckle: The multiplicative noise as a share of the signal, by band.
@@ -88,8 +91,8 @@ def restore(
 
     Returns:
         A `Restoration` in the input's units. Its `basis` has 12 columns unless `rank` or the bands
-        say otherwise; those past the result's `rank` are zero. That `rank` also counts further
-        directions with more signal than noise, and so may be larger.
+        say otherwise; those past the result's `rank` are zero. That `rank` counts all the
+        directions that were kept, and so may be larger.
 
     >>> truth = np.ones((48, 1, 1)) * np.outer(np.linspace(1, 2, 48), np.arange(32))
     >>> noisy = np.random.default_rng(0).normal(truth, 0.1)
@@ -120,16 +123,18 @@ def restore(
         repeats=bool(repeats),
         regions=bool(regions),
     )
+    full, by_scene = _options(options), prior is _PATCHES
+    free_passes = by_scene and (options is None or options.max_steps is None)
     problem = SelfTuning(
-        options=_options(options),
+        options=full,
         cube=data.astype(dtype, copy=False),
         mask=seen,
         given=given,
         rank=_checked_rank(rank, basis, bands),
         basis=None if basis is None else _padded_basis(basis, bands).astype(dtype),
-        prior=prior,
+        prior=None if by_scene else prior,
         residual_prior=residual_prior,
-        may_be_sparse=_may_be_sparse(data, seen),
+        clear_passes=CLEAR_PASSES if free_passes else full.max_steps,
         check=bool(check),
         uncertainty=bool(uncertainty),
     )
@@ -152,17 +157,6 @@ def _checked_rank(rank: Any, basis: Any, bands: int) -> int | None:
     if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or not 0 < rank <= bands:
         raise ValueError(f"rank must be a whole number from 1 to {bands}, the bands; got {rank}")
     return int(rank)
-
-
-def _may_be_sparse(data: Any, mask: Any) -> bool:
-    """False if the cube is known not to need completion, which then need not be compiled."""
-    if is_traced(data, mask):
-        return True
-    return bool(peek(_is_sparse, data, mask))
-
-
-def _is_sparse(xp: Any, data: Any, mask: Any) -> Any:
-    return is_sparse(xp.isfinite(data) if mask is None else xp.isfinite(data) & mask)
 
 
 def _used_columns(xp: Any, basis: Any) -> Any:

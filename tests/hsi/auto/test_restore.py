@@ -15,9 +15,9 @@ from tests.hsi.auto.scenes import NOISY, NORMAL, SHAPE, TRUTH, UNIFORM, error, p
 
 
 def assert_same_but_for_rounding(first, second):
-    """Rounding may move a patch to another group, which changes a few entries by a tenth of σ."""
-    assert rms(first - second) < 5e-4
-    np.testing.assert_allclose(first, second, atol=5e-3)
+    """Rounding may move a patch to another group, which changes a few entries by a fifth of σ."""
+    assert rms(first - second) < 5e-4 and np.quantile(np.abs(first - second), 0.999) < 5e-3
+    np.testing.assert_allclose(first, second, atol=1e-2)
 
 
 @pytest.fixture(scope="module")
@@ -158,12 +158,53 @@ def test_a_fit_can_be_held_fixed_for_a_tile(plain, compilations):
     forced = restore(tile, noise=whole.noise, basis=whole.basis, band_correlation=0.0, sigma=None)
     assert not compilations, "new values do not recompile"
     assert error(forced, truth=truth) == error(result, truth=truth)
-    forced = restore(
-        tile, noise=whole.noise.replace(sigma=5 * np.asarray(whole.noise.sigma)), basis=whole.basis
-    )
+    for factor in (6, 5):  # The first makes the scene faint, which needs another stage.
+        compilations.clear()
+        law = whole.noise.replace(sigma=factor * np.asarray(whole.noise.sigma))
+        forced = restore(tile, noise=law, basis=whole.basis)
     assert not compilations
     assert forced.check.overstated.all() and "over twice" in forced.check.describe()[-1]
     assert error(forced, truth=truth) < rms(tile - truth)
+
+
+def test_materials_get_subspaces_of_their_own():
+    """Four scenes of rank three cost little more side by side than apart, though U has rank 15."""
+    rng = np.random.default_rng(12)
+    shares = planted((48, 48, 4)) - 0.45
+    scenes = [
+        0.5 + shares[..., :3] @ rng.normal(0, 0.4, (3, 32)) + rng.normal(0, 0.2, 32)
+        for _ in range(4)
+    ]
+    quarter = (ROWS // 24 * 2 + COLUMNS // 24)[..., None]
+    truth = np.float32(np.choose(quarter, scenes))
+    apart = np.choose(quarter, [restore(np.float32(x + 0.02 * NORMAL)).clean for x in scenes])
+    joined = restore(truth + np.float32(0.02) * NORMAL)
+    assert joined.rank > 12
+    one_subspace = 0.02 * np.sqrt(15 / 32)
+    assert error(joined, truth=truth) < min(1.5 * rms(apart - truth), 0.6 * one_subspace)
+
+
+@pytest.mark.parametrize("fault", ["none", "gains", "dust", "margin", "repeats"])
+def test_padding_changes_next_to_nothing(fault):
+    rng, truth = np.random.default_rng(13), TRUTH[:32, :40]
+    cube = truth + np.float32(0.02) * NORMAL[:32, :40]
+    if fault == "gains":
+        cube *= rng.normal(1, 0.05, (40, 32))
+    elif fault == "dust":
+        cube[:, 3::8] *= rng.uniform(0.8, 0.95, (5, 1))
+    elif fault == "margin":
+        cube[-1] = 7
+    elif fault == "repeats":
+        cube, truth = cube[np.arange(32) // 2], truth[np.arange(32) // 2]
+    own = restore(cube)
+    padded = restore(np.pad(cube, [(0, 16), (0, 8), (0, 0)], constant_values=np.nan))
+    np.testing.assert_array_equal(padded.constant[:32, :40], own.constant)
+    np.testing.assert_allclose(padded.noise.repeats, own.noise.repeats)
+    np.testing.assert_allclose(padded.noise.sigma, own.noise.sigma, rtol=0.05)
+    found = (result.noise.stripes.gain[0].mean() for result in (padded, own))
+    np.testing.assert_allclose(*found, rtol=0.2, atol=1e-3)
+    scene = ~np.asarray(own.constant)
+    assert rms((padded.clean[:32, :40] - truth)[scene]) < 1.1 * error(own, scene, truth)
 
 
 def test_overrides_and_priors_of_ones_own_in_chunks_and_float64(x64):
@@ -491,6 +532,17 @@ def test_error_bars_hold_the_truth(kind):
 
 
 # Real data
+
+
+def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(data):
+    from tensorly.datasets import load_indian_pines
+
+    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
+    result = restore(cube)
+    np.testing.assert_array_equal(result.clean[..., 0], cube[..., 0])
+    assert result.check.describe() == [
+        "the result was rougher than the input, or unlike it, in band 0"
+    ]
 
 
 def test_real_photons(data):

@@ -5,8 +5,7 @@ y = m + Lz + noise, with the factors z of a pixel Gaussian about the mean of its
 fitted by expectation-maximisation.
 """
 
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,23 +18,15 @@ from jaxtoss._numerics.sharding import varying_like
 _FACTORS = 10
 # At a tenth of the entries, the fit has settled by then.
 _ROUNDS = 24
-# Above this share of entries, the rounds of the noise fit fill the gaps themselves.
-_SPARSEST = 0.45
 # Past this share of noise in the variance, the main solver and its patch prior do better.
 _NOISIEST = 0.1
 
 
-def is_sparse(seen: Any) -> Array:
-    """Whether most entries are missing, not counting pixels and bands that are missing whole."""
-    return (
-        seen.sum(dtype="float32") < _SPARSEST * seen.any(axis=2).sum() * seen.any(axis=(0, 1)).sum()
-    )
-
-
+@jax.jit
 def complete(values: Array) -> tuple[Array, Array]:
     """The model's estimate of `values` (NaN where missing) and its noise level by band.
 
-    A cube that is not `is_sparse`, or is very noisy, comes back as it is, with a level of NaN.
+    A cube that is very noisy comes back as it is, with a level of NaN.
     """
     height, width, bands = values.shape
     count = max(1, min(_FACTORS, bands // 2))
@@ -90,10 +81,9 @@ def complete(values: Array) -> tuple[Array, Array]:
         0.1 * power + 1e-8,
         0.1 * identity,
     )
-    rounds = jnp.where(is_sparse(seen), _ROUNDS, 0)
     start = varying_like(start, values)
-    factors, loadings, offset, variance, _ = lax.fori_loop(0, rounds, improve, start)
+    factors, loadings, offset, variance, _ = lax.fori_loop(0, _ROUNDS, improve, start)
     estimate = mean + offset + matmul(factors, loadings.T)
-    useful = (rounds > 0) & (jnp.where(power > 0, variance / power, 0).mean() < _NOISIEST)
+    useful = jnp.where(power > 0, variance / power, 0).mean() < _NOISIEST
     filled = useful & live & seen.any(axis=(0, 1))
     return jnp.where(filled, estimate, values), jnp.where(useful, jnp.sqrt(variance), jnp.nan)

@@ -7,11 +7,15 @@ in for another, and the missing ones are left to their predictions.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss.hsi.auto.estimation.impulses import LONE_BANDS
+
+# Above this share of entries, the rounds of the noise fit fill the gaps themselves.
+_SPARSEST = 0.45
 
 
 class Coverage(NamedTuple):
@@ -27,18 +31,26 @@ class Coverage(NamedTuple):
     """The share of its noise that a band shows, if it is missing where the others are not."""
     dilution: Array
     """The factor by which `boost` raises a band's noise variance."""
+    entries: Array
+    """How many each band has."""
+    has_gaps: Array
+    """Whether an entry is missing, not counting pixels and bands that are missing whole."""
+    is_sparse: Array
+    """Whether most of those are."""
 
-    @classmethod
-    def of(cls, values: Array) -> "Coverage":
+    @staticmethod
+    @jax.jit
+    def of(values: Array) -> "Coverage":
         """The coverage of a cube that is NaN where missing."""
         seen = (~jnp.isnan(values)).astype(values.dtype)
-        bands = jnp.maximum(seen.max(axis=(0, 1)).sum(), 1)
-        in_pixel = seen.sum(axis=2, keepdims=True)
+        in_band, in_pixel = seen.sum(axis=(0, 1)), seen.sum(axis=2, keepdims=True)
+        bands, live = jnp.maximum(jnp.sign(in_band).sum(), 1), in_pixel > 0
         boost = bands / in_pixel if values.shape[2] >= LONE_BANDS else jnp.ones_like(in_pixel)
-        boost = jnp.where(in_pixel > 0, boost, 0)
-        moments = jnp.stack([boost, boost**2]).reshape(2, -1) / jnp.maximum((boost > 0).sum(), 1)
+        boost = jnp.where(live, boost, 0)
+        moments = jnp.stack([boost, boost**2]).reshape(2, -1) / jnp.maximum(live.sum(), 1)
         cover, square = jnp.maximum(matmul(moments, seen.reshape(-1, values.shape[2])), 1e-3)
-        return cls(in_pixel > 0, boost, bands, cover, square / cover)
+        gaps = (live & (in_pixel < bands)).any(), in_band.sum() < _SPARSEST * live.sum() * bands
+        return Coverage(live, boost, bands, cover, square / cover, in_band, *gaps)
 
     def mean(self, cube: Array) -> Array:
         """Each band's mean over the live pixels."""

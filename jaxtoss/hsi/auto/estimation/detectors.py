@@ -18,6 +18,7 @@ from jaxtoss._numerics.arrays import einsum, matmul
 from jaxtoss._numerics.linalg import window_sum
 from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import order_statistic
+from jaxtoss.hsi.auto.estimation.layout import Layout
 from jaxtoss.hsi.auto.estimation.spectrum import REDUNDANT_BANDS
 
 FEWEST_BANDS = 6
@@ -83,28 +84,26 @@ def can_tell(shape: tuple[int, ...]) -> bool:
     return shape[2] >= FEWEST_BANDS and min(shape[:2]) >= _SHORTEST_LINE
 
 
-def suspect(z: Array) -> Array:
+def suspect(z: Array, layout: Layout) -> Array:
     """A quick look at whether standardised errors `z` sum to more along lines than noise does."""
     z = jnp.clip(z, -_RUN_CAP, _RUN_CAP)
-    found = []
-    for axis in (0, 1):
-        power = (z.sum(axis) ** 2).mean(axis=0) / z.shape[axis]
-        found.append((power > 1 + _CHANCE * (2 / z.shape[1 - axis]) ** 0.5).any())
-    return found[0] | found[1]
+    sides = layout.sides(z)
+    power = jnp.stack([(z.sum(axis) ** 2).sum(axis=0) for axis in (0, 1)]) / sides.prod()
+    return (power > 1 + _CHANCE * jnp.sqrt(2 / sides[::-1, None])).any()
 
 
-def _part_sums(cube: Array) -> Array:
+def _part_sums(cube: Array, layout: Layout) -> Array:
     """(parts, lines, bands): the sums over each part of every column and row."""
     down, across = (
-        (np.arange(size) * _PARTS // size == np.arange(_PARTS)[:, None]).astype(cube.dtype)
-        for size in cube.shape[:2]
+        (jnp.arange(size) * _PARTS // filled == np.arange(_PARTS)[:, None]).astype(cube.dtype)
+        for size, filled in zip(cube.shape, layout.extent, strict=False)
     )
     rows = matmul(across, cube).swapaxes(0, 1)
     return jnp.concatenate([einsum("ph,hwb->pwb", down, cube), rows], axis=1)
 
 
 class Lines(NamedTuple):
-    """What the lines are fitted to: three cubes, and two arrays by band."""
+    """What the lines are fitted to: three cubes, two arrays by band, and their layout."""
 
     errors: Array
     """r, less what is known of o and g."""
@@ -114,19 +113,21 @@ class Lines(NamedTuple):
     """The variance of r's noise at a weight of 1."""
     step: Array
     """The share of the way to the new fit that is safe to go."""
+    layout: Layout
 
 
 def refit_lines(last: Detectors, lines: Lines, axes: tuple[bool, bool]) -> Detectors:
     """New o and g along the `axes`: columns, and rows."""
-    errors, contrast, w, white, step = lines
+    errors, contrast, w, white, step, layout = lines
     width = errors.shape[1]
     # A few bright objects must not decide a line's gain.
-    w = w / (1 + (contrast**2 / (_BRIGHT**2 * (contrast**2).mean(axis=(0, 1)) + 1e-30)) ** 2)
+    usual = (contrast**2).sum(axis=(0, 1)) / layout.sides(contrast).prod()
+    w = w / (1 + (contrast**2 / (_BRIGHT**2 * usual + 1e-30)) ** 2)
 
     def sums(powers: Array) -> Array:
         # One at a time, since each is as large as the cube.
         factor = jnp.where(powers[0] > 0, contrast, 1) * jnp.where(powers[0] > 1, contrast, 1)
-        return _part_sums(w * factor * jnp.where(powers[1] > 0, errors, 1))
+        return _part_sums(w * factor * jnp.where(powers[1] > 0, errors, 1), layout)
 
     n, t, tt, r, rt = each(sums, np.array([(0, 0), (1, 0), (2, 0), (0, 1), (1, 1)]))
     centre, mean = (x.sum(axis=0) / jnp.maximum(n.sum(axis=0), 1) for x in (t, r))
@@ -192,23 +193,24 @@ def _neighbours(*lengths: int) -> np.ndarray:
     return np.concatenate(windows).T
 
 
-def find_partial(z: Array, axes: tuple[bool, bool]) -> Array:
+def find_partial(z: Array, axes: tuple[bool, bool], layout: Layout) -> Array:
     """The entries in runs of standardised errors `z` of one sign, on one line of one band."""
     z = jnp.clip(z, -_RUN_CAP, _RUN_CAP)
-    down, across = _runs(z, 0), _runs(z, 1)
+    filled = layout.sides(z).prod() / (z.shape[0] * z.shape[1])
+    down, across = _runs(z, 0, filled), _runs(z, 1, filled)
     # Thin lines of a scene run both ways.
-    shares = jnp.stack([down.mean(), across.mean()])
+    shares = jnp.stack([down.mean(), across.mean()]) / filled
     excess = shares > _LOPSIDED * shares[::-1] + _FEWEST_RUNS
     return (down & (axes[0] & excess[0])) | (across & (axes[1] & excess[1]))
 
 
-def _runs(z: Array, axis: int) -> Array:
+def _runs(z: Array, axis: int, filled: Array) -> Array:
     length = z.shape[axis]
     padded = jnp.pad(z, [(0, -length % _BLOCK * (a == axis)) for a in range(3)])
     blocks = padded.reshape(*z.shape[:axis], -1, _BLOCK, *z.shape[axis + 1 :]).sum(axis + 1)
     sums = window_sum(blocks, (1, 1, 1), (axis,)) / (3 * _BLOCK) ** 0.5
     # Noise that pixels share widens the sums.
-    sums /= jnp.sqrt(jnp.maximum(jnp.minimum(sums**2, 9).mean(axis=(0, 1)), 1))
+    sums /= jnp.sqrt(jnp.maximum(jnp.minimum(sums**2, 9).mean(axis=(0, 1)) / filled, 1))
     # A feature of the scene has width, or reaches over many bands.
     beside = window_sum(sums, (1, 1, 0, 1, 1), (1 - axis,)) * jnp.sign(sums)
     others = (sums**2).mean(axis=2, keepdims=True)

@@ -36,18 +36,9 @@ class Spread(NamedTuple):
     """e."""
 
 
-class Weighed(NamedTuple):
-    """Entries under the law."""
-
-    terms: Terms
-    local: Array
-    """s(m)."""
-
-
-def weigh(values: Array, expected: Array, spread: Spread, noise: Noise) -> Weighed:
-    """The likelihood of (..., bands) `values` about the `expected` ones."""
-    growth = noise.growth(expected)
-    usual = spread.size * jnp.sqrt(growth)
+def local_spread(values: Array, expected: Array, spread: Spread, noise: Noise) -> Array:
+    """s(m), for (..., bands) `values` about the `expected` ones."""
+    usual = spread.size * jnp.sqrt(noise.growth(expected))
     z = (values - expected) / usual
     roots, seen = jnp.sqrt(jnp.abs(z)), ~jnp.isnan(values)
     roots = jnp.where(seen, roots, 0)
@@ -57,10 +48,16 @@ def weigh(values: Array, expected: Array, spread: Spread, noise: Noise) -> Weigh
     ratio = jnp.maximum((total - roots) / limit, 1)
     # The square is the pixel's own scale. Once it is clearly odd, its tails are wider still.
     tails = jnp.where(noise.impulse_density.mean() < _COMMON, _ODD_TAILS, 1)
-    oddness = ratio**2 * jnp.minimum(ratio**2, tails)
-    q = noise.growth(values) / growth + (spread.unsure * z / oddness) ** 2 * ~noise.saturates
-    local = usual * oddness
-    return Weighed(differentiate(values, expected, local, q, noise), local)
+    return usual * ratio**2 * jnp.minimum(ratio**2, tails)
+
+
+def weigh(
+    values: Array, expected: Array, local: Array, spread: Spread, noise: Noise, limited: bool
+) -> Terms:
+    """The likelihood of the `values`, where s(m) is `local`."""
+    unsure = jnp.where(noise.saturates, 0, spread.unsure)
+    q = noise.growth(values) / noise.growth(expected) + (unsure * (values - expected) / local) ** 2
+    return differentiate(values, expected, local, q, noise, limited)
 
 
 def refit(
@@ -69,11 +66,13 @@ def refit(
     spread: Spread,
     noise: Noise,
     largest: Array,
-    free: bool,
+    free: Array,
     index: Array,
+    limited: bool,
 ) -> tuple[impulses.Step, Errors]:
     """A step for s and the impulses from (pixels, bands) entries, and their errors for `growth`."""
-    terms, local = computed_once(lambda: weigh(values, expected, spread, noise), index)
+    local = local_spread(values, expected, spread, noise)
+    terms = computed_once(lambda: weigh(values, expected, local, spread, noise, limited), index)
     # Entries far past a limit say nothing, and must not inflate the steps of the others.
     telling = (expected > noise.low - local) & (expected < noise.high + local) & ~jnp.isnan(values)
     # The squared error that a plain Gaussian entry with the same score would have.

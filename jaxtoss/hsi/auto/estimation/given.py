@@ -29,3 +29,9 @@ class Given(eqx.Module):
     def has_level(self) -> bool:
         """Whether nothing of the noise's strength is left to estimate."""
         return self.sigma is not None or all(part is not None for part in self.parts)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the law is only to be applied, with no part of it left to fit."""
+        parts = self.sigma, self.growth, self.impulses, self.band_correlation
+        return all(part is not None for part in parts)

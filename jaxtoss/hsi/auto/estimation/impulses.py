@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtoss._numerics.arrays import einsum, matmul
-from jaxtoss._numerics.linalg import inverse
+from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss.hsi.auto.law.likelihood import Terms
 
 LONE_BANDS = 16
@@ -44,31 +44,30 @@ class Step(NamedTuple):
     """Of an entry, relative to a Gaussian one."""
 
 
-def largest_shares(values: Array, low: Array, high: Array, counts: Array, told: bool) -> Array:
+def largest_shares(values: Array, low: Array, high: Array, counts: Array, told: Array) -> Array:
     """(bands, 3): how common each kind can be in a cube. Those at a limit need one.
 
     A few photons above the dark look like impulses, so among `counts` only wild values are.
     """
-    limited, anywhere = jnp.isfinite(low) | jnp.isfinite(high), jnp.full_like(low, _COMMONEST)
-    if not told:
-        sparse = (values > 0).sum(axis=(0, 1)) < _SPARSE * (values == 0).sum(axis=(0, 1))
-        anywhere = jnp.where(counts, jnp.where(sparse, _NEVER, _RAREST), anywhere) * (
-            len(low) >= LONE_BANDS
-        )
-    if not told and len(low) < LONE_BANDS:
-        limited &= _scattered(jnp.stack([values <= low, values >= high]))
+    limited, anywhere = jnp.isfinite(low) | jnp.isfinite(high), jnp.zeros_like(low)
+    if len(low) >= LONE_BANDS:
+        balance = jnp.where(values == 0, -_SPARSE, values > 0).astype(low.dtype).sum(axis=(0, 1))
+        anywhere += jnp.where(counts, jnp.where(balance < 0, _NEVER, _RAREST), _COMMONEST)
+    else:
+        limited &= told | _scattered(jnp.stack([values <= low, values >= high]), values)
+    anywhere = jnp.where(told, _COMMONEST, anywhere)
     at_limit = _COMMONEST * limited.astype(low.dtype)
     return jnp.stack([at_limit, at_limit, anywhere], axis=1)
 
 
-def _scattered(hits: Array) -> Array:
+def _scattered(hits: Array, values: Array) -> Array:
     """Whether the cubes of `hits` are many and mostly alone, as salt is and a cloud is not."""
     below, behind = hits[:, 1:] & hits[:, :-1], hits[..., 1:] & hits[..., :-1]
     alone = 2 * jnp.maximum(below.sum(), behind.sum()) < hits.sum()
-    return alone & (hits.sum() > _FEWEST_HITS * hits[0].size)
+    return alone & (hits.sum() > _FEWEST_HITS * (~jnp.isnan(values)).sum())
 
 
-def refit(terms: Terms, telling: Array, impulses: Array, largest: Array, free: bool) -> Step:
+def refit(terms: Terms, telling: Array, impulses: Array, largest: Array, free: Array) -> Step:
     """One step from the `terms` of (pixels, bands) entries; the shares stay unless `free`.
 
     Only the `telling` entries count towards the information.
@@ -87,14 +86,15 @@ def refit(terms: Terms, telling: Array, impulses: Array, largest: Array, free: b
     identity = jnp.eye(5, dtype=fisher.dtype)
     fisher = fisher * (1 + 1e-3 * identity) + identity
 
-    change = jnp.zeros_like(impulses)
-    if free:
-        change = _new_shares(fisher, gradient, impulses, largest, seen[:, None]) - impulses
+    shares = jnp.where(
+        free, _new_shares(fisher, gradient, impulses, largest, seen[:, None]), impulses
+    )
+    change = shares - impulses
     left = gradient[:, :2] - einsum("bij,bj->bi", fisher[:, :2, 2:], change)
     offset, mixed, spread = fisher[:, 0, 0], fisher[:, 0, 1], fisher[:, 1, 1]
     step = (offset * left[:, 1] - mixed * left[:, 0]) / (offset * spread - mixed**2)
     factor = jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
-    return Step(factor, impulses + change, information)
+    return Step(factor, shares, information)
 
 
 def _new_shares(fisher: Array, gradient: Array, old: Array, largest: Array, seen: Array) -> Array:
@@ -102,7 +102,8 @@ def _new_shares(fisher: Array, gradient: Array, old: Array, largest: Array, seen
     # Newton's step in the logarithm of a share that is heading for zero.
     falling = jnp.maximum(-(old * gradient[:, 2:]).sum(axis=0), 0)
     barrier = falling / ((old**2).sum(axis=0) + _RAREST**2)
-    covariance = inverse(fisher + identity * jnp.pad(barrier, (2, 0)))
+    precision = (fisher + identity * jnp.pad(barrier, (2, 0))).T
+    covariance = solve_positive(precision, jnp.broadcast_to(identity[..., None], precision.shape)).T
     own = old + einsum("bij,bj->bi", covariance[:, 2:], gradient)
     variance = (covariance * identity).sum(axis=2)[:, 2:] + old / (seen + 1)
     pooled = _pool(own, variance, (largest > _RAREST) & (seen > 0))

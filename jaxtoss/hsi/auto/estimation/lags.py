@@ -8,15 +8,18 @@ which is linear in θ. P hides the low frequencies, where the signal is; a short
 over to them. Between pixels the errors have the noise's own correlation.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss._numerics.arrays import einsum, matmul
-from jaxtoss._numerics.linalg import inverse, sample_pixels
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.linalg import cosines
 from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median
-from jaxtoss.hsi.auto.law.correlation import cosines, lag_spectra
+from jaxtoss.hsi.auto.estimation.layout import Layout
+from jaxtoss.hsi.auto.law.correlation import lag_spectra
 from jaxtoss.hsi.auto.law.noise import BAND_LAGS, PIXEL_LAGS
 
 # A lag is kept if it is about this large. Weak signal that is left in the errors gives less.
@@ -29,13 +32,17 @@ _RIDGE = 1e-3
 _SAMPLED_BANDS = 15
 
 
-def between_bands(errors: Array, level: Array, precision: Array) -> Array:
+@jax.jit
+def between_bands(errors: Array, level: Array, precision: Array, layout: Layout) -> Array:
     """ρ at lags 1, 2, … from the cube of `errors` y − m, for noise of the given `level`."""
     bands, dtype = errors.shape[2], errors.dtype
+    sample, width = layout.sample(errors), errors.shape[1]
+    pixels = jnp.maximum(jnp.any(sample != 0, axis=1).sum(dtype=dtype), 1)
     if min(errors.shape[:2]) >= 2:
         # The mixed difference is blind to stripes, and to most of the scene that P lets through.
-        errors = errors[1:, 1:] - errors[1:, :-1] - errors[:-1, 1:] + errors[:-1, :-1]
-    sample = sample_pixels(errors) * (jnp.diagonal(precision) / level)
+        right, below, opposite = (layout.sample(errors, n) for n in (1, width, width + 1))
+        sample += opposite - right - below
+    sample *= jnp.diagonal(precision) / level
     transform = cosines(bands, dtype)
     power = (matmul(sample, transform.T) ** 2).sum(axis=0)
     leak = matmul(matmul(transform, precision), transform.T) ** 2
@@ -47,9 +54,9 @@ def between_bands(errors: Array, level: Array, precision: Array) -> Array:
     used = (order <= order[:, None]).astype(dtype)
     ridge = np.diag(_RIDGE * bands * order + 1e-6).astype(dtype)
     grams = matmul(design, design.T) * used[:, None] * used[..., None] + ridge
-    theta = einsum("qij,qj->qi", inverse(grams), used * matmul(design, power))
+    theta = solve_positive(grams.T, (matmul(design, power) * used).T[:, None])[:, 0].T
     misfit = ((matmul(theta, design) - power) ** 2).sum(axis=1)
-    price = 2 * design[0].sum() * (_LEAST_BAND_LAG**2 + 10 / (len(sample) * bands))
+    price = 2 * design[0].sum() * (_LEAST_BAND_LAG**2 + 10 / (pixels * bands))
     best = theta[jnp.argmin(misfit * (1 + _LEAST_GAIN * order) + price * order)]
     return jnp.clip(best[1:] / jnp.maximum(best[0], 1e-6), -1, 1)
 
@@ -59,9 +66,10 @@ def some_bands(cube: Array) -> Array:
     return cube[..., :: max(1, cube.shape[2] // _SAMPLED_BANDS)]
 
 
-def between_pixels(errors: Array, seen: Array) -> Array:
-    """(2, lags): ρ down the columns and along the rows, from the errors at the `seen` entries."""
-    seen = seen.astype(errors.dtype)
+@jax.jit
+def between_pixels(errors: Array, cube: Array) -> Array:
+    """(2, lags): ρ down the columns and along the rows, from `errors` in some bands of `cube`."""
+    seen = (~jnp.isnan(some_bands(cube))).astype(errors.dtype)
     return jnp.stack([_along(errors, seen, axis) for axis in (0, 1)])
 
 

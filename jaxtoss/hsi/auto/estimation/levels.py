@@ -40,9 +40,9 @@ def next_levels(
     return Levels(jnp.maximum(jnp.sqrt(told), floor), working, measured)
 
 
-def given_terms(given: Given, like: Array) -> Array:
+def given_terms(parts: tuple[Array | None, ...], like: Array) -> Array:
     """(bands, 3): the given read², gain and speckle², or NaN."""
-    terms = [jnp.nan * like if part is None else part for part in given.parts]
+    terms = [jnp.nan * like if part is None else part for part in parts]
     return jnp.stack(terms, axis=1) ** jnp.array([2, 1, 2], like.dtype)
 
 
@@ -55,4 +55,4 @@ def told_variance(given: Given, signal: Array, share: Array, zero: Array) -> Arr
     if not given.has_level:
         return None
     powers = jnp.maximum(signal - zero, 0)[..., None] ** jnp.arange(3)
-    return (given_terms(given, zero) * (share[..., None] * powers).sum(axis=0)).sum(axis=1)
+    return (given_terms(given.parts, zero) * (share[..., None] * powers).sum(axis=0)).sum(axis=1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.linalg import extent_of
 
 # The side of the least region. Dead detectors come in ones and twos, and seldom in threes.
 _SIDE = 4
@@ -27,18 +28,19 @@ _MOST_TIES = 0.5
 def find_regions(cube: Array, wanted: bool) -> tuple[Array, Array]:
     """The entries in regions (none unless `wanted`) and on dead lines; NaN is missing."""
     columns, rows = _flat_lines(cube, 0), _flat_lines(cube, 1)
+    extent = extent_of(~jnp.isnan(cube).all(axis=2))
     region = jnp.zeros(cube.shape, bool)
     if wanted and min(cube.shape[:2]) >= _SIDE:
         top = jnp.nanmax(cube, axis=(0, 1))
         down, across = cube[1:] == cube[:-1], cube[:, 1:] == cube[:, :-1]
         squares = _flat_squares(down, across, _SIDE)
         region = if_needed(squares.any(), lambda: _areas(cube, squares, top), region)
-        region |= _fills(cube, columns, rows)[..., None]
+        region |= _fills(cube, columns, rows, extent)[..., None]
         # One stuck detector spoils one band; a white surface saturates several in a row.
         region |= _in_threes(columns & (cube[:1] == top)) | _in_threes(rows & (cube[:, :1] == top))
         # A band that is one value throughout needs no protection, and no note.
         region &= ~jnp.isnan(cube) & (jnp.nanmin(cube, axis=(0, 1)) < top)
-    return region, (_dead(cube, columns, 0) | _dead(cube, rows, 1)) & ~region
+    return region, (_dead(cube, columns, 0, extent) | _dead(cube, rows, 1, extent)) & ~region
 
 
 def _flat_lines(cube: Array, axis: int) -> Array:
@@ -46,12 +48,12 @@ def _flat_lines(cube: Array, axis: int) -> Array:
     return long & (jnp.nanmin(cube, axis, keepdims=True) == jnp.nanmax(cube, axis, keepdims=True))
 
 
-def _dead(cube: Array, flat: Array, axis: int) -> Array:
+def _dead(cube: Array, flat: Array, axis: int, extent: Array) -> Array:
     """The `flat` lines along `axis` that chance does not explain, in bands where few are flat."""
-    ties = (jnp.diff(cube, axis=axis) == 0).sum(axis, keepdims=True) / cube.shape[axis]
+    ties = (jnp.diff(cube, axis=axis) == 0).sum(axis, keepdims=True) / extent[axis]
     window = [5 if a == 1 - axis else 1 for a in range(3)]
     nearby = lax.reduce_window(jnp.where(flat, 0, ties), 0.0, lax.max, window, (1, 1, 1), "same")
-    few = 3 * flat.sum(axis=(0, 1)) < flat.shape[1 - axis]
+    few = 3 * flat.sum(axis=(0, 1)) < extent[1 - axis]
     return flat & few & (nearby < _MOST_TIES)
 
 
@@ -99,14 +101,16 @@ def _areas(cube: Array, squares: Array, top: Array) -> Array:
     return lax.fori_loop(0, _SIDE, lambda _, flags: _spread(flags, down, across), area)
 
 
-def _fills(cube: Array, columns: Array, rows: Array) -> Array:
+def _fills(cube: Array, columns: Array, rows: Array, extent: Array) -> Array:
     """The pixels of areas that are flat in all bands, and of flat margins however thin."""
     absent = jnp.isnan(cube).all(axis=(0, 1))
     down = ((cube[1:] == cube[:-1]) | absent).all(axis=2)
     across = ((cube[:, 1:] == cube[:, :-1]) | absent).all(axis=2)
 
-    def margin(lines: Array) -> Array:
-        flat = (lines | absent).all(axis=2).ravel().astype(jnp.int32)
+    row, column = (jnp.arange(size) for size in cube.shape[:2])
+
+    def margin(lines: Array, beyond: Array) -> Array:
+        flat = ((lines | absent).all(axis=2).ravel() | beyond).astype(jnp.int32)
         return (jnp.cumprod(flat) + jnp.cumprod(flat[::-1])[::-1]) > 0
 
     # A corner may be too thin for any square. It is three equal pixels along the image's edge.
@@ -114,12 +118,13 @@ def _fills(cube: Array, columns: Array, rows: Array) -> Array:
         jnp.pad(down[1:] & down[:-1], [(1, 1), (0, 0)]),
         jnp.pad(across[:, 1:] & across[:, :-1], [(0, 0), (1, 1)]),
     )
-    edges = tall.at[:, 1:-1].set(False) | wide.at[1:-1].set(False)
+    edges = tall & ((column == 0) | (column == extent[1] - 1))
+    edges |= wide & ((row == 0) | (row == extent[0] - 1))[:, None]
     apart = (cube[2:, 1:-1] == cube[:-2, 1:-1]) | absent
     breaks = (apart.all(axis=2) & ~down[1:, 1:-1] & ~across[1:-1, 1:]).sum()
     seed = (
-        margin(rows)[:, None]
-        | margin(columns)
+        margin(rows, row >= extent[0])[:, None]
+        | margin(columns, column >= extent[1])
         | (edges & (_SQUARES_A_BREAK * (breaks - _STRAY) < down.sum()))
     )
     if min(seed.shape) >= _SURE_SIDE:

@@ -4,16 +4,19 @@ They are shared by several bands, so they pass for directions of the subspace. W
 is fine detail that repeats over a long step along the stripes, and not over its mirror image.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import inverse_root, window_sum
+from jaxtoss.hsi.auto.estimation.layout import Layout
 from jaxtoss.hsi.auto.estimation.spectrum import Spectrum
 
 # Each pattern of stripes takes a direction, and they come after the scene's own.
-_COMPONENTS = 32
+_COMPONENTS, _FEWEST_BANDS = 32, 12
 # In pixels: a scene's detail has died away by the first, and the second resolves any angle.
 _SHORTEST_STEP, _LONGEST_STEP = 8, 16
 # One direction must repeat this well before any is taken for stripes; the others need less.
@@ -26,19 +29,37 @@ _LEAST_SHARE = 0.1
 _AVERAGED_STEPS = 2
 
 
-def slanted_stripes(cube: Array, model: Spectrum) -> Array:
-    """The stripes in a centred cube whose spectra follow `model`. Mostly there are none."""
-    height, width, bands = cube.shape
-    count = min(_COMPONENTS, bands // 2)
-    if min(height, width) < 3 * _LONGEST_STEP or count < 6:
-        return jnp.zeros_like(cube)
-    strengths = jnp.sqrt(jnp.maximum(model.values[:count], 1))
-    scores = matmul(cube, matmul(model.whitening.forward, model.vectors[:, :count] / strengths))
+class Slant(NamedTuple):
+    """Stripes that repeat over the step (down, right)."""
+
+    down: Array
+    right: Array
+    signatures: Array
+    """(components, patterns); all zero if there are no stripes, as mostly."""
+
+
+def can_tell(shape: tuple[int, ...]) -> bool:
+    """Whether a cube is large enough to show slanted stripes."""
+    return min(shape[:2]) >= 3 * _LONGEST_STEP and shape[2] >= _FEWEST_BANDS
+
+
+def _components(cube: Array, model: Spectrum) -> tuple[Array, Array]:
+    """The uncorrelated scores of the leading directions, and their whitened spectra."""
+    count = min(_COMPONENTS, cube.shape[2] // 2)
+    vectors, strengths = model.vectors[:, :count], jnp.sqrt(jnp.maximum(model.values[:count], 1))
+    return matmul(cube, matmul(model.whitening.forward, vectors / strengths)), (
+        vectors * strengths
+    ).T
+
+
+def find_slant(cube: Array, layout: Layout, model: Spectrum) -> Slant:
+    """What repeats in a centred cube whose spectra follow `model`."""
+    scores, (height, width) = _components(cube, model)[0], layout.extent - 2
     around = window_sum(scores, (1, 0, 1), (0,)) + window_sum(scores, (1, 0, 1), (1,))
-    detail = (scores - around / 4)[1:-1, 1:-1]
+    detail, count = (scores - around / 4)[1:-1, 1:-1] * layout.inside(cube)[2:, 2:], scores.shape[2]
     rows = detail.reshape(-1, count)
-    identity = jnp.eye(count, dtype=cube.dtype)
-    covariance = matmul(rows.T, rows) / len(rows) + 1e-4 * identity
+    covariance = matmul(rows.T, rows) / jnp.maximum(height * width, 1).astype(cube.dtype)
+    covariance += 1e-4 * jnp.eye(count, dtype=cube.dtype)
     flatten = inverse_root(covariance).T
     detail = matmul(detail, flatten)
 
@@ -48,7 +69,7 @@ def slanted_stripes(cube: Array, model: Spectrum) -> Array:
         lax.dynamic_slice(padded, (down, _LONGEST_STEP + step, 0 * down), detail.shape)
         for step in (right, -right)
     )
-    overlap = ((height - 2 - down) * (width - 2 - jnp.abs(right))).astype(cube.dtype)
+    overlap = jnp.maximum((height - down) * (width - jnp.abs(right)), 1).astype(cube.dtype)
     repeats = matmul(detail.reshape(-1, count).T, (along - mirrored).reshape(-1, count)) / overlap
     vectors, correlations = lax.linalg.eigh(repeats)
 
@@ -60,11 +81,15 @@ def slanted_stripes(cube: Array, model: Spectrum) -> Array:
     signatures *= striped & (striped & (correlations > _SURE)).any()
     # A chance correlation with a strong component of the scene would take much of it along.
     share = (signatures**2).sum(axis=1) / jnp.diagonal(covariance)
-    signatures *= (share > _LEAST_SHARE)[:, None]
+    return Slant(down, right, signatures * (share > _LEAST_SHARE)[:, None])
+
+
+def slanted_stripes(cube: Array, model: Spectrum, slant: Slant) -> Array:
+    """The stripes of that `slant` in the cube."""
+    (scores, back), (down, right, signatures) = _components(cube, model), slant
     # Projecting the uncorrelated scores takes the stripes with as little of the scene as can be.
-    gram = matmul(signatures.T, signatures) + 1e-4 * identity
+    gram = matmul(signatures.T, signatures) + 1e-4 * jnp.eye(len(back), dtype=cube.dtype)
     root = matmul(inverse_root(gram), signatures.T)
-    back = (model.vectors[:, :count] * strengths).T
     images, spectra = matmul(scores, root.T), matmul(root, back)
     # Averaging loses the stripes' jagged edges, which matters in the bands that they dominate.
     dominance = (spectra**2).sum(axis=0) / ((back**2).sum(axis=0) + 1)

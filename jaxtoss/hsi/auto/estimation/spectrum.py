@@ -14,10 +14,13 @@ P leaves Σ's correlations out, so that m follows the signal and not the neighbo
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import inverse_root
 from jaxtoss.hsi.auto.law.correlation import band_filters
 
@@ -33,6 +36,8 @@ _WIDEST_BULK = 0.2
 # A band that the others hardly predict may have its noise taken for a direction of its own.
 # Its level is raised by this power of P_bb, until that direction sinks below the edge.
 _OWN_FACTOR = 0.15
+# Beside an eigenvalue of this size, float32 still resolves those of the noise as well as it can.
+_RESOLVED = 100
 
 
 class Whitening(NamedTuple):
@@ -136,27 +141,52 @@ def analyse(
 ) -> Spectrum:
     """The spectrum of (..., bands) pixels with (..., 1) `weights`; a share is `independent`.
 
-    A good sensor's eigenvalues span more than float32 resolves. So the data is first flattened
+    A good sensor's eigenvalues span more than float32 resolves. So such data is first flattened
     by the `last` estimate, and the matrix that is decomposed is (C + I)⁻¹, whose large
     eigenvalues are the ones near the noise.
     """
-    bands = cube.shape[-1]
-    rows, weights = cube.reshape(-1, bands), weights.reshape(-1, 1).astype(cube.dtype)
+    share = np.asarray(independent, cube.dtype) if isinstance(independent, float) else independent
+    return _decompose(_moments(cube, weights, last), whitening, last, share)
+
+
+class _Moments(NamedTuple):
+    mean: Array
+    flatten: Array
+    covariance: Array
+    """Of spectra @ flatten."""
+    pixels: Array
+
+
+@jax.jit
+def _moments(cube: Array, weights: Array, last: Spectrum) -> _Moments:
+    rows, weights = cube.reshape(-1, cube.shape[-1]), weights.reshape(-1, 1).astype(cube.dtype)
     total = weights.sum() + 1e-9
     mean = matmul(weights.T, rows)[0] / total
-    flatten = matmul(last.whitening.forward, last.vectors * lax.rsqrt(last.values + 1))
-    flat = matmul((rows - mean) * jnp.sqrt(weights), flatten)
-    back = matmul(whitening.backward, flatten)
-    moments = matmul(flat.T, flat) / total + matmul(back.T, back)
-    eps = jnp.finfo(cube.dtype).eps
-    moments *= 1 + 8 * eps * bands * jnp.eye(bands, dtype=cube.dtype)
-    root = matmul(inverse_root(moments), back.T)
+    flatten, strong = last.whitening.forward, last.values[0] > _RESOLVED
+    flatten = jnp.where(
+        strong,
+        matmul(flatten, last.vectors * lax.rsqrt(last.values + 1)),
+        jnp.diag(1 / last.whitening.level),
+    )
+    rows = (rows - mean) * jnp.sqrt(weights)
+    flat = if_needed(strong, lambda: matmul(rows, flatten), rows / last.whitening.level)
+    pixels = jnp.maximum(total**2 / ((weights**2).sum() + 1e-18), 1)
+    return _Moments(mean, flatten, matmul(flat.T, flat) / total, pixels)
+
+
+@jax.jit
+def _decompose(
+    moments: _Moments, whitening: Whitening, last: Spectrum, independent: Array
+) -> Spectrum:
+    mean, flatten, covariance, pixels = moments
+    back, eps = matmul(whitening.backward, flatten), jnp.finfo(mean.dtype).eps
+    covariance += matmul(back.T, back)
+    covariance *= 1 + 8 * eps * len(mean) * jnp.eye(len(mean), dtype=mean.dtype)
+    root = matmul(inverse_root(covariance), back.T)
     vectors, inverses = lax.linalg.eigh(matmul(root.T, root), symmetrize_input=False)
     values = 1 / jnp.clip(inverses, 8 * eps, 1) - 1
-    pixels = jnp.maximum(total**2 / ((weights**2).sum() + 1e-18), 1)
-    return last._replace(mean=mean, whitening=whitening, values=values, vectors=vectors).counting(
-        pixels * independent
-    )
+    found = last._replace(mean=mean, whitening=whitening, values=values, vectors=vectors)
+    return found.counting(pixels * independent)
 
 
 class Predictor(NamedTuple):

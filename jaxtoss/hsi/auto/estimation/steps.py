@@ -6,6 +6,8 @@ A stripe steps back at the next line, in both halves of the image. An edge does 
 τ = −mean(zⱼ in one half · zⱼ₊₁ in the other), and where that is within chance γ is zero.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,8 +30,18 @@ _SOUND = 0.01
 _REWEIGHTINGS = 8
 
 
-def integrate(z: Array, weights: Array, doubt: Array, foretold: Array) -> Array:
-    """γ (lines, patterns) from z and its `weights`, both (parts, lines − 1, patterns).
+class Evidence(NamedTuple):
+    """Arrays of (lines − 1, patterns), and then of (patterns,)."""
+
+    step: Array
+    variance: Array
+    measured: Array
+    tau: Array
+    present: Array
+
+
+def weigh_steps(z: Array, weights: Array, doubt: Array, foretold: Array) -> Evidence:
+    """What z and its `weights`, both (parts, lines − 1, patterns), say of each pattern.
 
     `doubt` adds to v, and `foretold` is the τ that each pattern is expected to have.
     """
@@ -42,7 +54,12 @@ def integrate(z: Array, weights: Array, doubt: Array, foretold: Array) -> Array:
     variance = jnp.where(measured, (scatter + usual) / (2 * total) + doubt + 1e-15, 1e15)
     tau, error = _rebound(z, weights, variance, measured)
     present = tau > error * jnp.where(tau < _FORETOLD * foretold, _EVIDENCE_IF_FORETOLD, _EVIDENCE)
-    tau = jnp.where(present, tau, 1)
+    return Evidence(step, variance, measured, jnp.where(present, tau, 1), present)
+
+
+def integrate(evidence: Evidence) -> Array:
+    """γ, as (lines, patterns)."""
+    step, variance, measured, tau, present = evidence
 
     def reweight(_: Array, gamma: Array) -> Array:
         v = variance + (step - jnp.diff(gamma, axis=0)) ** 2 / _DEGREES

@@ -1,16 +1,21 @@
 """The stripes that the rounds leave in the working cube, and the size of all that were found."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtoss.hsi.auto.estimation import detectors
+from jaxtoss._numerics.branches import if_needed
+from jaxtoss.hsi.auto.estimation import detectors, shared_stripes, slanted
+from jaxtoss.hsi.auto.estimation.coverage import Coverage
 from jaxtoss.hsi.auto.estimation.impulses import LONE_BANDS
-from jaxtoss.hsi.auto.estimation.rounds import Fit
-from jaxtoss.hsi.auto.estimation.shared_stripes import Hints, shared_stripes
-from jaxtoss.hsi.auto.estimation.slanted import slanted_stripes
+from jaxtoss.hsi.auto.estimation.layout import Layout
+from jaxtoss.hsi.auto.estimation.shared_stripes import Columns, Hints, Units
+from jaxtoss.hsi.auto.estimation.spectrum import Spectrum
+from jaxtoss.hsi.auto.estimation.start import Fit
 from jaxtoss.hsi.auto.estimation.survey import Survey
 from jaxtoss.hsi.auto.law.noise import Stripes
 
@@ -21,38 +26,101 @@ _SLANTED_LEFT = 0.25
 _FAINTEST_SHARED = 0.08
 
 
-class Remaining(NamedTuple):
+class Destriped(NamedTuple):
     """In the survey's units, but for `sizes`."""
 
-    cube: Array
+    centred: Array
+    """The working cube less its stripes and its mean; zero at pixels with no data."""
+    mean: Array
     left: Array
-    """The variance, by band, that taking `cube` away leaves."""
+    """The variance, by band, that taking the stripes away leaves."""
     sizes: Stripes
 
 
-def remaining_stripes(
-    centred: Array, mean: Array, fit: Fit, found: Survey, live: Array, axes: tuple[bool, bool]
-) -> Remaining:
-    """Those of the `centred` working cube, whose bands had the `mean`."""
-    width, span = centred.shape[1], found.span
+def destripe(
+    fit: Fit, found: Survey, layout: Layout, coverage: Coverage, axes: tuple[bool, bool]
+) -> Destriped:
+    """Take out the shared stripes along the `axes`, and with both of them the slanted ones."""
+    cube, hints, units = _centre(fit, found, layout, coverage, axes)
+    shape, model = cube.centred.shape, fit.model
+    if not (any(axes) and detectors.can_tell(shape)):
+        return cube
+    if shared_stripes.can_tell(shape):
+        columns, any_shared = _look_for_shared(cube.centred, coverage, layout, model, units, hints)
+        cube = if_needed(
+            any_shared, lambda: _less_shared(cube, columns, coverage, layout, model, units), cube
+        )
+    if all(axes) and slanted.can_tell(shape):
+        slant, any_slanted = _look_for_slanted(cube.centred, layout, model)
+        cube = if_needed(any_slanted, lambda: _less_slanted(cube, slant, coverage, model), cube)
+    return cube
+
+
+@functools.partial(jax.jit, static_argnames="axes")
+def _centre(
+    fit: Fit, found: Survey, layout: Layout, coverage: Coverage, axes: tuple[bool, bool]
+) -> tuple[Destriped, Hints, Units]:
+    """The cube before any is taken out, and what the stripes of single bands say of the rest."""
+    mean, span, width = coverage.mean(fit.working), found.span, fit.working.shape[1]
+    sides = layout.sides(mean)
     offset, gain = (
-        jnp.sqrt(jnp.stack([(x[:width] ** 2).mean(axis=0), (x[width:] ** 2).mean(axis=0)]))
+        jnp.sqrt(jnp.stack([(x[:width] ** 2).sum(0), (x[width:] ** 2).sum(0)]) / sides[::-1, None])
         for x in (fit.detectors.offsets, fit.detectors.slopes)
     )
-    partial = fit.detectors.partial.mean(axis=(0, 1), dtype=centred.dtype)
+    partial = coverage.mean(fit.detectors.partial.astype(mean.dtype))
     sizes = Stripes(offset * span, gain, 0 * gain[:, 0], partial)
-    if not (any(axes) and detectors.can_tell(centred.shape)):
-        return Remaining(jnp.zeros_like(centred), 0 * mean, sizes)
-
     zero = jnp.where(span > 0, found.scaled(0 * mean) - mean, 0)
-    unit = jnp.where(span > 0, span.max() / span, 0)
     by_gain, in_all = (((x / fit.levels.working) ** 2).mean(axis=1) for x in (gain * zero, offset))
-    hints = Hints(jnp.array(axes), in_all, jnp.minimum(jnp.sqrt(by_gain / (in_all + 1e-30)), 1))
-    shared, shared_gain = shared_stripes(centred, live, fit.model, zero, unit, hints)
-    if len(mean) < LONE_BANDS:
-        clear = (shared**2).sum() > _FAINTEST_SHARED**2 * (centred**2).sum()
-        clear |= in_all.sum() > 0
-        shared, shared_gain = shared * clear, shared_gain * clear
-    slanted = slanted_stripes(centred - shared, fit.model) if all(axes) else 0 * centred
-    left = _SLANTED_LEFT * (slanted**2).mean(axis=(0, 1))
-    return Remaining(shared + slanted, left, dataclasses.replace(sizes, shared_gain=shared_gain))
+    return (
+        Destriped(jnp.where(coverage.live, fit.working - mean, 0), mean, 0 * mean, sizes),
+        Hints(jnp.array(axes), in_all, jnp.minimum(jnp.sqrt(by_gain / (in_all + 1e-30)), 1)),
+        Units(zero, jnp.where(span > 0, span.max() / span, 0)),
+    )
+
+
+@jax.jit
+def _look_for_shared(
+    centred: Array, coverage: Coverage, layout: Layout, model: Spectrum, units: Units, hints: Hints
+) -> tuple[Columns, Array]:
+    columns = shared_stripes.as_columns(centred, coverage.live, layout, model, units, hints)
+    return columns, shared_stripes.suspect(columns)
+
+
+@jax.jit
+def _less_shared(
+    cube: Destriped,
+    columns: Columns,
+    coverage: Coverage,
+    layout: Layout,
+    model: Spectrum,
+    units: Units,
+) -> Destriped:
+    stripes, gain = shared_stripes.shared_stripes(cube.centred, columns, layout, model, units)
+    if len(cube.mean) < LONE_BANDS:
+        power, contrast = (coverage.mean(x**2).sum() for x in (stripes, cube.centred))
+        clear = (power > _FAINTEST_SHARED**2 * contrast) | (columns.hint.variance.sum() > 0)
+        stripes, gain = stripes * clear, gain * clear
+    sizes = dataclasses.replace(cube.sizes, shared_gain=gain)
+    return _less(cube, stripes, coverage)._replace(sizes=sizes)
+
+
+@jax.jit
+def _look_for_slanted(
+    centred: Array, layout: Layout, model: Spectrum
+) -> tuple[slanted.Slant, Array]:
+    slant = slanted.find_slant(centred, layout, model)
+    return slant, jnp.any(slant.signatures != 0)
+
+
+@jax.jit
+def _less_slanted(
+    cube: Destriped, slant: slanted.Slant, coverage: Coverage, model: Spectrum
+) -> Destriped:
+    stripes = slanted.slanted_stripes(cube.centred, model, slant)
+    return _less(cube, stripes, coverage)._replace(left=_SLANTED_LEFT * coverage.mean(stripes**2))
+
+
+def _less(cube: Destriped, stripes: Array, coverage: Coverage) -> Destriped:
+    shift = coverage.mean(stripes)
+    centred = jnp.where(coverage.live, cube.centred - stripes + shift, 0)
+    return cube._replace(centred=centred, mean=cube.mean - shift)

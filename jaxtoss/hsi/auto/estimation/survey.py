@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtoss._numerics.linalg import sample_pixels
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.selection import order_statistic
+from jaxtoss.hsi.auto.estimation.layout import Layout
 
 # The shares of a band that lie beyond its ends, and beyond its bulk.
 _END, _BULK = 0.002, 0.02
@@ -47,14 +49,24 @@ def _scaled(level: Array, origin: Array, span: Array) -> Array:
     return jnp.where((level - origin == span) & (span > 0), 1, ratio)
 
 
-def survey(cube: Array, limits: Array | None) -> Survey:
+def survey(cube: Array, layout: Layout, limits: Array | None) -> Survey:
     """Look over a cube that is NaN where missing. The `limits` are estimated if None."""
-    least, greatest = _ends(cube)
-    span = greatest - least
-    values = _scaled(cube, least, span)
-    values = jnp.where((span > 0) & (jnp.abs(values - 0.5) < _FENCE + 0.5), values, jnp.nan)
+    ends, unclear = _ends(cube, layout)
+    ends = if_needed(unclear, lambda: _or_extremes(ends, cube), ends)
+    unknown = np.full((2, cube.shape[2]), np.nan, cube.dtype)
+    return _survey(cube, layout, ends, unknown if limits is None else limits)
 
-    sample = sample_pixels(values)
+
+@jax.jit
+def _survey(cube: Array, layout: Layout, ends: Array, told: Array) -> Survey:
+    least, greatest = ends
+    span = greatest - least
+
+    def tamed(x: Array) -> Array:
+        x = _scaled(x, least, span)
+        return jnp.where((span > 0) & (jnp.abs(x - 0.5) < _FENCE + 0.5), x, jnp.nan)
+
+    sample = tamed(layout.sample(cube))
     floor, step = _pile(sample)
     ceiling, _ = _pile(1 - sample)
     above = jnp.where(sample > 0, sample, jnp.nan)
@@ -64,19 +76,16 @@ def survey(cube: Array, limits: Array | None) -> Survey:
     counts = empty & ~ceiling & (step > _GAP * lower_half)
     # One sensor took all bands, and the brighter ones show its steps less well.
     counts = (floor | empty) & (4 * counts.sum() > (floor | empty).sum())
-    if limits is None:
-        low, high = (
-            jnp.where(floor & ~counts, least, -jnp.inf),
-            jnp.where(ceiling, greatest, jnp.inf),
-        )
-        limits = jnp.stack([low, high])
-        values = jnp.where((cube < low) | (cube > high), jnp.nan, values)
+    low, high = jnp.where(floor & ~counts, least, -jnp.inf), jnp.where(ceiling, greatest, jnp.inf)
+    values = jnp.where(jnp.isnan(told[0]) & ((cube < low) | (cube > high)), jnp.nan, tamed(cube))
+    limits = jnp.where(jnp.isnan(told), jnp.stack([low, high]), told)
     return Survey(values, least, span, limits, counts)
 
 
-def _ends(cube: Array) -> tuple[Array, Array]:
-    """The low and the high end of each band."""
-    sample = sample_pixels(cube).T
+@jax.jit
+def _ends(cube: Array, layout: Layout) -> tuple[Array, Array]:
+    """(2, bands): the low and the high ends, or NaN; and whether any is NaN."""
+    sample = layout.sample(cube).T
     count = (~jnp.isnan(sample)).sum(axis=1)
     depth = jnp.ceil(jnp.array([[_END], [_BULK]]) * (count - 3)).astype(count.dtype)
     places = jnp.concatenate([depth, count - 1 - depth])
@@ -87,11 +96,15 @@ def _ends(cube: Array) -> tuple[Array, Array]:
     reach = jnp.where(bulk_high > bulk_low, _STRETCH * (bulk_high - bulk_low), jnp.inf)
     low = jnp.where(low < bulk_low - reach, bulk_low, low)
     high = jnp.where(high > bulk_high + reach, bulk_high, high)
-    # A band that is nearly empty, or nearly all one value, has only its extremes to go by.
-    told = (count > 0) & (high > low)
-    low = jnp.where(told, low, jnp.nanmin(cube, axis=(0, 1)))
-    high = jnp.where(told, high, jnp.nanmax(cube, axis=(0, 1)))
-    return jnp.nan_to_num(low), jnp.nan_to_num(high)
+    clear = (count > 0) & (high > low)
+    return jnp.where(clear, jnp.stack([low, high]), jnp.nan), ~clear.all()
+
+
+@jax.jit
+def _or_extremes(ends: Array, cube: Array) -> Array:
+    """A band that is nearly empty, or nearly all one value, has only its extremes to go by."""
+    extremes = jnp.stack([jnp.nanmin(cube, axis=(0, 1)), jnp.nanmax(cube, axis=(0, 1))])
+    return jnp.where(jnp.isnan(ends), jnp.nan_to_num(extremes), ends)
 
 
 def _pile(heights: Array) -> tuple[Array, Array]:

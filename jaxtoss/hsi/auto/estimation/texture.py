@@ -21,12 +21,12 @@ import numpy as np
 from jax import Array
 
 from jaxtoss._numerics.arrays import einsum, matmul
-from jaxtoss._numerics.linalg import sample_pixels
+from jaxtoss._numerics.linalg import cosines
 from jaxtoss._numerics.selection import median
 from jaxtoss.hsi.auto.estimation import spectrum
 from jaxtoss.hsi.auto.estimation.growth import Errors
+from jaxtoss.hsi.auto.estimation.layout import Layout
 from jaxtoss.hsi.auto.estimation.spectrum import Spectrum
-from jaxtoss.hsi.auto.law.correlation import cosines
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
 
 _SIDE = 8
@@ -54,6 +54,14 @@ _LEAST_NOISE = 1e-3
 _CLEAR = 1.5
 
 
+class Blocks(NamedTuple):
+    """The cube from which they are cut."""
+
+    cube: Array
+    live: Array
+    layout: Layout
+
+
 class Texture(NamedTuple):
     """What the blocks showed."""
 
@@ -75,13 +83,11 @@ class Texture(NamedTuple):
         return before / after
 
 
-def measure(
-    cube: Array, live: Array, noise: Noise, level: Array, last: Spectrum, counts: Array
-) -> Texture:
+def measure(blocks: Blocks, noise: Noise, level: Array, last: Spectrum, counts: Array) -> Texture:
     """One refinement of the `level` and the `last` model. `counts` marks bands of photons."""
     growth = noise.growth
-    means, (coarse, middle, fine), filled = _block_terms(cube, live)
-    whitening, bands = last.whitening._replace(level=level), cube.shape[2]
+    means, (coarse, middle, fine), filled = _block_terms(*blocks)
+    whitening, bands = last.whitening._replace(level=level), len(level)
     relative = growth(means)
     coarse, middle, fine = (x / jnp.sqrt(relative)[:, None] for x in (coarse, middle, fine))
 
@@ -102,7 +108,7 @@ def measure(
     predictor = spectrum.predictor(model)
     # The median says nothing of photons or impulses, whose variance lies in their tails.
     ceiling = jnp.where(
-        counts | (noise.impulse_density > 0), jnp.inf, _median_level(cube, live, growth) ** 2
+        counts | (noise.impulse_density > 0), jnp.inf, _median_level(*blocks, growth) ** 2
     )
     variance = jnp.fmin(level**2 * predictor.excess, _OVER_MEDIAN**2 * ceiling)
 
@@ -125,14 +131,18 @@ def measure(
     return Texture(model, variance, jnp.maximum(noise_share, _LEAST_NOISE), errors, quiet)
 
 
-def _median_level(cube: Array, live: Array, growth: Growth) -> Array:
+def _median_level(cube: Array, live: Array, layout: Layout, growth: Growth) -> Array:
     """σ from the median detail of 2 × 2 cells, which holds where every block has a small object."""
     if min(cube.shape[:2]) < 2:
         return jnp.full_like(cube[0, 0], jnp.nan)
     a, b, c, d = cube[1:, 1:], cube[1:, :-1], cube[:-1, 1:], cube[:-1, :-1]
     whole = live[1:, 1:] & live[1:, :-1] & live[:-1, 1:] & live[:-1, :-1]
     detail = jnp.abs(a - b - c + d) / (2 * jnp.sqrt(growth((a + b + c + d) / 4)))
-    sample = sample_pixels(jnp.where(whole, detail, jnp.nan))
+    sample = layout.sample(
+        jnp.pad(
+            jnp.where(whole, detail, jnp.nan), [(0, 1), (0, 1), (0, 0)], constant_values=jnp.nan
+        )
+    )
     # The median size of a standard normal.
     return median(sample, where=~jnp.isnan(sample)) / 0.6745
 
@@ -142,19 +152,24 @@ def trust(sigma: Array) -> Array:
     return jnp.maximum(1 - (GRAIN / sigma) ** 2, _LEAST_TRUST)
 
 
-def _block_terms(cube: Array, live: Array) -> tuple[Array, list[Array], Array]:
+def _block_terms(cube: Array, live: Array, layout: Layout) -> tuple[Array, list[Array], Array]:
     """The blocks' means, their three groups of (blocks, terms, bands), and weights for gaps."""
     sides = [min(_SIDE, size) for size in cube.shape[:2]]
     stride = max(_SIDE // 2, int(np.ceil((cube.shape[0] * cube.shape[1] / _MOST_BLOCKS) ** 0.5)))
-    rows, columns = (
-        np.arange(0, size - side + 1, stride)[:, None] + np.arange(side)
-        for size, side in zip(cube.shape, sides, strict=False)
-    )
+
+    def places(axis: int) -> tuple[Array, Array]:
+        """The blocks' lines, closer together if the data ends early; and which blocks fit."""
+        count = (cube.shape[axis] - sides[axis]) // stride + 1
+        room = jnp.maximum(layout.extent[axis] - sides[axis], 0)
+        firsts = jnp.arange(count) * jnp.clip(room // count + 1, _SIDE // 2, stride)
+        return firsts[:, None] + np.arange(sides[axis]), firsts <= room
+
+    (rows, row_fits), (columns, column_fits) = places(0), places(1)
     blocks, filled = (x[rows][:, :, columns] for x in (cube, live.astype(cube.dtype)))
     down, across = (cosines(side, cube.dtype) for side in sides)
     terms = einsum("ui,aibjc,vj->abuvc", down, blocks, across)
     terms = terms.reshape(-1, sides[0] * sides[1], cube.shape[2])
-    filled = filled.mean(axis=(1, 3)).ravel()
+    filled = (filled.mean(axis=(1, 3, 4)) * row_fits[:, None] * column_fits).ravel()
 
     u, v = (x.ravel() for x in np.indices(sides))
     frequency = (u + v) / max(sum(sides) - 2, 1)

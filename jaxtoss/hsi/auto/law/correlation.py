@@ -14,19 +14,12 @@ from jax import Array
 
 from jaxtoss._numerics.arrays import einsum, matmul
 from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.linalg import cosines
 
 # ε for a strong correlation. A lag is known to about 0.01, and S to a few times that.
 BAND_FLOOR = 0.05
 # Larger, since sharpening also spreads edges and ringing over the prior's patches.
 PIXEL_FLOOR = 0.1
-
-
-def cosines(size: int, dtype: np.dtype) -> Array:
-    """C, with a frequency in each row."""
-    frequency, place = jnp.arange(size)[:, None], jnp.arange(size)
-    # Whole turns are dropped in integers, where that is exact.
-    angle = (frequency * (2 * place + 1) % (4 * size)).astype(dtype) * (np.pi / (2 * size))
-    return jnp.cos(angle) * jnp.where(frequency == 0, size**-0.5, (size / 2) ** -0.5).astype(dtype)
 
 
 def lag_spectra(lags: int, size: int) -> np.ndarray:

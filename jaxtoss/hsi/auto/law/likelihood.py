@@ -13,7 +13,7 @@ Values are scaled so that each band spans about [0, 1]; NaN marks an entry that 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,43 +55,50 @@ def _tail_over_bell(u: Array) -> Array:
     return t * (0.31938153 + t * (-0.35656378 + t * (1.7814779 + t * (-1.821256 + t * 1.3302744))))
 
 
-def differentiate(values: Array, predicted: Array, spread: Array, q: Array, noise: Noise) -> Terms:
-    """The terms for `values` about `predicted`, where s(m) is `spread`. `noise` broadcasts."""
-    below, above = values <= noise.low, values >= noise.high
-    censored = below | above
-    z = (values - predicted) / spread
-    square = jnp.where(censored, z * z, deviance(z, q))
-    inward = jnp.where(below, z, -z)
-    bell, smaller = _bell(square), _tail_over_bell(z)
-    hazard = jnp.where(inward < 0, 1, bell) / jnp.where(inward < 0, smaller, 1 - smaller * bell)
-    regular = bell / jnp.where(censored, hazard, spread * jnp.sqrt(q))
+def differentiate(
+    values: Array, predicted: Array, spread: Array, q: Array, noise: Noise, limited: bool = True
+) -> Terms:
+    """The terms for `values` about `predicted`, where s(m) is `spread`. `noise` broadcasts.
 
-    kinds = _impulse_densities(values, censored, noise)
+    A caller who knows that no band is `limited` saves most of the work.
+    """
+    z = (values - predicted) / spread
+    square, scale, censored, slope, bend = deviance(z, q), spread * jnp.sqrt(q), False, z, 1.0
+    kinds, steepness = [0.0, 0.0, 1.0], square
+    if limited:
+        below = values <= noise.low
+        censored, inward = below | (values >= noise.high), jnp.where(below, z, -z)
+        square, smaller = jnp.where(censored, z * z, square), _tail_over_bell(z)
+        bell = _bell(square)
+        hazard = jnp.where(inward < 0, 1, bell) / jnp.where(inward < 0, smaller, 1 - smaller * bell)
+        scale = jnp.where(censored, hazard, scale)
+        slope = jnp.where(censored, jnp.where(below, -hazard, hazard), z)
+        bend = jnp.where(censored, jnp.clip(hazard * (hazard + inward), 0, 1), 1)
+        kinds = _impulse_densities(values, censored, noise)
+        steepness = jnp.where(censored, hazard**2, square)
+
+    regular = _bell(square) / scale
     inlier = (1 - noise.impulse_density) * regular
     total = inlier + sum(noise.impulses[..., k] * kind for k, kind in enumerate(kinds))
-    trust = inlier / total
-
-    slope = jnp.where(censored, jnp.where(below, -hazard, hazard), z)
-    bend = jnp.where(censored, jnp.clip(hazard * (hazard + inward), 0, 1), 1)
-    seen = ~jnp.isnan(values)
+    trust, seen = inlier / total, ~jnp.isnan(values)
     return Terms(
         jnp.where(seen, trust * slope, 0),
-        jnp.where(seen, trust * (bend - (1 - trust) * jnp.where(censored, hazard**2, square)), 0),
-        jnp.where(seen, trust * (slope * z - ~censored), 0),
+        jnp.where(seen, trust * (bend - (1 - trust) * steepness), 0),
+        jnp.where(seen, trust * (slope * z - jnp.where(censored, 0, 1)), 0),
         [jnp.where(seen, (kind - regular) / total, 0) for kind in kinds],
         jnp.where(seen, trust * bend, 0),
     )
 
 
-def _impulse_densities(values: Array, censored: Array, noise: Noise) -> list[Array]:
+def _impulse_densities(values: Array, censored: Array, noise: Noise) -> list[Any]:
     """pₖ(y): at a limit and then blurred by σ, exactly at a limit, and uniform."""
-    limits = jnp.isfinite(noise.low).astype(values.dtype) + jnp.isfinite(noise.high)
+    limits = (noise.low > -math.inf).astype(values.dtype) + (noise.high < math.inf)
     share, sigma = 1 / jnp.maximum(limits, 1), noise.sigma
     near = _bell(((values - noise.low) / sigma) ** 2) + _bell(((values - noise.high) / sigma) ** 2)
     across = (noise.high - noise.low) / sigma
     crossing = _bell(across**2) * _tail_over_bell(across)
     return [
-        share * jnp.where(censored, 0.5 + crossing, near * (limits > 0) / sigma),
-        share * censored,
+        jnp.where(censored, share * (0.5 + crossing), near * (jnp.sign(limits) * share / sigma)),
+        jnp.where(censored, share, 0),
         jnp.where(censored, 0, jnp.ones_like(values)),
     ]

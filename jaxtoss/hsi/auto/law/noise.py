@@ -118,7 +118,8 @@ class Noise(eqx.Module):
     @property
     def saturates(self) -> Array:
         """Whether each band is cut off at either end."""
-        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+        # Not `isfinite`, which stops XLA from vectorising the loop that it is fused into.
+        return (self.low > -np.inf) | (self.high < np.inf)
 
     @property
     def dark(self) -> Float[Array, " bands"]:

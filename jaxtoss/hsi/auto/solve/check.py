@@ -7,7 +7,8 @@ z is what was removed, in standard deviations of the law. Noise leaves it
     beyond 4 about as often as there are impulses      or else the scene was rejected,
 
 and the law's level is no more than the cube's own floor of noise, or else it is overstated.
-Whatever the cause, a band that comes out rougher than it went in is not restored at all.
+Whatever the cause, a band that comes out rougher than it went in, or that shows another picture,
+is not restored at all.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import window_sum
+from jaxtoss._numerics.platforms import written_apart
 from jaxtoss.hsi.auto.estimation.frame import Frame
+from jaxtoss.hsi.auto.law.noise import Noise
 
 OUTLYING = 4
 """An entry this many standard deviations from the estimate is no Gaussian noise."""
@@ -60,7 +64,7 @@ class Check(eqx.Module):
     overstated: Bool[Array, " bands"]
     """The bands whose noise level is more than twice what the data shows."""
     roughened: Bool[Array, " bands"]
-    """The bands that came out rougher than they went in, and so were left as they were."""
+    """The bands that came out rougher than their input or unlike it, and were left as they were."""
     returned: Float[Array, "height width"]
     """The largest share that any band of a pixel got back, shifts and outliers aside."""
 
@@ -80,7 +84,7 @@ class Check(eqx.Module):
             (self.shifted, "the mean moved"),
             (self.outliers, "implausibly many entries were taken for outliers"),
             (self.overstated, "the noise level is over twice what the data shows"),
-            (self.roughened, "the result was rougher than the input"),
+            (self.roughened, "the result was rougher than the input, or unlike it,"),
         ):
             if np.any(flags):
                 said.append(f"{finding} in {bands_in_words(numbers[np.asarray(flags)])}")
@@ -102,34 +106,44 @@ def bands_in_words(numbers: np.ndarray) -> str:
 
 
 class Remedy(NamedTuple):
-    """The findings, and what to add to the estimate for them, in units of the level."""
+    """The findings, and what to give back for them."""
 
     check: Check
-    back: Array
+    to_scene: Array
+    to_floor: Array
+    """(height, width, 1): the shares for structure, and for an overstated level."""
+    shift: Array
+
+    def back(self, removed: Array, gaussian: Array, deviation: Array) -> Array:
+        """What to add to the estimate, in units of the level; the arguments are `inspect`'s."""
+        share = jnp.maximum(self.to_scene, jnp.where(self.check.overstated, self.to_floor, 0))
+        wrongly_rejected = (jnp.abs(removed) > OUTLYING * deviation) & self.check.outliers
+        return jnp.where(wrongly_rejected, removed, share * gaussian) + self.shift
 
 
 def inspect(removed: Array, gaussian: Array, deviation: Array, frame: Frame) -> Remedy:
     """Look at what was `removed`, of which `gaussian` is what the likelihood had let through."""
-    noise, usable = frame.noise, frame.usable
+    noise, usable = frame.noise, frame.usable.astype(removed.dtype)
     counts = jnp.maximum(usable.sum(axis=(0, 1)), 1)
     outlying = jnp.abs(removed) > OUTLYING * deviation
-    z = jnp.where(outlying, 0, gaussian / deviation)
+    z = written_apart(lambda: jnp.where(outlying, 0, gaussian / deviation), frame.layout.extent[0])
 
     overstated = (frame.overstatement > _OVERSTATED) & (counts > _FEWEST_PIXELS)
-    structure, to_scene, to_floor = _places(z, overstated, frame)
-    share = jnp.maximum(to_scene, to_floor * overstated)
+    structure, to_scene, to_floor = _places(z, usable, overstated, frame)
+    shares = jnp.concatenate([to_scene, jnp.maximum(to_scene, to_floor)], axis=2)
 
     plausible = jnp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MOST_OUTLIERS)
-    outliers = outlying.sum(axis=(0, 1)) > plausible * counts + _CHANCE * jnp.sqrt(counts) / 2
+    rejections = outlying.astype(z.dtype).sum(axis=(0, 1))
+    outliers = rejections > plausible * counts + _CHANCE * jnp.sqrt(counts) / 2
     # Clipping moves a band's mean, and undoing that is no fault.
     moved = jnp.where(outlying, 0, jnp.where(noise.saturates, gaussian, removed))
-    shift = (moved * (1 - share)).sum(axis=(0, 1)) / counts
+    sums = matmul(1 - shares.reshape(-1, 2).T, moved.reshape(-1, len(counts)))
+    shift = jnp.where(overstated, sums[1], sums[0]) / counts
     pixels = counts / jnp.maximum(noise.pixel_correlation_length.prod(), 1)
     shifted = jnp.abs(shift) > (_SHIFT + _CHANCE / jnp.sqrt(pixels)) * jnp.sqrt(1 + frame.doubt)
 
-    back = jnp.where(outlying & outliers, removed, share * gaussian) + shift * shifted
-    findings = Check(structure, shifted, outliers, overstated, shifted & False, share.max(axis=2))
-    return Remedy(findings, back)
+    findings = Check(structure, shifted, outliers, overstated, shifted & False, shares[..., 1])
+    return Remedy(findings, to_scene, to_floor, shift * shifted)
 
 
 def rougher(clean: Array, cube: Array) -> Array:
@@ -146,19 +160,34 @@ def rougher(clean: Array, cube: Array) -> Array:
     return ~(after <= _ROUGHER * jnp.nansum(before, axis=0))
 
 
-def _places(z: Array, overstated: Array, frame: Frame) -> tuple[Array, Array, Array]:
+def unlike(clean: Array, cube: Array, noise: Noise) -> Array:
+    """The bands whose input `cube` does not follow `clean`.
+
+    Noise adds to a scene, so the input's slope on the result is 1, less the impulses. It falls if
+    the errors depend on the scene, as with a converter's stuck bit, and the fit took the wrong
+    entries for sound. Clipping flattens it too, but never turns it round.
+    """
+    x, y = (a[:: 1 + len(a) // _LINES].reshape(-1, a.shape[2]) for a in (clean, cube))
+    seen = ~jnp.isnan(y)
+    count = jnp.maximum(seen.sum(axis=0, dtype=x.dtype), 1)
+    x, y = (jnp.where(seen, a - jnp.where(seen, a, 0).sum(axis=0) / count, 0) for a in (x, y))
+    x, y = (a / jnp.abs(y).max(axis=0) for a in (x, y))
+    power = (x * x).sum(axis=0)
+    slope, error = (x * y).sum(axis=0) / power, jnp.sqrt((y * y).sum(axis=0) / (count * power))
+    return slope + _CHANCE * error < jnp.where(noise.saturates, 0, (1 - noise.impulse_density) / 2)
+
+
+def _places(z: Array, usable: Array, overstated: Array, frame: Frame) -> tuple[Array, Array, Array]:
     """Where z holds scene, and the shares to give back for that and for an overstated level."""
     noise = frame.noise
-    # Sums over the bands, as products, so that z is read once.
-    down = jnp.pad((z[1:] * z[:-1]).sum(axis=2), [(0, 1), (0, 0)])
-    across = jnp.pad((z[:, 1:] * z[:, :-1]).sum(axis=2), [(0, 0), (0, 1)])
-    over_floor = (z**2 * (overstated * frame.overstatement**2)).sum(axis=2)
-    expected = (frame.usable * (1 + frame.doubt)).sum(axis=2)
-    counts = [frame.usable.sum(axis=2), (frame.usable & overstated).sum(axis=2)]
-    sums = jnp.stack([down, across, (z**2).sum(axis=2), expected, over_floor, *counts], axis=2)
-    down, across, energy, expected, over_floor, entries, flagged = jnp.moveaxis(
-        window_sum(sums, _PLACE), 2, 0
+    bands = jnp.stack([jnp.ones_like(noise.sigma), overstated * frame.overstatement**2], axis=1)
+    down = jnp.pad(matmul(z[1:] * z[:-1], bands)[..., :1], [(0, 1), (0, 0), (0, 0)])
+    across = jnp.pad(matmul(z[:, 1:] * z[:, :-1], bands)[..., :1], [(0, 0), (0, 1), (0, 0)])
+    sums = [down, across, matmul(z**2, bands), matmul(usable, jnp.sign(bands))]
+    down, across, energy, over_floor, entries, flagged = jnp.moveaxis(
+        window_sum(jnp.concatenate(sums, axis=2), _PLACE), 2, 0
     )
+    expected = entries * (1 + frame.doubt)
     # Structure far weaker than the noise does no harm, and stripes run along one axis only.
     rho = jnp.stack([down, across], axis=2) / (jnp.maximum(energy, expected) + 1e-9)[..., None]
     law = noise.pixel_correlation[:, 0]

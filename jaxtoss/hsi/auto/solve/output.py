@@ -1,16 +1,20 @@
 """From the estimate in the whitened frame to the parts of a `Restoration`, in the input's units."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.platforms import written_apart
 from jaxtoss.hsi.auto.estimation.frame import Frame
-from jaxtoss.hsi.auto.solve.check import OUTLYING, inspect, rougher
+from jaxtoss.hsi.auto.estimation.repeats import Repeats
+from jaxtoss.hsi.auto.solve.check import OUTLYING, Remedy, inspect, rougher, unlike
 
 ResidualPrior = Callable[[Array, Array], Array]
 
@@ -23,68 +27,109 @@ _OWN_REACH, _WILD_REACH = 4, 20
 _SCARCE = 0.01
 
 
-def assemble(
-    cube: Array,
-    frame: Frame,
-    estimate: Array,
-    contrast: Array,
-    variance: Array | None,
-    residual_prior: ResidualPrior,
-    check: bool,
-) -> dict[str, Any]:
-    """The fields that have the cube's shape. `cube` is NaN where it was not observed.
+class Estimate(NamedTuple):
+    """In units of the noise level."""
 
-    `contrast` is how far each small, unusual object stands out, in noise levels.
-    """
-    level, expand = frame.whitening.level, frame.repeats.put_back
-    signal = matmul(estimate, frame.whitening.mix)
-    gaussian = jnp.where(frame.usable, matmul(frame.white, frame.whitening.mix) - signal, 0)
+    signal: Array
+    contrast: Array
+    """How far each small, unusual object stands out."""
+    variance: Array | None
+
+
+def assemble(
+    cube: Array, frame: Frame, estimate: Estimate, residual_prior: ResidualPrior, check: bool
+) -> dict[str, Any]:
+    """The fields that have the cube's shape. `cube` is NaN where it was not observed."""
+    repeats = frame.repeats
+    cube = if_needed(repeats.any, lambda: _without_repeats(repeats, cube), cube)
+    kept = _features(frame, estimate, residual_prior)
+    remedy = _inspect(frame, estimate.signal, kept) if check else None
+    clean, noise, error = _in_input_units(cube, frame, estimate, kept, remedy)
+    parts, rough, bands_missing = _parts(cube, frame, clean, noise, check)
+    findings = remedy and dataclasses.replace(remedy.check, roughened=rough)
+    parts |= {"constant": frame.region, "check": findings, "uncertainty": error}
+    parts = if_needed(bands_missing, lambda: _with_missing_bands(parts, frame.present), parts)
+    return if_needed(repeats.any, lambda: _with_repeats(parts, repeats), parts)
+
+
+_without_repeats = jax.jit(Repeats.drop)
+
+
+def _misfit(frame: Frame, signal: Array) -> tuple[Array, Array, Array]:
+    """y − signal, the part of it that the likelihood let through, and the noise's deviation."""
+    gaussian = jnp.where(frame.usable, frame.centred - signal, 0)
     misfit = gaussian + frame.rejected
     # Noise that grows has a long upper tail; this is its deviance, to second order.
-    deviation = jnp.sqrt(frame.growth(signal + jnp.maximum(misfit, 0) / 3))
-    reach = contrast * jnp.where(frame.wild, _WILD_REACH, _OWN_REACH)
-    kept = _features(misfit, deviation, reach, frame, residual_prior)
-    left = jnp.clip(1 - kept / jnp.where(misfit == 0, 1, misfit), 0, 1)
+    return misfit, gaussian, jnp.sqrt(frame.growth(signal + jnp.maximum(misfit, 0) / 3))
 
-    findings, returned = None, 0
-    if check:
-        findings, back = inspect(misfit - kept, left * gaussian, deviation, frame)
-        kept, returned = kept + back, findings.returned[..., None]
-    kept += (1 - frame.noise.trust) * left * gaussian * (1 - returned)
-    noise_part = jnp.where(
-        jnp.abs(misfit - kept) < OUTLYING * deviation, level * (misfit - kept), 0
-    )
+
+def _left(misfit: Array, kept: Array) -> Array:
+    """The share of the misfit that is no feature."""
+    return jnp.clip(1 - kept / jnp.where(misfit == 0, 1, misfit), 0, 1)
+
+
+@jax.jit
+def _inspect(frame: Frame, signal: Array, kept: Array) -> Remedy:
+    (misfit, gaussian, deviation), kept = _misfit(frame, signal), kept.reshape(signal.shape)
+    return inspect(misfit - kept, _left(misfit, kept) * gaussian, deviation, frame)
+
+
+@jax.jit
+def _in_input_units(
+    cube: Array, frame: Frame, estimate: Estimate, kept: Array, remedy: Remedy | None
+) -> tuple[Array, Array, Array | None]:
+    """The restored cube, the part of what was removed that is plain noise, and the errors."""
+    (signal, _, variance), level = estimate, frame.whitening.level
+    (misfit, gaussian, deviation), features = _misfit(frame, signal), kept.reshape(signal.shape)
+    left = _left(misfit, features)
+
+    def all_that_stays() -> Array:
+        back, returned = 0, 0
+        if remedy is not None:
+            back = remedy.back(misfit - features, left * gaussian, deviation)
+            returned = remedy.check.returned[..., None]
+        return features + back + (1 - frame.noise.trust) * left * gaussian * (1 - returned)
+
+    kept = written_apart(all_that_stays, frame.layout.extent[0])
+    noise = jnp.where(jnp.abs(misfit - kept) < OUTLYING * deviation, level * (misfit - kept), 0)
     clean = _within_limits(frame.origin + level * (signal + kept), frame)
     # A wild value that stays is too large to survive the trip through the frame.
-    as_given = expand(frame.region | (frame.wild & (left < 0.5)))
-    clean = _bridge(jnp.where(as_given, cube, expand(clean)), frame.present)
-    if findings is not None:
-        rough = rougher(clean, cube)
-        clean, noise_part = jnp.where(rough & ~jnp.isnan(cube), cube, clean), noise_part * ~rough
-        maps = {"structure": expand(findings.structure), "returned": expand(findings.returned)}
-        findings = dataclasses.replace(findings, roughened=rough, **maps)
-    removed = jnp.where(jnp.isnan(cube), 0, cube - clean)
-
-    error = None
-    if variance is not None:
-        variance += jnp.minimum(kept**2, deviation**2)
-        error = expand(jnp.where(frame.region, 0, level * jnp.sqrt(variance)))
-        error = _bridged_error(error, clean, frame.present)
-    return {
-        "clean": clean,
-        "removed": removed,
-        "sparse": removed - expand(noise_part),
-        "constant": expand(frame.region),
-        "check": findings,
-        "uncertainty": error,
-    }
+    clean = jnp.where(frame.region | (frame.wild & (left < 0.5)), cube, clean)
+    if variance is None:
+        return clean, noise, None
+    variance += jnp.minimum(kept**2, deviation**2)
+    return clean, noise, jnp.where(frame.region, 0, level * jnp.sqrt(variance))
 
 
-def _features(
-    misfit: Array, deviation: Array, reach: Array, frame: Frame, prior: ResidualPrior
-) -> Array:
-    """The part of the misfit that is scene. Up to `reach`, a pixel's spectrum may be its own."""
-    noise = frame.noise
+@functools.partial(jax.jit, static_argnames="check")
+def _parts(
+    cube: Array, frame: Frame, clean: Array, noise: Array, check: bool
+) -> tuple[dict, Array, Array]:
+    """The three cubes, the bands to leave as they were, and whether any band is missing."""
+    missing = jnp.isnan(cube)
+    rough = (rougher(clean, cube) | unlike(clean, cube, frame.noise)) & check
+    clean = jnp.where(rough & ~missing, cube, clean)
+    removed = jnp.where(missing, 0, cube - clean)
+    parts = {"clean": clean, "removed": removed, "sparse": removed - jnp.where(rough, 0, noise)}
+    return parts, rough, ~frame.present.all()
+
+
+@jax.jit
+def _with_missing_bands(parts: dict[str, Any], present: Array) -> dict[str, Any]:
+    clean, error = _bridge(parts["clean"], present), parts["uncertainty"]
+    error = None if error is None else _bridged_error(error, clean, present)
+    return parts | {"clean": clean, "uncertainty": error}
+
+
+@jax.jit
+def _with_repeats(parts: dict[str, Any], repeats: Repeats) -> dict[str, Any]:
+    return jax.tree.map(lambda x: repeats.put_back(x) if x.ndim > 1 else x, parts)
+
+
+@eqx.filter_jit
+def _features(frame: Frame, estimate: Estimate, prior: ResidualPrior) -> Array:
+    """The part of the misfit that is scene; flat, for the reason of `written_apart`."""
+    noise, (misfit, _, deviation) = frame.noise, _misfit(frame, estimate.signal)
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     length = noise.band_correlation_length * noise.pixel_correlation_length.prod()
     scale = deviation * jnp.maximum(length, 1) ** 0.25
@@ -95,8 +140,10 @@ def _features(
     accepted = frame.wild | ~noise.saturates | (2 * jnp.abs(frame.rejected) < jnp.abs(misfit))
     possible = (noise.impulses[:, 2] == 0) & accepted
     # Where impulses are scarce, an odd band of an unusual pixel is more likely one of its features.
+    reach = estimate.contrast * jnp.where(frame.wild, _WILD_REACH, _OWN_REACH)
     possible |= (noise.impulse_density < _SCARCE) & (jnp.abs(misfit) < reach)
-    return jnp.where(possible & (jnp.abs(misfit) > _IMPOSSIBLE * scale), misfit, kept)
+    certain = possible & (jnp.abs(misfit) > _IMPOSSIBLE * scale)
+    return jnp.where(certain, misfit, kept).reshape(-1, misfit.shape[2])
 
 
 def _within_limits(clean: Array, frame: Frame) -> Array:
@@ -124,12 +171,8 @@ def _bridge(cube: Array, present: Array) -> Array:
     above = jnp.where(present & (index >= index[:, None]), index, len(index)).min(axis=1)
     below, above = jnp.where(below < 0, above, below), jnp.where(above == len(index), below, above)
     share = ((index - below) / jnp.maximum(above - below, 1)).astype(cube.dtype)
-
-    def interpolated() -> Array:
-        first, second = (jnp.take(cube, end, axis=2, mode="clip") for end in (below, above))
-        return jnp.where(present, cube, first + share * (second - first))
-
-    return if_needed(~present.all(), interpolated, cube)
+    first, second = (jnp.take(cube, end, axis=2, mode="clip") for end in (below, above))
+    return jnp.where(present, cube, first + share * (second - first))
 
 
 def _bridged_error(error: Array, clean: Array, present: Array) -> Array:

@@ -6,6 +6,8 @@ from jax import Array
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import window_sum
+from jaxtoss._numerics.platforms import by_slabs
+from jaxtoss.hsi.auto.estimation.coverage import Coverage
 from jaxtoss.hsi.auto.solve.weighting import local_mean
 
 _THREE, _FIFTEEN = (1.0,) * 3, (1.0,) * 15
@@ -35,7 +37,11 @@ def keep_rare(residual: Array, impulse_density: Array) -> Array:
     >>> np.asarray(keep_rare(line, np.zeros(1)))[[4, 0], [4, 8], 0].round().tolist()
     [-15.0, 0.0]
     """
+    # Windows of three rows find a feature, and then spread the finding.
+    return by_slabs(lambda slab: _rare(slab, impulse_density), residual, reach=2)
 
+
+def _rare(residual: Array, impulse_density: Array) -> Array:
     def excess(sums: Array, entries: int, implausible: float) -> Array:
         return jnp.clip(sums / (implausible + _RAISE * entries * impulse_density) - 1, 0, 0.25)
 
@@ -54,14 +60,14 @@ def keep_rare(residual: Array, impulse_density: Array) -> Array:
     return residual * jnp.minimum(4 * found, 1) * energy / (energy + 1)
 
 
-def object_contrast(images: Array, live: Array) -> Array:
+def object_contrast(images: Array, coverage: Coverage) -> Array:
     """(height, width, 1): the distance of each unusual pixel from its surroundings, and else zero.
 
     A pixel is unusual if a Gaussian scene would not reach its Mahalanobis distance.
     """
-    variance = (images**2 * live).sum(axis=(0, 1)) / jnp.maximum(live.sum(), 1)
+    variance = coverage.mean(images**2)
     distance = matmul(images**2, 1 / (variance + 1e-9))[..., None]
     # χ² of r degrees of freedom passes this about once in 10,000, for any r up to 12.
     unusual = distance > 2 * (variance > 0).sum() + 14
-    detail = images - local_mean(images, live, (1.0,) * 5)
+    detail = images - local_mean(images, coverage.live, (1.0,) * 5)
     return unusual * jnp.sqrt((detail**2).sum(axis=2, keepdims=True))

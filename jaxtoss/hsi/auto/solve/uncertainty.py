@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import neighbour_mean
+from jaxtoss.hsi.auto.estimation.coverage import Coverage
 from jaxtoss.hsi.auto.estimation.frame import Frame
 from jaxtoss.hsi.auto.solve.subspace import fill_holes
 from jaxtoss.hsi.auto.solve.weighting import Weighting, local_mean
@@ -54,7 +55,7 @@ def variance(
     )
     derivative = jnp.minimum(derivative + _EVEN * (trace / pixels - derivative), 1)
     boost = jnp.maximum(frame.coverage.boost / frame.coverage.dilution.mean(), 1)
-    dominant = derivative * weighting.deviation**2 * boost + _interpolation(images, live)
+    dominant = derivative * weighting.deviation**2 * boost + _interpolation(images, frame.coverage)
 
     length = jnp.maximum(frame.noise.pixel_correlation_length.prod(), 1)
     leverage = matmul(images**2, 1 / ((images**2 * live).sum(axis=(0, 1)) + 1e-9))[..., None]
@@ -74,10 +75,10 @@ def variance(
     )
 
 
-def _interpolation(images: Array, live: Array) -> Array:
+def _interpolation(images: Array, coverage: Coverage) -> Array:
     """The variance of a filled pixel: its neighbours' roughness, and more in a wide gap."""
+    live, whole = coverage.live, coverage.mean(images**2)
     rough = fill_holes(local_mean((images - neighbour_mean(images)) ** 2, live, _WINDOW), live)
-    whole = (images**2 * live).sum(axis=(0, 1)) / jnp.maximum(live.sum(), 1)
     missing = (~live).astype(images.dtype)
     everywhere = jnp.ones_like(live)
     near, wide = (local_mean(missing, everywhere, (1.0,) * side) for side in (3, 15))

@@ -8,6 +8,7 @@ pilot estimate that is smooth wherever the detail is no more than noise.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,6 +20,8 @@ from jaxtoss.hsi.auto.law.correlation import across_pixels
 
 # The pilot needs only the directions that carry the brightness.
 _PILOT_IMAGES = 8
+# Its threshold needs only a rough mean of the noise over the bands.
+_NOISE_BANDS = 40
 # A blur of one pixel, and the share of white noise's variance that it takes off.
 _BLUR, _IN_DETAIL = (1.0, 4.0, 6.0, 4.0, 1.0), 0.79
 
@@ -44,17 +47,18 @@ def local_mean(images: Array, live: Array, weights: tuple[float, ...]) -> Array:
 
 def relative_variance(frame: Frame, rough: Spectrum) -> Array:
     """v(x) / σ² at every entry, for the pilot x."""
-    live, count = frame.coverage.live, min(_PILOT_IMAGES, frame.white.shape[2])
+    live, count = frame.coverage.live, min(_PILOT_IMAGES, frame.centred.shape[2])
     vectors = rough.vectors[:, :count]
-    images = matmul(frame.white, matmul(rough.whitening.forward, vectors))
-    back = matmul(matmul(vectors.T, rough.whitening.backward), frame.whitening.mix)
+    images = matmul(frame.centred, matmul(rough.whitening.forward, vectors))
+    back = matmul(vectors.T, rough.whitening.backward)
     smooth = local_mean(images, live, _BLUR)
-    noise = frame.growth(matmul(smooth, back)).mean(axis=2, keepdims=True)
+    some = slice(None, None, 1 + back.shape[1] // _NOISE_BANDS)
+    growth = jax.tree.map(lambda x: x[some], frame.growth)
+    noise = growth(matmul(smooth, back[:, some])).mean(axis=2, keepdims=True)
     energy = local_mean((images - smooth) ** 2, live, (1.0,) * 7)
     pilot = smooth + (images - smooth) * jnp.maximum(1 - _IN_DETAIL * noise / (energy + 1e-9), 0)
     relative = frame.growth(matmul(pilot, back * rough.gains[:count, None]))
-    mean = jnp.where(live, relative, 0).sum(axis=(0, 1)) / jnp.maximum(live.sum(), 1)
-    return jnp.where(live, relative / (mean + 1e-9), 1)
+    return jnp.where(live, relative / (frame.coverage.mean(relative) + 1e-9), 1)
 
 
 def image_deviation(relative: Array, basis: Array, frame: Frame) -> Array:
