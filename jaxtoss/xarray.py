@@ -11,6 +11,7 @@ from jaxtoss._extras import require
 from jaxtoss.io.cubes.choosing import ACROSS, SPECTRAL
 from jaxtoss.io.values import holds
 from jaxtoss.tiling import arrays, memory
+from jaxtoss.tiling.padding import on_fixed_shape
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -60,13 +61,16 @@ def restore(
     for name, remedy in (("mask", "mark gaps with NaN"), ("uncertainty", "use jaxtoss.restore")):
         if name in settings:
             raise ValueError(f"jaxtoss.xarray.restore takes no {name}; {remedy}")
-    if solve is None:
-        from jaxtoss.hsi.auto import restore as solve
     bands = _dimension(cube, [*cube.dims], band_dim, "band_dim", SPECTRAL)
     ordered = cube.transpose(*_image_dimensions(cube, bands), bands)
     stored: Any = ordered.data if ordered.chunks else ordered.to_numpy()
     values, marked = _with_nan(stored, cube)
-    tile = tile or memory.tile_shape(values.shape, memory.default_budget())
+    budget = memory.default_budget()
+    if solve is None:
+        from jaxtoss.hsi.auto import restore as own
+
+        solve = own if tile else on_fixed_shape(own, memory.tile_side(values.shape[2], budget))
+    tile = tile or memory.tile_shape(values.shape, budget)
     route = arrays.restore_lazily if ordered.chunks else arrays.restore_array
     clean: Any = route(values, tile, functools.partial(_for_bands, solve, settings))
     if marked is not None:

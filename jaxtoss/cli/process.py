@@ -39,13 +39,14 @@ def prepare(method: str) -> None:
 def favour_compile_time() -> None:
     """Use XLA's older code generator, if JAX has one and is not loaded yet.
 
-    It compiles in half the time, and its programs run about a fifth slower.
+    It compiles `restore` in under half the time, and the programs run as fast.
     """
     from importlib.metadata import version
 
     # XLA aborts on a flag that it does not know.
     if "jax" not in sys.modules and version("jaxlib").startswith(("0.9.", "0.10.")):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 def _cache_compilations() -> None:
@@ -103,7 +104,7 @@ def _stop_on_signals() -> None:
         abandon_all()
         with contextlib.suppress(OSError):
             show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""
-            os.write(2, show_cursor + b"jaxtoss: interrupted; no partial output is left\n")
+            os.write(2, show_cursor + b"jaxtoss: interrupted\n")
         os._exit(128 + number)
 
     threading.Thread(target=wait, daemon=True).start()

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -25,15 +24,16 @@ from jaxtoss.cli import (
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling import cubes
-from jaxtoss.tiling.memory import cube_memory, in_words
-
-# With fewer entries than this, a solve takes less time than its compilation.
-_SHORT_RUN = 20e6
+from jaxtoss.tiling.memory import cube_memory, in_words, reuse_freed_memory, tile_side
+from jaxtoss.tiling.padding import on_fixed_shape
 
 
 def run(arguments: Namespace) -> int:
     """Restore each input."""
     overrides, settings = read_overrides(arguments)
+    if arguments.owns_process and arguments.method == "auto":
+        process.favour_compile_time()
+        reuse_freed_memory()
     arguments.memory = arguments.memory or tiling.default_budget() // (arguments.workers or 1)
     inputs = [*arguments.inputs, *restore_files.flag_inputs(arguments)]
     places = destinations.Destinations(inputs, arguments.overwrite)
@@ -60,9 +60,6 @@ def _restore(
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
         tile = _tile(reader.shape, arguments, notes)
-        entries = math.prod(reader.shape) * len(arguments.inputs)
-        if arguments.owns_process and arguments.method == "auto" and entries < _SHORT_RUN:
-            process.favour_compile_time()
         solver = methods.cube_solver(arguments.method, settings)
         solver.keywords.update(for_fitted_bands(overrides, scene))
         notes += _remarks(scene, solver, arguments.scale, outputs.dtype)
@@ -72,6 +69,8 @@ def _restore(
         solve = solver.reporting_to(progress)
         if solver.name != "auto":
             solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
+        elif not arguments.tile:
+            solve = on_fixed_shape(solve, tile_side(reader.shape[2], arguments.memory))
         run, journal = restore_workers.plan(scene, reader, tile, outputs, arguments, last)
         if cluster:
             workers = cluster.reading(restore_workers.opener(path, reader, arguments))

@@ -32,8 +32,8 @@ def restore_tiles(
 ) -> Summary:
     """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
 
-    With a `tile` (height, width) smaller than the cube, the noise and the subspace are fitted once,
-    on mosaics of that shape. Then the tiles are solved under them, on threads and on all local
+    With a `tile` (height, width) smaller than the cube, the noise is fitted once, on mosaics of
+    that shape. Then the tiles are solved under it, on threads and on all local
     devices, and each loses its halo. `on_solve(done, total)` counts the samples and the tiles.
     Nodata and bad bands stay out of the fit and keep their values. `removed` and `uncertainty`
     get what was taken out and the standard errors, both zero at the entries that were left alone.

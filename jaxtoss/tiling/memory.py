@@ -7,18 +7,25 @@ import math
 import os
 
 from jaxtoss._host.memory import free_memory
-from jaxtoss.tiling.grid import OVERLAP, tile_count
 
 PROCESS = 800e6
 """Python, JAX with its compiler, and the file libraries, before any data."""
 # What compiling `restore` leaves in the heap is still there when its first solve peaks.
 _COMPILER_LEFTOVERS = 300e6
-SMALLEST_TILE = 128
-_NARROWEST_TILE = 72
+SIDES = (224, 176, 128)
+"""Of tiles. They are few, so that most cubes find theirs compiled. A smaller tile spends more on
+its halo, and has fewer pixels to measure its subspace on."""
+SMALLEST_TILE = SIDES[-1]
+NARROWEST_SQUARE = 64
+"""In pixels. A narrower cube has too few patches to fill a square tile's batches."""
+# With more bands than this, the largest tile would take over a gigabyte.
+_MANY_BANDS = 160
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 # Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
+# Half of auto's are the gaps that `reuse_freed_memory` leaves in the heap.
 _CUBE_BYTES = {
-    "pca": 40, "mnf": 40, "auto": 120, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
+    "pca": 40, "mnf": 40, "auto": 125, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
     "tlr-sstv": 120, "tctv": 130, "ssctv-rpca": 120,
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
@@ -35,9 +42,20 @@ def default_budget() -> int:
 
 def release() -> None:
     """Hand freed memory back to the system; glibc would keep what the compiler has used."""
-    gc.collect(1)  # What a tile leaves behind is young, and a full pass can take a second.
+    gc.collect(1)  # What a solve leaves behind is young, and a full pass can take a second.
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep freed arrays for the next ones. It is a setting of the whole process.
+
+    By default it returns each large array to the system, and faulting the pages in again takes
+    longer than most passes over them.
+    """
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        for option, value in ((_M_MMAP_MAX, 0), (_M_ARENA_MAX, 1), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def cube_memory(method: str, shape: tuple[int, ...]) -> float:
@@ -55,34 +73,26 @@ def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
     return PROCESS + 150 * frame + shape[0] * a_frame
 
 
+def tile_side(bands: int, memory: float) -> int:
+    """The side of the square tiles for so many bands, in `memory` bytes; one of `SIDES`."""
+    sides = SIDES[1:] if bands > _MANY_BANDS else SIDES
+    fitting = (side for side in sides if cube_memory("auto", (side, side, bands)) <= memory)
+    return next(fitting, SMALLEST_TILE)
+
+
 def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
-    """The (height, width) of the tiles that restore a cube in `memory` bytes with the least work.
+    """The (height, width) of the tiles that restore a cube in `memory` bytes, halo included.
 
-    It is the cube's own if that fits. However small `memory` is, tiles may have 128 × 128 pixels.
+    They have at most 224 × 224 pixels however much memory there is, and however little there is
+    they may have 128 × 128. A smaller cube is one tile, and a narrow one has long tiles.
 
-    >>> tile_shape((200, 200, 80), 2e9)
-    (200, 200)
+    >>> tile_shape((200, 200, 80), 2e9), tile_shape((5000, 600, 80), 2e9)
+    ((200, 200), (224, 224))
     """
-    height, width, bands = shape
-    if cube_memory("auto", shape) <= memory:
-        return height, width
-    # A row of tiles leaves its lower edge behind for the next.
-    empty, single = (cube_memory("auto", (count, 1, bands)) for count in (0, 1))
-    room = memory - empty - 4 * OVERLAP * width * bands
-    pixels = max(room / (single - empty), SMALLEST_TILE**2)
-    fitting = [
-        (h, w)
-        for h in _sides(height, SMALLEST_TILE)
-        for w in _sides(width, _NARROWEST_TILE)
-        if h * w <= pixels
-    ]
-
-    def work(tile: tuple[int, int]) -> int:
-        return math.prod(tile) * tile_count(height, tile[0]) * tile_count(width, tile[1])
-
-    # Stripes mostly run down the columns, and are measured best on long ones.
-    least = min(map(work, fitting))
-    return max(fitting, key=lambda tile: (work(tile) <= 1.08 * least, tile[0], -work(tile)))
+    side = tile_side(shape[2], memory)
+    narrow = min(shape[:2])
+    longest = side if narrow >= NARROWEST_SQUARE else side**2 // narrow
+    return min(shape[0], longest), min(shape[1], longest)
 
 
 def tiles_in_flight(tile: tuple[int, ...], memory: float) -> int:
@@ -90,13 +100,6 @@ def tiles_in_flight(tile: tuple[int, ...], memory: float) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     fixed = cube_memory("auto", (0, 0, 0))
     return max(1, min(cores or 1, int((memory - fixed) / (cube_memory("auto", tile) - fixed))))
-
-
-def _sides(length: int, least: int) -> set[int]:
-    """For each number of tiles along an axis, the shortest that cover it."""
-    counts = range(1, length // (least - OVERLAP) + 2)
-    even = (math.ceil((length - OVERLAP) / count) + OVERLAP for count in counts)
-    return {min(length, max(side, least)) for side in even}
 
 
 def in_words(size: float) -> str:

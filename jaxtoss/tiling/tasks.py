@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.grid import Tile
-from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Block, compact
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit
 from jaxtoss.tiling.sources import CUBE
@@ -34,24 +32,6 @@ class Piece(NamedTuple):
     """(fitted bands,): the sum of the squares of what was taken out."""
 
 
-class _FirstAlone:
-    """Holds back other threads during the first call, so that only that one compiles."""
-
-    def __init__(self) -> None:
-        self._lock, self._compiled = threading.Lock(), False
-
-    def __call__(self, solve: Callable[[], Any]) -> Any:
-        with self._lock:
-            if not self._compiled:
-                result, self._compiled = solve(), True
-                release()
-                return result
-        return solve()
-
-    def __reduce__(self) -> tuple:
-        return _FirstAlone, ()  # Another process has compiled nothing.
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
     """How each window of one cube is solved. It can be pickled if `solve` can."""
@@ -67,7 +47,6 @@ class Recipe:
     """Which of "removed" and "uncertainty" are wanted."""
     shared: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The model that the samples gave, as keywords of `solve`."""
-    _first_alone: _FirstAlone = dataclasses.field(default_factory=_FirstAlone, init=False)
 
     @property
     def _bands(self) -> slice | np.ndarray:
@@ -111,7 +90,7 @@ class Recipe:
             mask = np.ascontiguousarray(self._of_fitted(window.observed))
             cube = np.where(mask, cube, 0)
         cube = cube.astype(np.float32, order="C", copy=False)
-        return self._first_alone(lambda: self.solve(cube, mask=mask, **self.shared | more))
+        return self.solve(cube, mask=mask, **self.shared | more)
 
     def _of_fitted(self, array: np.ndarray) -> np.ndarray:
         return array if self.fitted.all() else array.compress(self.fitted, axis=2)

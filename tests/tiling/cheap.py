@@ -36,8 +36,6 @@ def solve(cube, *, mask=None, driver=None, noise=None, uncertainty=False, **more
         steps=1,
         noise=noise,
         rank=1,
-        basis=np.eye(bands, 1),
-        coefficients=clean[..., :1],
         uncertainty=np.abs(clean) / 4 if uncertainty else None,
         check=Check(marked[..., 0], marked.any((0, 1)), none, none, none, marked[..., 0] / 2),
         constant=marked,

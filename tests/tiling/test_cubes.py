@@ -31,7 +31,7 @@ def test_nodata_and_bad_bands_stay_out_of_the_fit_and_in_their_place(tmp_path, t
         assert 10 <= cube[mask].min() <= cube.max() < 99
         clean = np.where(mask, cube + 1, 7)
         noise = Noise(np.ones(3), np.zeros((3, 3)), np.array([0, 50, 0]), np.full(3, 99))
-        model = {"noise": noise, "basis": np.eye(3, 1), "coefficients": clean[..., :1], "rank": 1}
+        model = {"noise": noise, "rank": 1}
         return SimpleNamespace(clean=clean, status=0, steps=1, **model)
 
     metadata = io.Metadata(nodata=-9999, good_bands=(True, True, False, True))
@@ -57,7 +57,7 @@ def test_error_bars_and_findings_are_joined_over_the_tiles(tmp_path, tile):
         marked, none = cube == 5, np.zeros(3, bool)
         noise = Noise(np.ones(3), np.zeros((3, 3)), np.zeros(3), np.full(3, 9))
         check = Check(marked[..., 1], marked.any(axis=(0, 1)), none, none, none, cube[..., 0])
-        model = {"noise": noise, "basis": np.eye(3, 1), "coefficients": cube[..., :1], "rank": 1}
+        model = {"noise": noise, "rank": 1}
         more = {
             "uncertainty": cube / 4 if uncertainty else None,
             "check": check,
@@ -91,16 +91,9 @@ def test_pooled_samples_keep_the_variance_function():
         )
         return Noise(variance**0.5, np.zeros((1, 3)), np.zeros(1), np.ones(1), growth)
 
-    fits = [Fit(law(typical), 1, np.eye(1), np.eye(1)) for typical in (10.0, 1000.0)]
+    fits = [Fit(law(typical), 1) for typical in (10.0, 1000.0)]
     noise = pooled(fits, np.zeros(1), np.ones(1))["noise"]
     np.testing.assert_allclose([noise.read_noise, noise.gain], 2)
-
-
-def test_samples_with_more_directions_than_the_basis_holds_share_its_leading_ones():
-    noise = Noise(np.ones(5), np.zeros((5, 3)), np.zeros(5), np.ones(5))
-    fits = [Fit(noise, 4, np.eye(5, 2), np.diag(d)) for d in ([0, 3, 0, 1, 0], [0, 2, 0, 0, 2])]
-    basis = pooled(fits, np.zeros(5), np.ones(5))["basis"]
-    assert np.allclose(np.abs(basis), np.eye(5)[:, [1, 4]])
 
 
 def test_tiled_is_as_good_as_whole(data, tmp_path):

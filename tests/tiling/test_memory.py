@@ -46,9 +46,13 @@ def test_the_budget_follows_the_control_groups(tmp_path, monkeypatch, member, fi
     assert default_budget() == 300
 
 
-def test_a_cube_that_fits_is_one_tile():
-    shape = (500, 2000, 200)
-    assert tile_shape(shape, cube_memory("auto", shape) + 1) == shape[:2]
+def test_tiles_have_few_shapes_however_much_memory_there_is():
+    sizes = [(500, 2000), (801, 777), (224, 90_000)]
+    assert {tile_shape((*size, 80), memory) for size in sizes for memory in (4e9, 1e12)} == {
+        (224, 224)
+    }
+    assert tile_shape((150, 97, 80), 4e9) == (150, 97)
+    assert tile_shape((9000, 10, 80), 4e9) == (5017, 10), "as many pixels as a square one"
 
 
 def test_a_long_video_is_sampled_from_end_to_end():
