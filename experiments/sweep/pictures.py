@@ -12,6 +12,7 @@ from jaxtoss.sweeping import Sweep
 from jaxtoss.sweeping.scores import lower_is_better
 
 _MOST_TICKS, _MOST_FIGURES = 8, 64
+_OFF_SCALE = "#8c3b2e"  # A brown, which is nowhere in viridis.
 
 
 def heat_maps(table: Sweep, metric: str, title: str) -> Figure | None:
@@ -39,17 +40,27 @@ def heat_maps(table: Sweep, metric: str, title: str) -> Figure | None:
                 axes.plot(view, marker="o")
                 axes.set_ylabel(metric)
             else:
-                figure.colorbar(_paint(axes, view, best), ax=axes, label=metric)
+                _paint(figure, axes, view, best, metric)
     return figure
 
 
-def _paint(axes: Any, view: np.ndarray, best: np.ufunc) -> Any:
-    """Bright is good. The colours span the better three quarters, where the choice is made."""
-    colours = colormaps["viridis_r" if best is np.fmin else "viridis"].with_extremes(bad="0.8")
+def _paint(figure: Figure, axes: Any, view: np.ndarray, best: np.ufunc, metric: str) -> None:
+    """Bright is good. The colours span the better three quarters, where the choice is made.
+
+    Worse cells have a colour of their own, which an arrow at that end of the colour bar shows.
+    """
+    colours = colormaps["viridis_r" if best is np.fmin else "viridis"]
+    colours = colours.with_extremes(
+        bad="0.8", **{"over" if best is np.fmin else "under": _OFF_SCALE}
+    )
     finite = view[np.isfinite(view)]
     span = (0, 0.75) if best is np.fmin else (0.25, 1)
     low, high = np.quantile(finite, span) if finite.size else (0, 1)
+    if low == high and finite.size:  # Most cells tie for the best, so the rest must set the scale.
+        low, high = finite.min(), finite.max()
     image = axes.imshow(view.T, colours, vmin=low, vmax=high, origin="lower", aspect="auto")
+    clipped = "min" if (finite < low).any() else "max" if (finite > high).any() else "neither"
+    figure.colorbar(image, ax=axes, label=metric, extend=clipped)
     top = best.reduce(view, None)
     for (x, y), value in np.ndenumerate(view):
         if view.size <= _MOST_FIGURES or value == top:
@@ -59,7 +70,6 @@ def _paint(axes: Any, view: np.ndarray, best: np.ufunc) -> Any:
                 "weight": 700 if value == top else 400,
             }
             axes.text(x, y, f"{value:.4g}", ha="center", va="center", size=7, **style)
-    return image
 
 
 def _label(axis: Any, name: str, values: tuple) -> None:

@@ -158,3 +158,8 @@ def test_a_heat_map_shows_each_pair_at_the_best_of_the_rest():
     figure.draw_without_rendering()
     assert figure.axes[0].images[0].get_array().tolist() == [[111, 112], [121, 122], [131, 132]]
     assert (figure.axes[2].get_xlabel(), figure.axes[2].get_ylabel()) == ("b", "c")
+
+    image = figure.axes[0].images[0]
+    assert image.colorbar.extend == "max"
+    off_scale = (image.to_rgba(image.get_array()) == image.cmap.get_over()).all(axis=-1)
+    assert off_scale.tolist() == [[False, False], [False, False], [True, True]]
