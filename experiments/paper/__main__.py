@@ -5,11 +5,25 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 
-from experiments.paper import arguments, figures, formats, methods, search, tables, tasks, timing
+from experiments.paper import (
+    ablations,
+    arguments,
+    figures,
+    formats,
+    methods,
+    search,
+    tables,
+    tasks,
+    timing,
+)
 from experiments.paper.runs import FORMAT, Run, Store, versions
 from jaxtoss import io, plot
 
-_RECORDED = ("seed", "order", "unclipped", "crop", "bands", "size", "frames", "effort", "tolerance")
+_RECORDED = (
+    *("seed", "order", "unclipped", "crop", "bands"),
+    *("size", "frames", "consecutive", "effort", "tolerance"),
+)
+_SCORED_CASE = 3  # The noise case of the paper's figure with scores.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -25,34 +39,50 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _cubes(args: Namespace, store: Store) -> None:
     outcomes = _compare(args, store, "cubes", _cube_tasks(args, args.scenes, args.cases))
-    for number, scene in enumerate(args.scenes if outcomes else (), start=1):
+    scored_case = _SCORED_CASE if _SCORED_CASE in args.cases else args.cases[0]
+    for number, scene in enumerate(args.scenes, start=1):
         of_scene = [outcome for outcome in outcomes if outcome.task.scene == scene]
-        plot.save(figures.comparison(store, of_scene), args.out / f"cubes-bands-{number}.png")
+        _draw_comparisons(args, store, of_scene, f"cubes-bands-{number}")
+        if of_case := [outcome for outcome in of_scene if outcome.task.case == scored_case]:
+            plot.save(figures.one_band(store, of_case), args.out / f"cubes-scores-{number}.png")
 
 
 def _videos(args: Namespace, store: Store) -> None:
-    if outcomes := _compare(args, store, "videos", _video_tasks(args)):
-        plot.save(figures.comparison(store, outcomes), args.out / "videos-backgrounds.png")
+    outcomes = _compare(args, store, "videos", _video_tasks(args))
+    _draw_comparisons(args, store, outcomes, "videos-backgrounds")
 
 
 def _splits(args: Namespace, store: Store) -> None:
-    gaussian, mixed = _cube_tasks(args, args.scenes[:1], (1, 3))
+    inputs = list(_cube_tasks(args, args.scenes[:1], (1, 3)))
     clip = next(_video_tasks(args))
-    plot.save(figures.three_splits(gaussian.truth, clip.data), args.out / "splits.png")
-    for task in (gaussian, mixed):
-        plot.save(figures.restored_splits(task), args.out / f"splits-case-{task.case}.png")
+    plot.save(figures.three_splits(inputs[0].truth, clip.data), args.out / "splits.png")
+    # The weights of the tables: the paper's λ₂ leaves no residual at all in a small crop.
+    for each in search.compare(store, ["paper"], inputs, args.effort, _carried(args, "cubes")):
+        plot.save(figures.restored_splits(each), args.out / f"splits-case-{each.task.case}.png")
 
 
 def _timing(args: Namespace, store: Store) -> None:
-    task = next(_cube_tasks(args, args.scenes, args.cases))
-    names = [name for name in _names(args, "cubes") if name not in ("input", "paper-weights")]
-    timings = timing.measure(store, names, task, _carried(args, "cubes"))
-    title = f"{task.scene}, {' x '.join(map(str, task.data.shape))}, case {task.case}"
-    caption = f"One solve of {title}. Quoted: the paper's MATLAB means at 200 x 200 x 80."
+    inputs = list(_cube_tasks(args, args.scenes, args.cases))
+    untimed = {"input", "paper-weights", *ablations.NAMES}
+    names = [name for name in _names(args, "cubes") if name not in untimed]
+    timings = timing.measure(store, names, inputs, _carried(args, "cubes"))
+    title = timing.describe(inputs)
+    caption = f"{title}. Quoted: the paper's MATLAB means at 200 × 200 × 80."
     formats.write(timing.table(timings, caption), args.out / "timing")
     warm = {name: measured.warm for name, measured in timings.items()}
     plot.save(figures.run_times(warm, title), args.out / "timing.png")
     _write_record(args, "timing", [])
+
+
+def _draw_comparisons(
+    args: Namespace, store: Store, outcomes: Sequence[search.Outcome], stem: str
+) -> None:
+    """The methods side by side, and in a figure of their own the ablations beside the model."""
+    if compared := [each for each in outcomes if each.method not in ablations.NAMES]:
+        plot.save(figures.comparison(store, compared), args.out / f"{stem}.png")
+    if len(compared) < len(outcomes):
+        ablated = [each for each in outcomes if each.method in {"paper", *ablations.NAMES}]
+        plot.save(figures.comparison(store, ablated), args.out / f"{stem}-ablation.png")
 
 
 def _compare(
@@ -92,7 +122,8 @@ def _cube_tasks(
 
 def _video_tasks(args: Namespace) -> Iterator[tasks.Task]:
     size = (args.size[0], args.size[1]) if args.size else None
-    return (tasks.video_task(args.data, clip, size, args.frames) for clip in args.clips)
+    for clip in args.clips:
+        yield tasks.video_task(args.data, clip, size, args.frames, args.consecutive)
 
 
 def _write_record(args: Namespace, part: str, best: Sequence[Run]) -> None:

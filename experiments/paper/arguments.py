@@ -17,7 +17,7 @@ _CLIPS = (
     ("511", "Blurred", "boulevardJam", "boulevard", "badminton", "busStation"),
     ("badminton", "busStation", "HighwayI", "HallAndMonitor", "CaVignal", "Board"),
 )
-_FULL = {"crop": methods.PAPER_SIDE, "size": None, "frames": 200}
+_FULL = {"crop": methods.PAPER_SIDE, "size": None, "frames": 200, "consecutive": True}
 _QUICK = {
     "data": None,
     "size": None,
@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", type=Path, default=os.environ.get("JAXTOSS_DATA") or None, help="the data folder")
     add("--out", type=Path, help="where runs, tables and figures go; by default under runs/paper")
     add("--quick", action="store_true", help="a few methods on tiny made-up data")
-    add("--full", action="store_true", help="the paper's sizes: 200 x 200 x 80, and 200 frames")
+    add("--full", action="store_true", help="as the paper: 200 x 200 x 80; 200 consecutive frames")
     add("--scenes", nargs="+", metavar="NAME", help="the cubes")
     add("--clips", nargs="+", metavar="NAME", help="the videos")
     add("--methods", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
@@ -93,7 +93,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--crop", type=int, default=48, help="the side of a cube's central crop (%(default)s)")
     add("--bands", type=int, default=80, help="at most this many, evenly spaced (%(default)s)")
     add("--size", type=int, nargs=2, default=[64, 48], metavar=("W", "H"), help="of frames (64 48)")
-    add("--frames", type=int, default=40, help="at most this many, evenly spaced (%(default)s)")
+    add("--frames", type=int, default=40, help="at most this many (%(default)s)")
+    add(
+        "--consecutive",
+        action=argparse.BooleanOptionalAction,
+        default=False,
+        help="take the frames from a clip's middle, and do not space them evenly over it",
+    )
     add("--effort", type=float, default=1.0, help="scales the search; 0 is none (%(default)s)")
     add("--carry", type=Path, metavar="DIR", help="start from the best weights of that output")
     add("--tolerance", type=float, default=3e-3, help="of SNN, TNN and TCTV (%(default)s)")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jaxtoss
+from experiments.paper import ablations
 from experiments.paper.tasks import Task
 from jaxtoss import baselines
 
@@ -31,6 +32,9 @@ LABELS = {
     "ssctv-rpca": "SSCTV-RPCA",
     "paper-weights": "TOSS, paper's weights",
     "paper": "TOSS",
+    "paper-orthogonal": "TOSS, orthogonal",
+    "paper-no-tv": "TOSS, no TV",
+    "paper-no-split": "TOSS, no split",
     "auto": "Self-tuning TOSS",
 }
 
@@ -49,6 +53,8 @@ class Knob(NamedTuple):
 
 
 # The powers keep each term's pull on one entry in the same ratio to the low-rank term's.
+_LOW_RANK, _RESIDUAL_TV, _SPARSE = Knob("low_rank", 2, 1), Knob("residual_tv", 3), Knob("sparse", 2)
+_PAPER_KNOBS = (_LOW_RANK, Knob("dominant_tv", 3), _RESIDUAL_TV, _SPARSE)
 CUBE_KNOBS = {
     "input": (),
     "pca": (Knob("rank", 1.5, start=3, whole=True),),
@@ -60,12 +66,10 @@ CUBE_KNOBS = {
     "tctv": (Knob("sparse", 1.3),),
     "ssctv-rpca": (Knob("sparse", 2),),
     "paper-weights": (),
-    "paper": (
-        Knob("low_rank", 2, 1),
-        Knob("dominant_tv", 3),
-        Knob("residual_tv", 3),
-        Knob("sparse", 2),
-    ),
+    "paper": _PAPER_KNOBS,
+    "paper-orthogonal": _PAPER_KNOBS,
+    "paper-no-tv": (_LOW_RANK, _SPARSE),
+    "paper-no-split": (_LOW_RANK, _RESIDUAL_TV._replace(start=0.005), _SPARSE),
     "auto": (),
 }
 VIDEO_KNOBS = {
@@ -82,6 +86,8 @@ VIDEO_KNOBS = {
     "ssctv-rpca": (Knob("sparse", 2),),
     "paper-weights": (),
     "paper": (Knob("foreground_tv", 3), Knob("sparse", 3), Knob("background_tv", 3)),
+    "paper-orthogonal": (Knob("background_tv", 3),),  # R's weights no longer reach A.
+    "paper-no-tv": (Knob("sparse", 3),),
     "auto": (),
 }
 # These spend their last third of steps on digits that no score shows.
@@ -100,6 +106,8 @@ def published_weights(method: str, task: Task) -> dict[str, float]:
     weights = dataclasses.asdict(_lookup(method, task).Weights())
     if method.startswith("paper") and task.case == 3:
         weights["low_rank"] = 100.0
+    if method == "paper-no-tv":
+        weights |= {name: 0.0 for name in weights if name.endswith("_tv")}
     return weights
 
 
@@ -114,6 +122,8 @@ def solver(
 
 
 def _lookup(method: str, task: Task) -> baselines.Method:
+    if method in ablations.NAMES:
+        return (ablations.VIDEO_METHODS if task.case is None else ablations.CUBE_METHODS)[method]
     if method.startswith("paper"):
         model = jaxtoss.video if task.case is None else jaxtoss.hsi
         return baselines.Method(model.solve, model.Weights)

@@ -34,10 +34,15 @@ def loss(run: Run) -> float:
     return score if run["target"] in metrics.LOWER_IS_BETTER else -score
 
 
+def pictured_bands(bands: int) -> list[int]:
+    """Those shown as red, green and blue: of 80, three that the paper shows too."""
+    return [bands * share // 80 for share in (65, 44, 24)]
+
+
 def picture(task: Task, estimate: np.ndarray) -> np.ndarray:
     """8-bit RGB: the image itself, or three spread bands of a cube, scaled as its truth."""
     if task.case is not None:
-        bands = [estimate.shape[2] * share // 80 for share in (65, 44, 24)]
+        bands = pictured_bands(estimate.shape[2])
         estimate = 255 * estimate[..., bands] / max(task.truth[..., bands].max(), 1e-6)
     return np.clip(np.nan_to_num(estimate).round(), 0, 255).astype(np.uint8)
 

@@ -5,6 +5,7 @@ import statistics
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from experiments.paper.formats import Cell, Number, Table
 from experiments.paper.methods import LABELS
@@ -12,15 +13,28 @@ from experiments.paper.search import Outcome
 from jaxtoss.metrics import LOWER_IS_BETTER
 
 PUBLISHED = tomllib.loads(Path(__file__).with_name("published.toml").read_text(encoding="utf-8"))
-_METRICS = {
-    "mpsnr": ("MPSNR", 2),
-    "mssim": ("MSSIM", 3),
-    "fsim": ("FSIM", 3),
-    "ergas": ("ERGAS", 1),
-    "age": ("AGE", 2),
-    "ms_ssim": ("MS-SSIM", 4),
-    "psnr": ("PSNR", 2),
-    "cqm": ("CQM", 2),
+
+
+class Metric(NamedTuple):
+    """How a score is headed and rounded."""
+
+    label: str
+    decimals: int
+
+    def text(self, value: float) -> str:
+        """The value as tables and figures show it."""
+        return f"{value:.{self.decimals}f}"
+
+
+METRICS = {
+    "mpsnr": Metric("MPSNR", 2),
+    "mssim": Metric("MSSIM", 3),
+    "fsim": Metric("FSIM", 3),
+    "ergas": Metric("ERGAS", 1),
+    "age": Metric("AGE", 2),
+    "ms_ssim": Metric("MS-SSIM", 4),
+    "psnr": Metric("PSNR", 2),
+    "cqm": Metric("CQM", 2),
 }
 _WITH_TV = {"lrtv", "tlr-sstv", "tctv", "ssctv-rpca"}
 _TOSS = {"paper-weights", "paper", "auto"}
@@ -79,7 +93,7 @@ def _cube_table(outcomes: Sequence[Outcome], cases: list[int]) -> Table:
         _rows([_quoted([by_case[str(case)]], metric) for case, metric in cells], f"{scene}, quoted")
         for scene, by_case in PUBLISHED["cubes"].items()
     ]
-    header = [f"{_METRICS[metric][0]}, case {case}" for case, metric in cells]
+    header = [f"{METRICS[metric].label}, case {case}" for case, metric in cells]
     return Table(f"Restored cubes. {_QUOTED}", ["Scene", "Method", *header], groups)
 
 
@@ -92,7 +106,7 @@ def _video_table(outcomes: Sequence[Outcome], shown: set[str]) -> Table:
         _rows([_quoted([scores], metric) for metric in metrics], f"{scene}, quoted", shown)
         for scene, scores in PUBLISHED["videos"].items()
     ]
-    header = ["Clip", "Method", *(_METRICS[metric][0] for metric in metrics)]
+    header = ["Clip", "Method", *(METRICS[metric].label for metric in metrics)]
     return Table(f"Backgrounds. {_QUOTED}", header, [group for group in groups if group])
 
 
@@ -160,9 +174,7 @@ def _rows(
     names = [name for name in LABELS if name in shown and any(name in c[1] for c in columns)]
     rows: list[list[Cell]] = [[scene, LABELS[name]] if scene else [LABELS[name]] for name in names]
     for metric, values in columns:
-        texts = {
-            name: f"{values[name]:.{_METRICS[metric][1]}f}" for name in names if name in values
-        }
+        texts = {name: METRICS[metric].text(values[name]) for name in names if name in values}
         figures = [float(text) for text in texts.values() if not math.isnan(float(text))]
         best = (min if metric in LOWER_IS_BETTER else max)(figures, default=None)
         for name, row in zip(names, rows, strict=True):

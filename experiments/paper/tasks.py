@@ -61,20 +61,34 @@ def cube_task(
 def cropped_cube(data: Path | None, scene: str, side: int, bands: int) -> np.ndarray:
     """The centre of a reference cube, at most `side` wide, with its bands thinned evenly."""
     cube = _made_up_cube() if data is None else datasets.load_cube(data, scene)
-    top, left = (max(0, (size - side) // 2) for size in cube.shape[:2])
-    return cube[top : top + side, left : left + side][..., _evenly(cube.shape[2], bands)]
+    rows, columns = (_middle(size, side) for size in cube.shape[:2])
+    return cube[rows, columns][..., _evenly(cube.shape[2], bands)]
 
 
-def video_task(data: Path | None, scene: str, size: tuple[int, int] | None, frames: int) -> Task:
-    """Evenly spaced frames of a clip, cut to the shape of `size` and averaged down to it."""
+def video_task(
+    data: Path | None,
+    scene: str,
+    size: tuple[int, int] | None,
+    frames: int,
+    consecutive: bool = False,
+) -> Task:
+    """At most `frames` of a clip, cut to the shape of `size` and averaged down to it.
+
+    They are spaced evenly over the clip, or `consecutive` in its middle.
+    """
     video, truth = _made_up_clip() if data is None else datasets.load_clip(data, scene)
     source = list(video.shape)
-    video = video[_evenly(len(video), frames)]
+    video = video[(_middle if consecutive else _evenly)(len(video), frames)]
     if size is not None:
         pictures = (Image.fromarray(image) for image in (truth, *video))
         small = np.array([ImageOps.fit(image, size, Image.Resampling.BOX) for image in pictures])
         truth, video = small[0], small[1:]
     return Task(scene, None, video, truth, {"source_shape": source})
+
+
+def _middle(available: int, wanted: int) -> slice:
+    first = max(0, (available - wanted) // 2)
+    return slice(first, first + wanted)
 
 
 def _evenly(available: int, wanted: int) -> np.ndarray:

@@ -1,8 +1,10 @@
-"""How long each method takes on one cube. Run it on an idle machine."""
+"""How long each method takes, averaged over scenes and noise cases. Run it on an idle machine."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
 
-from experiments.bench.harness import Timing, seconds
+from experiments.bench.harness import Timing, seconds, timed
 from experiments.paper import methods, search
 from experiments.paper.formats import Cell, Number, Table
 from experiments.paper.runs import Run, Store
@@ -13,18 +15,38 @@ _STOP_AT_ONCE = 1e30
 
 
 def measure(
-    store: Store, names: Sequence[str], task: Task, carried: Sequence[Run]
+    store: Store, names: Sequence[str], tasks: Sequence[Task], carried: Sequence[Run]
 ) -> dict[str, Timing]:
-    """One solve of each, at the weights carried from a search or else at the published ones."""
-    timings = {}
-    for name in names:
+    """Each method's mean over one solve a task, and over one compilation a shape.
+
+    The weights are those carried from a search, or else the published ones. The methods take
+    turns, so a drift in the machine's speed falls on all alike.
+    """
+    solving: dict[str, list[float]] = {name: [] for name in names}
+    compiling: dict[str, dict[tuple[int, ...], float]] = {name: {} for name in names}
+    for task, name in itertools.product(tasks, names):
         weights = search.first_weights(name, task, search.likest(carried, name, task))
-        # Tolerances are traced, so a solve that ends after one step compiles all that is needed.
-        one_step = methods.solver(name, task, weights, _STOP_AT_ONCE)
-        compiling = max(0.0, seconds(one_step) - seconds(one_step))
+        if task.data.shape not in compiling[name]:
+            # Tolerances are traced, so a solve that ends after one step compiles all it needs.
+            one_step = methods.solver(name, task, weights, _STOP_AT_ONCE)
+            compiling[name][task.data.shape] = timed(one_step, repeats=1).compile
         solve = methods.solver(name, task, weights, store.tolerance_for(name))
-        timings[name] = Timing(seconds(solve), compiling)
-    return timings
+        solving[name].append(seconds(solve))
+    return {
+        name: Timing(statistics.fmean(solving[name]), statistics.fmean(compiling[name].values()))
+        for name in names
+    }
+
+
+def describe(tasks: Sequence[Task]) -> str:
+    """What the mean is taken over."""
+
+    def listed(values: Iterable[object]) -> str:
+        return ", ".join(map(str, dict.fromkeys(values)))
+
+    scenes, cases = listed(task.scene for task in tasks), listed(task.case for task in tasks)
+    shapes = listed(" × ".join(map(str, task.data.shape)) for task in tasks)
+    return f"The mean over {scenes} ({shapes}) and cases {cases}"
 
 
 def table(timings: Mapping[str, Timing], caption: str) -> Table:

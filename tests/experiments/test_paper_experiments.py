@@ -1,5 +1,7 @@
 import csv
 import json
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,9 +9,20 @@ import scipy.io
 from PIL import Image
 
 from experiments import datasets
-from experiments.paper import arguments, formats, methods, runs, search, tables, tasks
-from experiments.paper.__main__ import main
-from jaxtoss import baselines, metrics
+from experiments.paper import (
+    ablations,
+    arguments,
+    figures,
+    formats,
+    methods,
+    runs,
+    search,
+    tables,
+    tasks,
+    timing,
+)
+from experiments.paper.__main__ import _carried, main
+from jaxtoss import admm, baselines, hsi, metrics
 
 CUBE = tasks.Task("cube", 1, np.zeros((200, 200, 1)), np.zeros((200, 200, 1)), {})
 CLIP = tasks.Task("clip", None, np.zeros((2, 4, 4, 3)), np.zeros((4, 4, 3)), {})
@@ -20,11 +33,12 @@ def read_rows(path):
 
 
 def test_quick_writes_everything_and_resumes(tmp_path, monkeypatch):
-    main(["--quick", "--out", str(tmp_path)])
+    cheap = ["--methods", "input", "pca", "median", "paper-weights", "paper"]
+    main(["--quick", "--out", str(tmp_path), *cheap])
     written = {path.name for path in tmp_path.iterdir()}
     for table in ("cubes-gaussian", "cubes-mixed", "videos-background", "videos-tv", "timing"):
         assert {f"{table}.csv", f"{table}.md", f"{table}.tex"} <= written
-    assert len([name for name in written if name.endswith(".png")]) == 8
+    assert len([name for name in written if name.endswith(".png")]) == 9
 
     summary = {row["Method"]: row for row in read_rows(tmp_path / "cubes-summary.csv")}
     assert float(summary["TOSS"]["Mean"]) > float(summary["Noisy input"]["Mean"]) + 5
@@ -41,7 +55,7 @@ def test_quick_writes_everything_and_resumes(tmp_path, monkeypatch):
     record, solved, solve = (tmp_path / "cubes-search.csv").read_text(), [], runs._solve
     monkeypatch.setattr(runs, "_solve", lambda *call: solved.append(call[0]) or solve(*call))
     monkeypatch.setattr("jaxtoss.plot.save", lambda figure, path: None)
-    main(["cubes", "--quick", "--out", str(tmp_path)])
+    main(["cubes", "--quick", "--out", str(tmp_path), *cheap])
     assert solved == [run["method"]]
     assert (tmp_path / "cubes-search.csv").read_text() == record
 
@@ -80,6 +94,72 @@ def test_the_search_starts_at_the_published_weights_and_finds_a_planted_peak():
 def test_carried_weights_follow_the_size():
     earlier = {"shape": [50, 50, 80], "weights": {"tv": 0.02, "sparse": 3.0, "rank": 4.0}}
     assert search.first_weights("lrtv", CUBE, earlier) == {"tv": 0.005, "sparse": 3.0, "rank": 4.0}
+
+
+def test_the_committed_weights_serve_every_row():
+    folder = Path(tables.__file__).parent / "measured" / "small"
+    for part, knobs in (("cubes", methods.CUBE_KNOBS), ("videos", methods.VIDEO_KNOBS)):
+        carried = {run["method"] for run in _carried(SimpleNamespace(carry=folder), part)}
+        assert carried >= {method for method in knobs if knobs[method]}
+
+
+def test_full_takes_consecutive_frames_from_the_middle():
+    assert arguments.parse(["--quick", "--full"]).consecutive
+    assert not arguments.parse(["--quick", "--full", "--no-consecutive"]).consecutive
+    whole = tasks.video_task(None, "made-up", None, 200, consecutive=True).data
+    assert len(whole) == 12
+    for consecutive, chosen in ((True, [4, 5, 6, 7]), (False, [0, 4, 7, 11])):
+        clip = tasks.video_task(None, "made-up", None, 4, consecutive)
+        np.testing.assert_array_equal(clip.data, whole[chosen])
+
+
+def test_the_model_without_a_split_holds_the_same_first_cube_in_its_residual():
+    def at_the_start(problem):
+        unsplit = ablations.Unsplit(problem.options, problem)
+        return admm.finish(unsplit, admm.start(unsplit))
+
+    cube = tasks.cropped_cube(None, "made-up", 48, 80)
+    result = hsi.solve(cube, driver=at_the_start)
+    direction = np.linalg.svd(cube.reshape(-1, 8), full_matrices=False)[2][:1]
+    np.testing.assert_allclose(result.clean, cube @ direction.T @ direction, atol=1e-5)
+    assert not np.any(result.basis)
+    assert not np.any(result.coefficients)
+
+
+def test_the_row_without_tv_keeps_it_off():
+    earlier = {"shape": [200, 200, 80], "weights": {"low_rank": 50.0, "sparse": 0.2}}
+    expected = {"dominant_tv": 0, "low_rank": 50, "residual_tv": 0, "sparse": 0.2}
+    assert search.first_weights("paper-no-tv", CUBE, earlier) == expected
+
+
+def test_timings_are_means_over_the_cases_with_one_compilation_a_shape(monkeypatch):
+    clock = iter([9.0, 1.0, 2.0, 4.0])  # A first and a second single step, then two solves.
+    for module in ("experiments.bench.harness", "experiments.paper.timing"):
+        monkeypatch.setattr(f"{module}.seconds", lambda *call: next(clock))
+    inputs = [CUBE, tasks.Task("cube", 3, CUBE.data, CUBE.truth, {})]
+    assert timing.measure(runs.Store(Path()), ["tnn"], inputs, []) == {"tnn": (3.0, 8.0)}
+
+
+def test_each_panel_has_its_scores_under_it():
+    cube = tasks.cropped_cube(None, "made-up", 48, 80)
+    task = tasks.Task("cube", 3, cube, cube, {})
+    run = {"target": "mpsnr", "scores": {"mpsnr": 29.344, "mssim": 0.9061, "ergas": 86.689}}
+    store = SimpleNamespace(picture_of=lambda run: runs.picture(task, cube))
+    panel = figures.one_band(store, [search.Outcome("snn", task, [run])]).axes[1]
+    assert (panel.get_title(), panel.get_xlabel()) == ("SNN", "29.34/0.906/86.7")
+
+
+def test_a_faint_restored_residual_fills_the_grey_scale(monkeypatch):
+    cube = np.full((4, 4, 2), 0.5, np.float32)
+    cube[0], cube[1] = (0.501, 0.499), (0.499, 0.501)
+    result, given = SimpleNamespace(clean=cube, basis=np.ones(2)), []
+    monkeypatch.setattr(methods, "solver", lambda *call: given.append(call[2]) or (lambda: result))
+    run = {"target": "mpsnr", "scores": {"mpsnr": 30}, "weights": {"low_rank": 7.0}}
+    outcome = search.Outcome("paper", tasks.Task("cube", 1, cube, cube, {}), [run])
+    panel = figures.restored_splits(outcome).axes[-1]
+    assert given == [{"low_rank": 7.0}]
+    assert np.ptp(panel.images[0].get_array()) == pytest.approx(1, abs=0.01)
+    assert panel.get_xlabel() == "black to white: ±0.001"
 
 
 def test_the_quoted_figures_give_the_margin_that_the_paper_states():
