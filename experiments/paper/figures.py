@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import ArrayLike
+from matplotlib import rcParams
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 import jaxtoss
 from experiments.paper import methods
@@ -49,6 +51,8 @@ def convergence(outcomes: Sequence[Outcome]) -> Figure:
     """The residual of each step, on the first task. Every method defines its own residual."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     panel, task = figure.subplots(), outcomes[0].task
+    # There are more methods than colours.
+    panel.set_prop_cycle(cycler(linestyle=["-", "--"]) * rcParams["axes.prop_cycle"])
     for outcome in outcomes:
         history = np.array(outcome.best["history"])
         if outcome.task is task and len(history) > 1 and (history > 0).any():
