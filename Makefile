@@ -43,10 +43,10 @@ paper: $(VENV)/installed
 	$(RUN) experiments.paper $(WITH_DATA)
 
 paper-full: $(VENV)/installed
-	$(RUN) experiments.paper --full $(WITH_DATA)
+	$(RUN) experiments.paper --full --size 80 60 --effort 0 --carry experiments/paper/measured/small $(WITH_DATA)
 
 paper-timing: $(VENV)/installed
-	$(RUN) experiments.paper timing --crop 100 --carry experiments/paper/measured/small $(WITH_DATA)
+	$(RUN) experiments.paper timing --crop 64 --carry experiments/paper/measured/small $(WITH_DATA)
 
 paper-quick: $(VENV)/installed
 	$(RUN) experiments.paper --quick
