@@ -17,7 +17,7 @@ _STOP_AT_ONCE = 1e30
 def measure(
     store: Store, names: Sequence[str], tasks: Sequence[Task], carried: Sequence[Run]
 ) -> dict[str, Timing]:
-    """Each method's mean over one solve a task, and over one compilation a shape.
+    """Each method's mean over one solve a task, and over the first compilation of each shape.
 
     The weights are those carried from a search, or else the published ones. The methods take
     turns, so a drift in the machine's speed falls on all alike.
@@ -26,10 +26,12 @@ def measure(
     compiling: dict[str, dict[tuple[int, ...], float]] = {name: {} for name in names}
     for task, name in itertools.product(tasks, names):
         weights = search.first_weights(name, task, search.likest(carried, name, task))
+        # Tolerances are traced, so a solve that ends after one step compiles all that is needed.
+        one_step = methods.solver(name, task, weights, _STOP_AT_ONCE)
         if task.data.shape not in compiling[name]:
-            # Tolerances are traced, so a solve that ends after one step compiles all it needs.
-            one_step = methods.solver(name, task, weights, _STOP_AT_ONCE)
             compiling[name][task.data.shape] = timed(one_step, repeats=1).compile
+        else:  # What `restore` compiles depends on the data too.
+            seconds(one_step)
         solve = methods.solver(name, task, weights, store.tolerance_for(name))
         solving[name].append(seconds(solve))
     return {

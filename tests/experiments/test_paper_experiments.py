@@ -133,7 +133,7 @@ def test_the_row_without_tv_keeps_it_off():
 
 
 def test_timings_are_means_over_the_cases_with_one_compilation_a_shape(monkeypatch):
-    clock = iter([9.0, 1.0, 2.0, 4.0])  # A first and a second single step, then two solves.
+    clock = iter([9.0, 1.0, 2.0, 5.0, 4.0])  # Two single steps and a solve; one and a solve.
     for module in ("experiments.bench.harness", "experiments.paper.timing"):
         monkeypatch.setattr(f"{module}.seconds", lambda *call: next(clock))
     inputs = [CUBE, tasks.Task("cube", 3, CUBE.data, CUBE.truth, {})]
