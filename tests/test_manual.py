@@ -39,8 +39,8 @@ def test_the_headline_figures_are_those_of_their_pages():
     )
     assert len(rows) >= 4
     for page, *figures in rows:
-        lines = (ROOT / page).read_text("utf-8").splitlines()
-        assert any({*figures} <= {*re.findall(r"[\d.]+", line)} for line in lines), (page, figures)
+        tables = (ROOT / page).read_text("utf-8").split("\n\n")
+        assert any({*figures} <= {*re.findall(r"[\d.]+", table)} for table in tables), figures
 
 
 def test_links_resolve():
