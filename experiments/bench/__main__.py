@@ -12,7 +12,16 @@ from pathlib import Path
 
 from experiments.bench.harness import measure
 
-DEFAULT = ("paper_cube", "paper_video", "declared", "restore", "background", "sweep", "command")
+DEFAULT = (
+    "paper_cube",
+    "paper_video",
+    "declared",
+    "restore",
+    "background",
+    "sweep",
+    "command",
+    "scene",
+)
 ON_REQUEST = ("profile", "tune", "large")
 
 

@@ -1,7 +1,5 @@
-"""What a user of the command waits for, as whole processes, against the warm solve."""
+"""What a user of the command waits for, as whole processes."""
 
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,30 +10,38 @@ import jax
 import numpy as np
 
 import jaxtoss
-from experiments.bench.harness import Row, in_turns, seconds
+from experiments.bench.harness import Row, command, seconds
 from experiments.datasets import load_cube
+
+_CROPS = ((150, 170), (97, 131))
 
 
 def run(data: Path) -> Iterator[Row]:
     noisy = np.asarray(jaxtoss.noise.corrupt(jax.random.key(0), load_cube(data, "pavia"), 3))
-    jaxtoss.restore(noisy)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "noisy.npy"), noisy)
-        environment = {k: v for k, v in os.environ.items() if "COMPIL" not in k}
-        environment["XDG_CACHE_HOME"] = folder
+    asking = seconds(
+        lambda: subprocess.check_output([sys.executable, "-m", "jaxtoss", "--help"]), 3
+    )
+    yield Row("`jaxtoss --help`", asking, "s", at_most=0.5)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
 
-        def command(*arguments: str) -> None:
-            subprocess.check_output([sys.executable, "-m", "jaxtoss", *arguments], env=environment)
+        def restore(cube: np.ndarray) -> float:
+            np.save(folder / "noisy.npy", cube)
+            return command(
+                folder, "restore", folder / "noisy.npy", "-o", folder / "clean.npy"
+            ).seconds
 
-        def again() -> None:
-            command("restore", f"{folder}/noisy.npy", "-o", f"{folder}/clean.npy", "--overwrite")
-
-        def afresh() -> None:
-            shutil.rmtree(Path(folder, "jaxtoss"), ignore_errors=True)
-            again()
-
-        yield Row("`jaxtoss --help`", seconds(lambda: command("--help"), 3), "s", at_most=0.5)
-        warm, *waits = in_turns(lambda: jaxtoss.restore(noisy), afresh, again, turns=3)
-        for name, took, limit in zip(("A first", "A repeated"), waits, (5, 2.5), strict=True):
-            what = f"{name} `jaxtoss restore` of pavia, in warm solves"
-            yield Row(what, took / warm, at_most=limit, detail=f"{took:.3g} s against {warm:.3g} s")
+        first, again = restore(noisy), min(restore(noisy) for _ in range(2))
+        crops = [restore(noisy[:height, :width]) for height, width in _CROPS]
+    warm = seconds(lambda: jaxtoss.restore(noisy), 3)
+    for which, took, limit in (("A first", first, 5), ("A repeated", again, 2.5)):
+        what = f"{which} `jaxtoss restore` of pavia, in warm solves"
+        yield Row(what, took / warm, at_most=limit, detail=f"{took:.3g} s against {warm:.3g} s")
+    yield Row(
+        "Then a crop of another height and width, in repeated runs",
+        max(crops) / again,
+        at_most=1.25,
+        detail=" and ".join(
+            f"{s:.3g} s ({h}×{w})" for s, (h, w) in zip(crops, _CROPS, strict=True)
+        ),
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import os
 import subprocess
 import sys
 import time
@@ -89,9 +90,32 @@ print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text
 """
 
 
+class Cost(NamedTuple):
+    """Of a whole process."""
+
+    seconds: float
+    peak: float
+    """Resident memory, in GB."""
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g} s, {self.peak:.2g} GB"
+
+
+def as_process(program: str, environment: dict[str, str] | None = None) -> Cost:
+    """What a new Python process that runs `program` costs. Linux only."""
+    began, words = time.perf_counter(), [sys.executable, "-c", program + _PRINT_PEAK]
+    done = subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    return Cost(time.perf_counter() - began, int(done.stdout.split()[-1]) * 1024 / 1e9)
+
+
 def peak_gb(program: str) -> float:
-    """The peak resident memory, in GB, of a new Python process that runs `program`. Linux only."""
-    done = subprocess.run(
-        [sys.executable, "-c", program + _PRINT_PEAK], stdout=subprocess.PIPE, text=True, check=True
-    )
-    return int(done.stdout.split()[-1]) * 1024 / 1e9
+    """The peak of `as_process`."""
+    return as_process(program).peak
+
+
+def command(cache: Path, *arguments: object) -> Cost:
+    """What `jaxtoss` costs, with its compilation cache under the folder `cache`."""
+    words = [*map(str, arguments), "--overwrite"]
+    program = f"import sys, jaxtoss.cli\nsys.argv[1:] = {words!r}\nassert jaxtoss.cli.main() == 0\n"
+    environment = {name: value for name, value in os.environ.items() if "COMPIL" not in name}
+    return as_process(program, environment | {"XDG_CACHE_HOME": str(cache)})

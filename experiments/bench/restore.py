@@ -1,4 +1,4 @@
-"""`jaxtoss.restore` on pavia, against subspace + BM3D and the SVD, and at ten times the pixels."""
+"""`jaxtoss.restore` on pavia, against subspace + BM3D and the SVD."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,14 +22,6 @@ def subspace_bm3d(cube: np.ndarray, sigma: float, rank: int = 8) -> np.ndarray:
     basis = np.linalg.eigh(rows.T @ rows)[1][:, -rank:]
     images = np.moveaxis(cube @ basis, 2, 0)
     return np.stack([bm3d.bm3d(image, sigma) for image in images], axis=2) @ basis.T
-
-
-def compile_and_time(cube: np.ndarray) -> tuple[float, int]:
-    """The seconds of one solve, and the bytes that XLA sets aside for it."""
-    program = jax.jit(jaxtoss.restore).lower(cube).compile()
-    memory = program.memory_analysis()
-    assert memory is not None
-    return seconds(lambda: program(cube)), memory.temp_size_in_bytes + memory.output_size_in_bytes
 
 
 def run(data: Path) -> Iterator[Row]:
@@ -58,11 +50,3 @@ def run(data: Path) -> Iterator[Row]:
         lambda: jaxtoss.restore(cube, uncertainty=True), lambda: jaxtoss.restore(cube), turns=3
     )
     yield Row("`restore`: cost of the error bars", bars / plain, at_most=3, detail=f"{bars:.3g} s")
-
-    large = np.pad(clean, [(0, 440), (0, 425), (0, 0)], mode="symmetric")
-    large = np.asarray(noise.gaussian(jax.random.key(0), large, SIGMA))
-    (small_time, small_bytes), (time, size) = compile_and_time(cube), compile_and_time(large)
-    growth = "`restore`: growth in {} at ten times the pixels"
-    yield Row(growth.format("time"), time / small_time, at_most=12, detail=f"{time:.3g} s")
-    per_entry = f"{size / large.size:.0f} bytes an entry"
-    yield Row(growth.format("memory"), size / small_bytes, at_most=12, detail=per_entry)

@@ -19,6 +19,7 @@ def planted(shape=SHAPE, seed=0):
 
 
 TRUTH = planted()
+ROWS, COLUMNS = np.mgrid[:48, :48]
 NORMAL = np.random.default_rng(1).standard_normal(SHAPE, np.float32)
 UNIFORM = np.random.default_rng(2).random(SHAPE, np.float32)
 NOISY = TRUTH + np.float32(0.05) * NORMAL
@@ -31,3 +32,17 @@ def rms(x):
 def error(result, where=..., truth=TRUTH):
     assert result.status == Status.CONVERGED
     return rms((np.asarray(result.clean) - truth)[where])
+
+
+DIM = (TRUTH * np.linspace(0.05, 1.3, 48)[:, None, None]).astype(np.float32)
+
+
+def shot(truth, photons, read_noise=0.0):
+    counts = np.random.default_rng(8).poisson(photons * truth) + read_noise * NORMAL
+    return np.float32(counts / photons)
+
+
+def projection_error(noisy, truth, rank=4):
+    """That of the scene's own subspace, which no spectral method beats on white noise."""
+    basis = np.linalg.svd(truth.reshape(-1, truth.shape[2]), full_matrices=False)[2][:rank]
+    return rms(noisy @ basis.T @ basis - truth)
