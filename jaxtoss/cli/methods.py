@@ -21,6 +21,8 @@ class Solver(NamedTuple):
     name: str
     function: Callable[..., Any]
     keywords: dict[str, Any]
+    staged: bool = False
+    """Whether the method compiles its own stages."""
 
     def takes(self, keyword: str) -> bool:
         """Whether the function has this parameter."""
@@ -30,8 +32,7 @@ class Solver(NamedTuple):
         """The function, with its settings and a driver that moves the progress bar."""
         from jaxtoss import admm
 
-        staged = inspect.signature(self.function).parameters["driver"].default is admm.run_in_stages
-        run = admm.run_in_stages if staged else admm.run_in_chunks
+        run = admm.run_in_stages if self.staged else admm.run_in_chunks
         driver = functools.partial(run, report=progress.step)
         return functools.partial(self.function, **self.keywords, driver=driver)
 
@@ -41,7 +42,7 @@ def cube_solver(name: str, settings: dict[str, str]) -> Solver:
     if name == "auto":
         from jaxtoss.hsi.auto import restore
 
-        return _configured(name, restore, None, settings)
+        return _configured(name, restore, None, settings)._replace(staged=True)
     if name == "paper":
         from jaxtoss import hsi
 

@@ -1,8 +1,8 @@
+import itertools
 import os
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import jax
@@ -42,24 +42,22 @@ def restored(solve, devices=None):
     return result, max(ahead[len(run.samples) + 1 :])
 
 
-def test_the_first_tile_is_alone_and_then_three_are_in_flight():
-    events, company, lock = [], threading.Barrier(3, timeout=60), threading.Lock()
+def test_three_tiles_are_in_flight_and_compile_once(compilations):
+    arrivals, company = itertools.count(), threading.Barrier(3, timeout=60)
+    same = jax.jit(lambda cube: cube + 0)
 
     def solve(cube, **more):
         if "noise" in more:
-            with lock:
-                events.append("in")
-                number = events.count("in")
-            if number == 1:
-                time.sleep(0.2)
-            elif number in (2, 3, 4):
+            if next(arrivals) < 3:
                 company.wait()
-            events.append("out")
+            cube = np.asarray(same(cube))
         return cheap.solve(cube, **more)
 
+    expected = restored(cheap.solve)[0]
+    compilations.clear()
     result, ahead = restored(solve, Devices(3))
-    assert events[:5] == ["in", "out", "in", "in", "in"] and ahead == 4
-    assert np.array_equal(result, restored(cheap.solve)[0])
+    assert ahead == 4 and len(compilations) == 1
+    assert np.array_equal(result, expected)
 
 
 def on_a_device(cube, used=None, **more):
