@@ -39,7 +39,7 @@ class Devices:
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
         devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
         if len(devices) == 1 and devices[0].platform == "cpu":
-            devices *= in_flight
+            devices = devices * in_flight  # Not in place: the list is the one that JAX caches.
         self.count, self._free = len(devices), queue.SimpleQueue()
         for device in devices:
             # Naming the default device would have JAX trace anew what it has traced without.

@@ -10,6 +10,7 @@ import rasterio.shutil
 
 from jaxtoss import io
 from jaxtoss.cli import methods
+from jaxtoss.hsi.auto import Noise
 
 
 @pytest.fixture
@@ -20,7 +21,9 @@ def solves(monkeypatch):
     def solve(cube, *, mask=None, **more):
         seen.append(SimpleNamespace(cube=cube, mask=mask, **more))
         clean = cube if mask is None else np.where(mask, cube, cube.mean((0, 1), where=mask))
-        return SimpleNamespace(clean=clean, status=0, steps=1, noise=None, rank=None)
+        bands = np.ones(cube.shape[2])
+        noise = Noise(bands, np.zeros((len(bands), 3)), -np.inf * bands, np.inf * bands)
+        return SimpleNamespace(clean=clean, status=0, steps=1, noise=noise, rank=1)
 
     solver = SimpleNamespace(name="auto", keywords={}, takes=lambda name: True)
     solver.reporting_to = lambda progress: lambda *a, **k: solve(*a, **k, **solver.keywords)

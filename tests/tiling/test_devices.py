@@ -56,7 +56,7 @@ def test_three_tiles_are_in_flight_and_compile_once(compilations):
     expected = restored(cheap.solve)[0]
     compilations.clear()
     result, ahead = restored(solve, Devices(3))
-    assert ahead == 4 and len(compilations) == 1
+    assert ahead == 4 and len(compilations) == 1 and len(jax.local_devices()) == 1
     assert np.array_equal(result, expected)
 
 
