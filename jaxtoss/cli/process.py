@@ -46,7 +46,11 @@ def favour_compile_time() -> None:
     # XLA aborts on a flag that it does not know.
     if "jax" not in sys.modules and version("jaxlib").startswith(("0.9.", "0.10.")):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
+        # Each part of each stage takes three of the process's limited memory mappings.
+        parts = min(os.cpu_count() or 1, 4)
+        os.environ.setdefault(
+            "XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count={parts}"
+        )
 
 
 def _cache_compilations() -> None:

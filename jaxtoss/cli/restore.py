@@ -24,7 +24,12 @@ from jaxtoss.cli import (
 from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling import cubes
-from jaxtoss.tiling.memory import cube_memory, in_words, reuse_freed_memory, tile_side
+from jaxtoss.tiling.memory import (
+    cube_memory,
+    in_words,
+    make_room_for_programs,
+    tile_side,
+)
 from jaxtoss.tiling.padding import on_fixed_shape
 
 
@@ -33,7 +38,6 @@ def run(arguments: Namespace) -> int:
     overrides, settings = read_overrides(arguments)
     if arguments.owns_process and arguments.method == "auto":
         process.favour_compile_time()
-        reuse_freed_memory()
     arguments.memory = arguments.memory or tiling.default_budget() // (arguments.workers or 1)
     inputs = [*arguments.inputs, *restore_files.flag_inputs(arguments)]
     places = destinations.Destinations(inputs, arguments.overwrite)
@@ -54,6 +58,7 @@ def _restore(
     cluster: Any,
 ) -> None:
     began = time.perf_counter()
+    make_room_for_programs()
     with contextlib.ExitStack() as last, places.publishing(), contextlib.ExitStack() as stack:
         reader = restore_files.open_input(path, arguments, stack)
         places.protect(reader.files)

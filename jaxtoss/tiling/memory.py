@@ -5,6 +5,7 @@ import ctypes
 import gc
 import math
 import os
+from pathlib import Path
 
 from jaxtoss._host.memory import free_memory
 
@@ -20,12 +21,11 @@ NARROWEST_SQUARE = 64
 """In pixels. A narrower cube has too few patches to fill a square tile's batches."""
 # With more bands than this, the largest tile would take over a gigabyte.
 _MANY_BANDS = 160
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 # Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
-# Half of auto's are the gaps that `reuse_freed_memory` leaves in the heap.
 _CUBE_BYTES = {
-    "pca": 40, "mnf": 40, "auto": 125, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
+    "pca": 40, "mnf": 40, "auto": 110, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
     "tlr-sstv": 120, "tctv": 130, "ssctv-rpca": 120,
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
@@ -41,21 +41,23 @@ def default_budget() -> int:
 
 
 def release() -> None:
-    """Hand freed memory back to the system; glibc would keep what the compiler has used."""
+    """Hand freed memory back to the system; glibc would keep what a solve has used."""
     gc.collect(1)  # What a solve leaves behind is young, and a full pass can take a second.
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def reuse_freed_memory() -> None:
-    """Have glibc keep freed arrays for the next ones. It is a setting of the whole process.
+def make_room_for_programs() -> None:
+    """Have JAX forget its programs if they have taken most of the process's memory mappings.
 
-    By default it returns each large array to the system, and faulting the pages in again takes
-    longer than most passes over them.
+    Those of one shape of cube take a few thousand, and XLA aborts when there are none left.
     """
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        for option, value in ((_M_MMAP_MAX, 0), (_M_ARENA_MAX, 1), (_M_TRIM_THRESHOLD, 2**31 - 1)):
-            ctypes.CDLL(None).mallopt(option, value)
+    with contextlib.suppress(OSError, ValueError):
+        if _MAPPINGS.read_bytes().count(b"\n") > 0.7 * int(_MOST_MAPPINGS.read_text()):
+            import jax
+
+            jax.clear_caches()
+            gc.collect()
 
 
 def cube_memory(method: str, shape: tuple[int, ...]) -> float:

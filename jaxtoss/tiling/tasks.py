@@ -10,6 +10,7 @@ import numpy as np
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.grid import Tile
+from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.scene import Block, compact
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit
 from jaxtoss.tiling.sources import CUBE
@@ -69,6 +70,7 @@ class Recipe:
             clean = np.asarray(result.clean)[tile.inner]
             error = np.asarray(result.uncertainty)[tile.inner] if bars else error
             del result
+            release()
         types = {CUBE: self.dtype} | dict.fromkeys(self.further, np.float32)
         blocks = {name: np.zeros(core.stored.shape, dtype) for name, dtype in types.items()}
         energy = np.zeros(shape[2])

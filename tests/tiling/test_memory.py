@@ -7,6 +7,7 @@ from jaxtoss.tiling.memory import (
     SMALLEST_TILE,
     cube_memory,
     default_budget,
+    make_room_for_programs,
     tile_shape,
     video_memory,
 )
@@ -53,6 +54,17 @@ def test_tiles_have_few_shapes_however_much_memory_there_is():
     }
     assert tile_shape((150, 97, 80), 4e9) == (150, 97)
     assert tile_shape((9000, 10, 80), 4e9) == (5017, 10), "as many pixels as a square one"
+
+
+@pytest.mark.parametrize(("mappings", "forgotten"), [(60, False), (80, True)])
+def test_programs_are_forgotten_before_mappings_run_out(tmp_path, monkeypatch, mappings, forgotten):
+    calls = []
+    for name, text in (("_MAPPINGS", "region\n" * mappings), ("_MOST_MAPPINGS", "100\n")):
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(f"jaxtoss.tiling.memory.{name}", tmp_path / name)
+    monkeypatch.setattr("jax.clear_caches", lambda: calls.append(1))
+    make_room_for_programs()
+    assert bool(calls) == forgotten
 
 
 def test_a_long_video_is_sampled_from_end_to_end():
