@@ -19,11 +19,13 @@ def test_bilinear_warping_matches_scipy():
     np.testing.assert_array_equal(inside, (abs(x - 14.5) < 15) & (abs(y - 9.5) < 10))
 
 
-def test_the_cubic_undoes_the_blur_of_the_bilinear():
-    parabola = np.float32(np.arange(30) ** 2 * np.ones((20, 1)))[..., None]
-    there, back = (np.float32([[1, 0, shift], [0, 1, 0], [0, 0, 1]]) for shift in (0.3, -0.3))
-    returned = warp(warp(parabola, there, (20, 30))[0], back, (20, 30), cubic=True)[0]
-    np.testing.assert_allclose(returned[:, 3:-3], parabola[:, 3:-3], atol=1e-3)
+def test_the_cubic_is_keys_kernel_at_minus_three_quarters():
+    s, a = np.abs(np.arange(30)[:, None] + 0.3 - np.arange(30)), -0.75
+    near, far = (a + 2) * s**3 - (a + 3) * s**2 + 1, a * (s**3 - 5 * s**2 + 8 * s - 4)
+    kernel = np.where(s < 1, near, far) * (s < 2)
+    shift = np.float32([[1, 0, 0.3], [0, 1, 0], [0, 0, 1]])
+    shifted = warp(IMAGE, shift, (20, 30), cubic=True)[0]
+    np.testing.assert_allclose(shifted[:, 1:-2], (kernel @ IMAGE)[:, 1:-2], atol=1e-4)
 
 
 def test_four_corners_give_the_homography_and_cofactors_its_inverse():
