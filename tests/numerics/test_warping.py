@@ -19,10 +19,10 @@ def test_bilinear_warping_matches_scipy():
     np.testing.assert_array_equal(inside, (abs(x - 14.5) < 15) & (abs(y - 9.5) < 10))
 
 
-def test_the_cubic_is_keys_kernel_at_minus_three_quarters():
-    s, a = np.abs(np.arange(30)[:, None] + 0.3 - np.arange(30)), -0.75
+def test_the_cubic_goes_half_as_far_again_from_linear_as_catmull_rom():
+    s, a = np.abs(np.arange(30)[:, None] + 0.3 - np.arange(30)), -0.5
     near, far = (a + 2) * s**3 - (a + 3) * s**2 + 1, a * (s**3 - 5 * s**2 + 8 * s - 4)
-    kernel = np.where(s < 1, near, far) * (s < 2)
+    kernel = 1.5 * np.where(s < 1, near, far) * (s < 2) - 0.5 * np.maximum(1 - s, 0)
     shift = np.float32([[1, 0, 0.3], [0, 1, 0], [0, 0, 1]])
     shifted = warp(IMAGE, shift, (20, 30), cubic=True)[0]
     np.testing.assert_allclose(shifted[:, 1:-2], (kernel @ IMAGE)[:, 1:-2], atol=1e-4)
