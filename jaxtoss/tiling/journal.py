@@ -2,7 +2,7 @@
 
     OUT.zarr/jaxtoss-incomplete.json    what the run is: its inputs, settings and tile
     OUT.zarr/cube/, removed/, ...       the chunks, with no Zarr metadata
-    OUT.zarr/done/ROW-COLUMN.npz        a tile's findings, written after its chunks
+    OUT.zarr/done/ROW-COLUMN.npz        a tile's findings and its chunks' checksums
 
 The finished store takes the folder's place. Beside an older store, which stays whole until then,
 the folder is OUT.zarr.incomplete.
@@ -14,7 +14,6 @@ import json
 import os
 import shutil
 import uuid
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -31,6 +30,9 @@ from jaxtoss.tiling.tasks import Piece
 
 VERSION = 1
 _DONE = "done"
+# Nothing is flushed, so after a power cut an entry may be there and its chunks not. The checksums
+# tell. They are optional in version 1.
+_CHECKSUMS = "crc32_"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,19 +56,34 @@ class Journal:
         if noise is rank is None:  # A lone tile has its own model, which the file would not hold.
             with _replacing(self._entry(tile)) as file:
                 parts: Any = {"ended": [status, steps], "removed_energy": piece.removed_energy}
+                for name, chunks in self.chunks.items():
+                    parts[_CHECKSUMS + name] = chunks.checksums(*tile.core)
                 np.savez_compressed(file, **parts | arrays)
         return piece._replace(blocks={})
 
     def finished(self, tile: Tile) -> Piece | None:
-        """What `keep` returned for this tile in an earlier run, if all of it is still there."""
+        """What `keep` returned for this tile in an earlier run, if all of it is still intact.
+
+        Otherwise what is left of the tile is removed.
+        """
+        if piece := self._intact(tile):
+            return piece
+        self._entry(tile).unlink(missing_ok=True)
+        for chunks in self.chunks.values():
+            chunks.discard(*tile.core)
+        return None
+
+    def _intact(self, tile: Tile) -> Piece | None:
         try:
-            with np.load(self._entry(tile)) as entry:
+            with self._entry(tile).open("rb") as file, np.load(file) as entry:
                 arrays = dict(entry)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            (status, steps), energy = arrays.pop("ended").tolist(), arrays.pop("removed_energy")
+        except Exception:  # A damaged archive raises errors of many kinds.
             return None
-        if not all(chunks.has(*tile.core) for chunks in self.chunks.values()):
-            return None
-        (status, steps), energy = arrays.pop("ended").tolist(), arrays.pop("removed_energy")
+        for name, chunks in self.chunks.items():
+            sums = arrays.pop(_CHECKSUMS + name, None)
+            if not chunks.intact(*tile.core, None if sums is None else sums.tolist()):
+                return None
         return Piece({}, Findings(status, steps, arrays), energy)
 
     def deliver(self, sinks: Mapping[str, Any], tiles: list[Tile]) -> None:

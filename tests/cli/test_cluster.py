@@ -97,7 +97,7 @@ def assert_same_run(name, suffix):
     one, other = (json.loads(Path(f"{n}-report/summary.json").read_text()) for n in ("one", name))
     np.testing.assert_allclose(*(np.array(s.pop("removed_rms"), float) for s in (one, other)), 1e-9)
     assert {key for key in one if one[key] != other[key]} <= {"output", "seconds"}
-    for picture in ("before_after.png", "findings.png", "spectra.png"):
+    for picture in (path.name for path in Path("one-report").glob("*.png")):
         assert np.array_equal(*(io.read_image(f"{n}-report/{picture}") for n in ("one", name)))
 
 
@@ -209,9 +209,10 @@ def test_a_killed_run_resumes(run, refused, solved, joined, notes):
         with pytest.raises((ValueError, FileNotFoundError)):
             zarr.open(path, mode="r")
     Path("two.zarr/removed/0.0.1").unlink()
+    Path("two.zarr/cube/0.0.2").write_bytes(b"")
     written = Path("two.zarr/cube/0.0.0").stat().st_mtime_ns
-    assert "12 tiles, 7 of them from an earlier run" in run(f"{line} {joined}").out
-    assert len(solved()) == TILES - 7
+    assert "12 tiles, 6 of them from an earlier run" in run(f"{line} {joined}").out
+    assert len(solved()) == TILES - 6
     assert Path("two.zarr/cube/0.0.0").stat().st_mtime_ns == written
     assert_same_run("two", ".zarr")
     assert not [*Path().glob(".*"), *Path().rglob(INCOMPLETE)]

@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 import shutil
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxtoss.io.windows import ALL
 # Few enough that a viewer of one band does not unpack them all.
 _CHUNK_ENTRIES = 1 << 20
 _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
+# Where Blosc's header states the packed size. Its decoder trusts that, and would read past a cut.
+_PACKED_SIZE = slice(12, 16)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +62,32 @@ class Chunks:
 
     def has(self, rows: slice = ALL, columns: slice = ALL) -> bool:
         """Whether every chunk of a window has been written."""
-        return all((self.folder / name).is_file() for name in self._names(rows, columns))
+        return all(map(Path.is_file, self._files(rows, columns)))
+
+    def checksums(self, rows: slice = ALL, columns: slice = ALL) -> list[int]:
+        """The CRC-32 of each chunk of a window, as it is stored."""
+        return [zlib.crc32(file.read_bytes()) for file in self._files(rows, columns)]
+
+    def intact(self, rows: slice, columns: slice, checksums: list[int] | None) -> bool:
+        """Whether a window's chunks have these `checksums`, or with none, are whole and unpack."""
+        try:
+            if checksums is not None:
+                return self.checksums(rows, columns) == checksums
+            for packed in map(Path.read_bytes, self._files(rows, columns)):
+                if not packed or int.from_bytes(packed[_PACKED_SIZE], "little") != len(packed):
+                    return False
+            self.read(rows, columns)
+        except (OSError, ValueError, RuntimeError, SystemError):  # The last two are Blosc's.
+            return False
+        return True
+
+    def discard(self, rows: slice, columns: slice) -> None:
+        """Remove a window's chunks. Zarr may unpack an old chunk in order to write over it."""
+        for file in self._files(rows, columns):
+            file.unlink(missing_ok=True)
+
+    def _files(self, rows: slice, columns: slice) -> list[Path]:
+        return [self.folder / name for name in self._names(rows, columns)]
 
     def _names(self, rows: slice = ALL, columns: slice = ALL) -> list[str]:
         layout = self._layout
