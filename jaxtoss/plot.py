@@ -11,6 +11,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxtoss.io.staging import PathLike, atomic
@@ -18,6 +20,12 @@ from jaxtoss.io.staging import PathLike, atomic
 Wavelengths = Sequence[float] | None
 _BEFORE, _AFTER, _MUTED = "#e08a3c", "#14507a", "#666666"
 _GREY = colormaps["gray"].with_extremes(bad="#b9d3e6")
+# From Okabe and Ito's palette, which the colour-blind can tell apart.
+_KINDS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+# With more lone marks than this, rings round them would hide the map.
+_MOST_RINGS = 100
+# A panel's height over its width stays within these, whatever the image's shape.
+_ASPECTS = (0.3, 1.6)
 
 
 def save(figure: Figure, path: PathLike) -> None:
@@ -118,6 +126,106 @@ def findings(picture: ArrayLike, marks: Mapping[str, ArrayLike], *, title: str =
     return figure
 
 
+def named_spectra(
+    pixels: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    *,
+    wavelengths: Wavelengths = None,
+    units: str | None = None,
+    title: str = "",
+) -> Figure:
+    """A panel for each named pair of spectra, before and after.
+
+    >>> len(named_spectra({"row 3, column 4": ([1, 9, 1], [1, 1, 1])}).axes)
+    1
+    """
+    rows = (len(pixels) + 1) // 2
+    figure = Figure(figsize=(11, 2.9 * rows + 0.4), layout="constrained")
+    figure.suptitle(_plain(title))
+    for index, (name, (before, after)) in enumerate(pixels.items(), 1):
+        panel = figure.add_subplot(rows, min(2, len(pixels)), index)
+        _curves(panel, {"before": before, "after": after}, wavelengths, units)
+        panel.set_title(_plain(name), loc="left", fontsize=11)
+    return figure
+
+
+def changed_bands(
+    pictures: Mapping[int, tuple[ArrayLike, ArrayLike]],
+    *,
+    notes: Mapping[int, str] | None = None,
+    cell: Sequence[int] = (1, 1),
+    wavelengths: Wavelengths = None,
+    units: str | None = None,
+    title: str = "",
+) -> Figure:
+    """A row for each band's pictures before and after, and their difference with no end cut off.
+
+    A dot of the pictures stands for a `cell` of (rows, columns).
+
+    >>> len(changed_bands({7: (np.eye(4), np.zeros((4, 4)))}).axes)
+    3
+    """
+    shape = np.multiply(np.shape(next(iter(pictures.values()))[0]), cell)
+    # Wide enough that the flattest panel still has a dot for each of 300 rows.
+    aspect = float(np.clip(shape[0] / shape[1], 0.8, _ASPECTS[1]))
+    figure, axes = _panels(len(pictures), 3, (round(100 * aspect), 100), title, side=4)
+    for row, (band, pair) in zip(axes, pictures.items(), strict=True):
+        before, after = (np.asarray(picture, float) for picture in pair)
+        _compare(row[:2], before, after)
+        sizes = np.nan_to_num(np.abs(before - after))
+        reach = float(sizes.max()) or 1
+        _show(row[2], before - after, -reach, reach)
+        row[2].images[0].set_cmap(colormaps["RdBu_r"].with_extremes(bad=_MUTED))
+        _ring(row[2], np.argwhere(sizes == reach)[:1], cell, "black")
+        row[2].set_xlabel(
+            f"blue to red: ±{reach:.3g}, reached in the ring", fontsize=8, color=_MUTED
+        )
+        for panel in row:
+            _in_pixels(panel, [cell], aspect)
+        note = _plain((notes or {}).get(band, ""))
+        row[0].set_ylabel(f"{_band_label(band, wavelengths, units)}\n{note}".strip())
+    for panel, name in zip(axes[0], ("Before", "After", "Removed"), strict=True):
+        panel.set_title(name)
+    return figure
+
+
+def repairs(
+    picture: ArrayLike,
+    kinds: Mapping[str, ArrayLike],
+    *,
+    cell: Sequence[int] = (1, 1),
+    picture_cell: Sequence[int] = (1, 1),
+    title: str = "",
+) -> Figure:
+    """Named boolean maps in colours over a pale picture, the rarest on top, and lone marks ringed.
+
+    A dot of the maps stands for a `cell` of (rows, columns), and one of `picture` for its own.
+
+    >>> len(repairs(np.eye(4), {"impulse": np.eye(4) > 0}).legends)
+    1
+    """
+    from scipy import ndimage
+
+    picture, maps = np.asarray(picture), [np.asarray(marks, bool) for marks in kinds.values()]
+    colours = [_KINDS[index % len(_KINDS)] for index in range(len(maps))]
+    shape = np.multiply(picture.shape, picture_cell)
+    aspect = float(np.clip(shape[0] / shape[1], *_ASPECTS))
+    figure = Figure(figsize=(8, 7.2 * aspect + 1.3), layout="constrained")
+    panel = figure.subplots()
+    low, high = _limits(picture)
+    _show(panel, picture, 2 * low - high - (low == high), high)
+    panel.images[0].set_cmap(_GREY.with_extremes(bad="white"))
+    for marks, colour in sorted(zip(maps, colours, strict=True), key=lambda pair: -pair[0].sum()):
+        panel.imshow(np.dstack([np.broadcast_to(to_rgb(colour), (*marks.shape, 3)), marks]))
+        around = ndimage.convolve(marks.astype(int), np.ones((3, 3), int), mode="constant")
+        if len(lone := np.argwhere(marks & (around == 1))) <= _MOST_RINGS:
+            _ring(panel, lone, cell, colour)
+    _in_pixels(panel, [picture_cell, *[cell] * len(maps)], aspect)
+    panel.set(title=_plain(title), xlabel="column", ylabel="row")
+    patches = [Patch(color=c, label=_plain(name)) for name, c in zip(kinds, colours, strict=True)]
+    figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
 def showcase(
     before: ArrayLike,
     after: ArrayLike,
@@ -167,7 +275,7 @@ def split(x: ArrayLike, dominant: ArrayLike, residual: ArrayLike, *, title: str 
 def _panels(
     rows: int, columns: int, shape: tuple[int, ...], title: str, side: float = 3.2
 ) -> tuple[Figure, Any]:
-    tall = side * float(np.clip(shape[0] / shape[1], 0.3, 1.6))
+    tall = side * float(np.clip(shape[0] / shape[1], *_ASPECTS))
     size = (side * columns + 0.4, tall * rows + 0.6 + 0.2 * bool(title))
     figure = Figure(figsize=size, layout="compressed")
     if title:
@@ -189,6 +297,25 @@ def _show(panel: Any, picture: np.ndarray, low: float, high: float) -> None:
     panel.imshow(picture, cmap=_GREY, vmin=0, vmax=1)
     panel.set(xticks=[], yticks=[])
     panel.spines[:].set_visible(False)
+
+
+def _ring(panel: Any, dots: np.ndarray, cell: Sequence[int], colour: str) -> None:
+    rows, columns = ((dots + 0.5) * cell - 0.5).T
+    panel.scatter(columns, rows, 150, facecolors="none", edgecolors=colour, clip_on=False)
+
+
+def _in_pixels(panel: Any, cells: Sequence[Sequence[int]], aspect: float) -> None:
+    """Give a panel the scene's rows and columns as axes; its images have dots of these `cells`."""
+    ends = []
+    for image, cell in zip(panel.images, cells, strict=True):
+        ends.append(end := np.multiply(image.get_array().shape[:2], cell) - 0.5)
+        # Smoothing would fade a lone dot.
+        image.set(extent=(-0.5, end[1], end[0], -0.5), interpolation="nearest")
+    bottom, right = np.max(ends, axis=0)
+    panel.set(xlim=(-0.5, right), ylim=(bottom, -0.5), aspect="auto", box_aspect=aspect)
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    panel.tick_params(labelsize=8, colors=_MUTED)
 
 
 def _limits(picture: np.ndarray) -> tuple[float, float]:
@@ -230,6 +357,8 @@ def _curves(
         places = np.arange(len(values)) if wavelengths is None else wavelengths
         colour = _AFTER if index == len(curves) - 1 else _BEFORE
         panel.plot(places, values, ".-", color=colour, label=_plain(name), lw=1.1, ms=2.5)
+    if wavelengths is None:
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     unit = f" ({_plain(units)})" if units else ""
     panel.set_xlabel("band" if wavelengths is None else f"wavelength{unit}")
     panel.spines[["top", "right"]].set_visible(False)

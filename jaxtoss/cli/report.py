@@ -1,7 +1,6 @@
 """The folder that `restore --report` writes."""
 
 import csv
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxtoss import __version__, io, tiling
 from jaxtoss.cli import findings
-from jaxtoss.io.cubes.writing import CubeWriter
-from jaxtoss.io.windows import ALL
+from jaxtoss.cli.changes import Repairs
+from jaxtoss.cli.watching import Preview, Watched, WatchedRepairs
 from jaxtoss.tiling.sources import CUBE
 
 RESTORATION_FILES = (
@@ -21,57 +20,24 @@ RESTORATION_FILES = (
     "noise.csv",
     "summary.json",
     "findings.png",
+    "worst_pixels.png",
+    "worst_bands.png",
+    "repairs.png",
 )
-_PREVIEW_ENTRIES = 1 << 23
-
-
-class Watched:
-    """A writer that keeps, at full resolution, a central window of what passes through it."""
-
-    def __init__(self, writer: CubeWriter, scene: tiling.Scene) -> None:
-        self.shape, self.dtype = writer.shape, writer.dtype
-        self.writer, self.scene = writer, scene
-        side = int((_PREVIEW_ENTRIES / writer.shape[2]) ** 0.5) + 1
-        covered = scene.survey.coverage
-        rows = np.flatnonzero(covered.any(axis=1))
-        row = rows[len(rows) // 2]
-        column = int(np.median(np.flatnonzero(covered[row])))
-        starts = np.clip(
-            [row - side // 2, column - side // 2], 0, np.maximum(np.array(covered.shape) - side, 0)
-        )
-        self.window = [
-            slice(int(s), min(int(s) + side, n)) for s, n in zip(starts, covered.shape, strict=True)
-        ]
-        self.after = np.zeros((*covered[*self.window].shape, writer.shape[2]), np.float32)
-        self.errors: Watched | None = None
-
-    @functools.cached_property
-    def before(self) -> Any:
-        return self.scene.read(*self.window)
-
-    def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None:
-        self.writer.write(block, rows, columns)
-        source, target = [], []
-        for part, kept in zip((rows, columns), self.window, strict=True):
-            start = max(part.start, kept.start)
-            stop = max(start, min(part.stop, kept.stop))
-            source.append(slice(start - part.start, stop - part.start))
-            target.append(slice(start - kept.start, stop - kept.start))
-        with np.errstate(over="ignore"):
-            self.after[*target] = np.asarray(block)[*source]
-
-    def adopt(self, chunks: Any) -> bool:
-        if adopted := hasattr(self.writer, "adopt") and self.writer.adopt(chunks):
-            with np.errstate(over="ignore"):
-                self.after[...] = chunks.read(*self.window)
-        return adopted
+# Pictures of noise hardly compress; those of a large scene take about half of this.
+RESTORATION_BYTES = 8 * 10**6
 
 
 def watch(sinks: dict[str, Any], scene: tiling.Scene) -> Watched:
-    """Put a `Watched` in place of the sinks that the figures show, and return the cube's."""
+    """Put watchers in place of the sinks that the figures show, and return the cube's.
+
+    The sink "repairs" may be None, if they are wanted for the report alone.
+    """
     sinks[CUBE] = watched = Watched(sinks[CUBE], scene)
     if "uncertainty" in sinks:
-        sinks["uncertainty"] = watched.errors = Watched(sinks["uncertainty"], scene)
+        sinks["uncertainty"] = watched.errors = Preview(sinks["uncertainty"], scene)
+    if "repairs" in sinks:
+        sinks["repairs"] = watched.repairs = WatchedRepairs(sinks["repairs"], watched.shape)
     return watched
 
 
@@ -101,8 +67,10 @@ def write_restoration(
     facts |= {"left_out_bands": np.flatnonzero(~fitted), "filled": watched.scene.survey.to_fill}
     facts |= findings.for_report(summary, fitted)
     errors = watched.errors.after if watched.errors else None
-    with io.atomic_folder(folder) as draft:
-        pictures, spectra, levels_file, table, summary_file, marked = (
+    # Not every run draws every picture, and an earlier run's must not pass for this one's.
+    earlier = [folder.absolute() / name for name in RESTORATION_FILES]
+    with io.atomic_folder(folder, side_files=earlier) as draft:
+        pictures, spectra, levels_file, table, summary_file, marked, pixels, worst, repairs = (
             draft / n for n in RESTORATION_FILES
         )
         plot.save(plot.before_after(before, after, title=title, **axis), pictures)
@@ -111,8 +79,76 @@ def write_restoration(
         if marks := _marks(summary, watched):
             picture = np.nansum(after, axis=2) / after.shape[2]
             plot.save(plot.findings(picture, marks, title=title), marked)
+        sigma = bands.get("sigma")
+        facts["worst_pixels"] = _draw_worst_pixels(pixels, watched, sigma, axis)
+        facts["worst_bands"] = _draw_worst_bands(worst, watched, sigma, axis)
+        if watched.repairs:
+            facts["repairs"] = watched.repairs.found.counts
+            _draw_repairs(repairs, watched.repairs.found, watched, facts["input"].name)
         _write_table(table, {"wavelength": metadata.wavelengths} | bands, len(fitted))
         io.write_json(summary_file, facts | {"wavelengths": metadata.wavelengths} | bands)
+
+
+def _draw_worst_pixels(
+    path: Path, watched: Watched, sigma: np.ndarray | None, axis: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Draw them, unless nothing changed, and return their entries in the summary."""
+    from jaxtoss import plot
+
+    curves, entries = {}, []
+    for (row, column, band), score in watched.changes.worst_pixels(sigma):
+        pixel = watched.scene.read(slice(row, row + 1), slice(column, column + 1))
+        after = watched.changes.spectra[row * watched.shape[1] + column]
+        unit = "σ" if sigma is not None and sigma[band] > 0 else "× RMS change"
+        curves[f"Row {row}, column {column}: {score:,.1f} {unit} in band {band}"] = (
+            np.where(pixel.observed, pixel.stored, np.nan)[0, 0],
+            np.where(pixel.kept[0, 0], np.nan, after),
+        )
+        entries.append({"row": row, "column": column, "band": band, "change": _short(score)})
+    if curves:
+        plot.save(plot.named_spectra(curves, title="The most changed pixels", **axis), path)
+    return entries
+
+
+def _draw_worst_bands(
+    path: Path, watched: Watched, sigma: np.ndarray | None, axis: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Draw them, unless nothing changed, and return their entries in the summary."""
+    from jaxtoss import plot
+
+    changes, pictures, notes, entries = watched.changes, {}, {}, []
+    for (band,), score in changes.worst_bands(sigma):
+        pictures[band] = changes.pictures(band)
+        notes[band] = f"peak {score:,.1f} × RMS" if sigma is None else f"RMS {score:,.2f} σ"
+        entries.append({"band": band, "change": _short(score)})
+    title = "The most changed bands"
+    if changes.cells.size != (1, 1):
+        title += "; a dot is the most changed of {}×{} pixels".format(*changes.cells.size)
+    if pictures:
+        figure = plot.changed_bands(
+            pictures, notes=notes, cell=changes.cells.size, title=title, **axis
+        )
+        plot.save(figure, path)
+    return entries
+
+
+def _draw_repairs(path: Path, repairs: Repairs, watched: Watched, name: str) -> None:
+    from jaxtoss import plot
+
+    kinds = {f"{kind}: {repairs.counts[kind]:,}": cells for kind, cells in repairs.maps()}
+    figure = plot.repairs(
+        watched.changes.backdrop(),
+        kinds,
+        cell=repairs.cells.size,
+        picture_cell=watched.changes.cells.size,
+        title=f"{name}: repaired entries, in any band",
+    )
+    plot.save(figure, path)
+
+
+def _short(score: float) -> float:
+    """Without the last digits, which depend on the order in which the tiles came."""
+    return float(f"{score:.4g}")
 
 
 def _marks(summary: tiling.Summary, watched: Watched) -> dict[str, np.ndarray]:
