@@ -8,6 +8,10 @@ from jaxtoss import tiling
 
 # Stripes below this share of the noise are not worth a word.
 _FAINT = 0.1
+# A rounding error of this share of what was removed puts a quarter of the noise's variance back.
+_UNDONE = 0.5
+# In counts. Less than this is float32's own error on 16-bit values that the solver left alone.
+_LEAST_ROUNDING = 0.01
 
 
 def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
@@ -25,6 +29,21 @@ def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
     if summary.check is not None and (findings := summary.check.describe(numbers)):
         said.append(f"backed off towards the input, since {'; '.join(findings)}")
     return said
+
+
+def rounding_warnings(summary: tiling.Summary, counts: np.ndarray, dtype: np.dtype) -> list[str]:
+    """A line if rounding undoes the work. `counts` are the fitted bands' observed entries."""
+    if summary.rounding_energy is None:
+        return []
+    error = np.sqrt(summary.rounding_energy / np.maximum(counts, 1))
+    undone = (error > np.maximum(_UNDONE * summary.removed_rms, _LEAST_ROUNDING)) & (counts > 0)
+    if not undone.any():
+        return []
+    return [
+        f"rounding to {dtype} undoes much of the work in {undone.sum()} of {len(undone)} bands: "
+        f"it adds an error of {np.median(error[undone]):.2g} where "
+        f"{np.median(summary.removed_rms[undone]):.2g} was removed; --dtype float32 avoids that"
+    ]
 
 
 def law_in_words(noise: Any) -> list[str]:

@@ -86,6 +86,8 @@ def _restore(
             watched = report.watch(sinks, scene) if outputs.report else None
             summary = run.restore(solve, sinks, workers, progress.sample, progress.tile, journal)
         notes += findings.warnings(summary, scene.survey.fitted)
+        counts = scene.survey.counts[scene.survey.fitted]
+        notes += findings.rounding_warnings(summary, counts, outputs.dtype)
         facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}

@@ -107,7 +107,7 @@ def claim(
             further[name] = target
     if folder := destinations.beside(arguments, arguments.report, destinations.name_of(path)):
         files = [folder / file for file in report.RESTORATION_FILES]
-        places.claim(files, destinations.REPORT_BYTES, new_folder=True)
+        places.claim(files, report.RESTORATION_BYTES, new_folder=True)
     return Outputs(output, dtype, further, folder, resumable)
 
 
@@ -155,9 +155,10 @@ def create(
         writer = stack.enter_context(
             io.create_cube(path, reader.shape, dtype, metadata, notes=reader.notes, **options)
         )
-        return (
-            Reflectance(writer, scene.references, metadata.nodata) if scene.references else writer
-        )
+        # Integers come with a dark alone, which leaves nothing to divide out. The tiles round them.
+        if scene.references and np.dtype(dtype).kind == "f":
+            return Reflectance(writer, scene.references, metadata.nodata)
+        return writer
 
     plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None, colours=None)
     return {CUBE: sink(outputs.cube, outputs.dtype, scene.metadata, reader)} | {

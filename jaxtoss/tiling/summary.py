@@ -8,6 +8,8 @@ import numpy as np
 from jaxtoss.tiling.grid import Tile
 
 _CHECK = "check_"
+ROUNDING = "rounding_energy"
+"""Among a tile's findings: the sum of the squares of each band's rounding errors."""
 
 
 @dataclasses.dataclass
@@ -35,6 +37,8 @@ class Summary:
     check: Any = None
     """The tiles' `Check`, as one for the whole cube."""
     regions: Regions | None = None
+    rounding_energy: np.ndarray | None = None
+    """For an integer output, the sum of the squares of what rounding changed."""
 
     @property
     def impulse_density(self) -> np.ndarray:
@@ -102,6 +106,9 @@ def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ..
     """
     summary.record(findings)
     arrays = findings.arrays
+    if (squares := arrays.get(ROUNDING)) is not None:
+        earlier = summary.rounding_energy
+        summary.rounding_energy = squares if earlier is None else earlier + squares
     check = {n.removeprefix(_CHECK): part for n, part in arrays.items() if n.startswith(_CHECK)}
     if check and summary.check is None:
         from jaxtoss.hsi.auto import Check

@@ -11,10 +11,11 @@ from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.grid import Tile
 from jaxtoss.tiling.memory import release
+from jaxtoss.tiling.rounding import round_keeping_totals
 from jaxtoss.tiling.scene import Block, compact
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit
 from jaxtoss.tiling.sources import CUBE
-from jaxtoss.tiling.summary import Findings
+from jaxtoss.tiling.summary import ROUNDING, Findings
 
 Solve = Callable[..., Any]
 """`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes the shared model."""
@@ -71,12 +72,20 @@ class Recipe:
             error = np.asarray(result.uncertainty)[tile.inner] if bars else error
             del result
             release()
+        if not np.isfinite([clean.min(), clean.max()]).all():
+            raise ValueError("the solve broke down: its result is not finite")
+        output = clean
+        if self.dtype.kind in "iu":
+            kept = compact(core.kept)
+            skipped = np.broadcast_to(self._of_fitted(kept) if kept.shape[2] > 1 else kept, shape)
+            output, squares = round_keeping_totals(clean, self.dtype, skipped, self.nodata)
+            findings.arrays[ROUNDING] = squares
         types = {CUBE: self.dtype} | dict.fromkeys(self.further, np.float32)
         blocks = {name: np.zeros(core.stored.shape, dtype) for name, dtype in types.items()}
         energy = np.zeros(shape[2])
         for rows, *_ in strips(shape, _SLAB_ENTRIES, whole=2):
             slab = Block(*(array[rows] for array in core))
-            taken = self._store(clean[rows], slab, blocks[CUBE][rows])
+            taken = self._store(clean[rows], output[rows], slab, blocks[CUBE][rows])
             energy += _sum_of_squares(taken)
             if "removed" in blocks:
                 blocks["removed"][rows][..., self._bands] = taken
@@ -97,12 +106,13 @@ class Recipe:
     def _of_fitted(self, array: np.ndarray) -> np.ndarray:
         return array if self.fitted.all() else array.compress(self.fitted, axis=2)
 
-    def _store(self, clean: np.ndarray, window: Block, block: np.ndarray) -> np.ndarray:
-        """Fill `block` with the result and with what is left alone; return what was taken out."""
-        if not np.isfinite([clean.min(), clean.max()]).all():
-            raise ValueError("the solve broke down: its result is not finite")
+    def _store(
+        self, clean: np.ndarray, output: np.ndarray, window: Block, block: np.ndarray
+    ) -> np.ndarray:
+        """Fill `block` with `output` and with what is left alone; return what was taken out."""
         bands, kept, stored = self._bands, window.kept, self._of_fitted(window.stored)
-        block[..., bands] = cast(clean, block.dtype, avoid=self.nodata)
+        rounded = block.dtype.kind in "iu"
+        block[..., bands] = output if rounded else cast(output, block.dtype, avoid=self.nodata)
         if not np.can_cast(stored.dtype, np.float32):
             # What the solver left as it was must not come back rounded to float32.
             kept = kept.copy()
