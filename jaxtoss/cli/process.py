@@ -3,18 +3,15 @@
 import atexit
 import contextlib
 import gc
-import glob
 import io
 import os
-import re
 import signal
 import socket
 import sys
 import threading
-import time
 import warnings
-from pathlib import Path
-from typing import Any
+
+from jaxtoss.cli import cache
 
 
 def prepare(method: str) -> None:
@@ -23,14 +20,14 @@ def prepare(method: str) -> None:
         # Their matrices are small, so BLAS's threads would only spin against XLA's.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _stop_on_signals()
-    _cache_compilations()
+    cache.turn_on()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if not os.environ.get("JAXTOSS_DEBUG"):
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
         warnings.simplefilter("ignore")
-    _heal_cache()
+    cache.heal()
     # Importing and tracing make millions of objects that stay alive; collecting them is in vain.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
@@ -51,36 +48,6 @@ def favour_compile_time() -> None:
         os.environ.setdefault(
             "XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count={parts}"
         )
-
-
-def _cache_compilations() -> None:
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    with contextlib.suppress(OSError, RuntimeError):
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxtoss")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-
-
-def _heal_cache() -> None:
-    """Remove the entries of a program that JAX cannot read back, so that it stores them anew.
-
-    JAX writes an entry in place, where a kill or a full disk cuts it short, and never replaces it.
-    """
-    broken, show = r"Error \w+ persistent compilation cache entry for '(.+?)'", warnings.showwarning
-
-    def heal(message: Warning | str, *where: Any, **more: Any) -> None:
-        if not (match := re.match(broken, str(message))):
-            return show(message, *where, **more)
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR", os.devnull))
-        with contextlib.suppress(OSError):
-            for entry in folder.glob(f"{glob.escape(match[1])}-*-cache"):
-                if entry.stat().st_mtime < began:
-                    entry.unlink()
-        return None
-
-    began, warnings.showwarning = time.time(), heal
-    warnings.filterwarnings("always", broken)
 
 
 def _stop_on_signals() -> None:

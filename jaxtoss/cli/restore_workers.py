@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import __version__, io, tiling
-from jaxtoss.cli import console, restore_files
+from jaxtoss.cli import cache, console, restore_files
 from jaxtoss.io.cubes.reading import files_behind
 from jaxtoss.io.cubes.writing import storable
 from jaxtoss.tiling.cubes import Run
@@ -51,6 +51,7 @@ def opener(path: Path, reader: io.CubeReader, arguments: Namespace) -> functools
 
 
 def _open(path: Path, flags: Namespace, stamp: str, stack: contextlib.ExitStack) -> tiling.Scene:
+    cache.heal()  # It is the worker that reads the cache, and every job begins here.
     if not path.exists():
         raise ValueError("a worker does not find it; all must see the files under the same paths")
     reader = restore_files.open_input(path, flags, stack)
@@ -73,9 +74,13 @@ def plan(
     from jaxtoss.tiling.journal import earlier_tile, journal_of
 
     identity = _identity(reader, scene, arguments)
+    if scene.references and outputs.dtype.kind != "f" and outputs.dtype.itemsize == 4:
+        # Some journals of version 1 hold these as float32, which would unpack without an error.
+        identity["the type of its chunks"] = outputs.dtype.name
     run = Run(scene, arguments.tile or earlier_tile(outputs.cube, identity) or tile)
     # With references it holds counts, which become a reflectance as they are delivered.
-    dtype = Reflectance.dtype if scene.references else storable(outputs.dtype, "zarr")
+    converted = scene.references and outputs.dtype.kind == "f"
+    dtype = Reflectance.dtype if converted else storable(outputs.dtype, "zarr")
     types = {CUBE: dtype} | dict.fromkeys(outputs.further, np.dtype(np.float32))
     kept = journal_of(outputs.cube, identity, run.tiles, reader.shape, types, arguments.overwrite)
     return run, stack.enter_context(kept)
