@@ -6,6 +6,8 @@ from .cubes.reading import read_array as read_array
 from .cubes.reading import read_cube as read_cube
 from .cubes.writing import create_cube as create_cube
 from .cubes.writing import write_cube as write_cube
+from .fit_files import read_fit as read_fit
+from .fit_files import write_fit as write_fit
 from .images import Look as Look
 from .images import read_image as read_image
 from .images import write_image as write_image
