@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxtoss._extras import require
+from jaxtoss.hsi import auto as engine
+from jaxtoss.hsi.auto.grid import tile_for
 from jaxtoss.io.cubes.choosing import ACROSS, SPECTRAL
 from jaxtoss.io.values import holds
-from jaxtoss.tiling import arrays, memory
-from jaxtoss.tiling.padding import on_fixed_shape
+from jaxtoss.tiling import arrays
+from jaxtoss.tiling.engine import BY_BAND, is_restore
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -25,7 +27,6 @@ _SPATIAL = re.compile(
 )
 _TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
 _COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
-_BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")
 _NODATA = ("_FillValue", "missing_value", "nodata")
 # The rest of an encoding tells how the old values were packed, which the new need not fit.
 _LASTING_ENCODING = ("grid_mapping", "coordinates")
@@ -39,17 +40,18 @@ def restore(
     solve: Callable[..., Any] | None = None,
     **settings: Any,
 ) -> "DataArray":
-    """Restore a cube of three dimensions in any order, in tiles as `jaxtoss restore` does.
+    """Restore a cube of three dimensions in any order, with the values of `jaxtoss.restore`.
 
     The result has the input's dimensions, coordinates, attributes and name. NaN and the value of
     a `_FillValue`, `missing_value` or `nodata` attribute stay where they are. Integers become
     floats. Of a Dask-backed cube, in any chunks, only a sample is read, and the result is lazy.
+    What the self-check finds is a warning, which a lazy result gives when it is computed.
 
     Args:
         band_dim: The dimension of the bands, where its name or its coordinates do not tell.
         tile: The tiles' (height, width); by default `jaxtoss.tiling.tile_shape`.
         solve: What solves a tile, in place of `jaxtoss.restore`.
-        settings: Keywords of `jaxtoss.restore`, such as `sigma` or `rank`.
+        settings: Keywords of `jaxtoss.restore`, such as `sigma`, `rank` or `fit`.
 
     >>> import xarray as xr
     >>> noisy = xr.DataArray(np.ones((32, 48, 48)), dims=("wavelength", "y", "x"), name="radiance")
@@ -65,12 +67,7 @@ def restore(
     ordered = cube.transpose(*_image_dimensions(cube, bands), bands)
     stored: Any = ordered.data if ordered.chunks else ordered.to_numpy()
     values, marked = _with_nan(stored, cube)
-    budget = memory.default_budget()
-    if solve is None:
-        from jaxtoss.hsi.auto import restore as own
-
-        solve = own if tile else on_fixed_shape(own, memory.tile_side(values.shape[2], budget))
-    tile = tile or memory.tile_shape(values.shape, budget)
+    solve, tile = engine.restore if solve is None else solve, tile or tile_for(values.shape)
     route = arrays.restore_lazily if ordered.chunks else arrays.restore_array
     clean: Any = route(values, tile, functools.partial(_for_bands, solve, settings))
     if marked is not None:
@@ -197,8 +194,10 @@ def _without_gaps(clip: np.ndarray) -> tuple[np.ndarray, Any]:
 def _for_bands(
     solve: Callable[..., Any], settings: dict[str, Any], fitted: np.ndarray
 ) -> Callable[..., Any]:
-    """`solve` with its settings, of which those by band lose the bands that have no data."""
-    by_band = (name for name in _BY_BAND if np.shape(settings.get(name, 0)) == fitted.shape)
+    """`solve` with its settings, of which a custom one's lose the bands that have no data."""
+    if is_restore(solve):
+        return functools.partial(solve, **settings)
+    by_band = (name for name in BY_BAND if np.shape(settings.get(name, 0)) == fitted.shape)
     return functools.partial(
         solve, **settings | {n: np.asarray(settings[n])[fitted] for n in by_band}
     )

@@ -12,9 +12,7 @@ import numpy as np
 
 from jaxtoss.io.windows import strips
 from jaxtoss.tiling.scene import Block
-
-REPAIR_KINDS = ("gap filled", "impulse", "dead line", "stripe")
-"""What the values from 1 on mean in a cube of repairs."""
+from jaxtoss.tiling.summary import REPAIR_KINDS
 
 # As many as one figure shows legibly.
 _PIXELS, _BANDS = 6, 4

@@ -66,17 +66,18 @@ class Progress:
     def sample(self, done: int, total: int) -> None:
         """`done` of the samples that come before the tiles have been fitted."""
         self._shows_steps = False
-        self._show(0, f"fitting the noise, sample {min(done + 1, total)}/{total}")
+        self._show(0, "fitting the noise")
 
     def tile(self, done: int, total: int) -> None:
         """`done` tiles are finished. The first call tells how many were so from the start."""
         if total == 1:
-            self._show(done, "writing" if done else "compiling")
+            first = "compiling" if self._shows_steps else "restoring"
+            self._show(done, "writing" if done else first)
             return
         stage, times = f"tile {done}/{total}", self._times
         times.append(time.monotonic())
         if len(times) > 2 and (half := (times[-1] - times[0]) / 2):
-            # The later half of the time sets the pace: it soon leaves the compilation behind, and
+            # The later half of the time sets the pace: it soon leaves a slow start behind, and
             # evens out workers that finish together.
             lately = len(times) - bisect.bisect_right(times, times[0] + half)
             stage += f", {datetime.timedelta(seconds=round(half / lately * (total - done)))} left"

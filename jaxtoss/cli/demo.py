@@ -1,11 +1,14 @@
 """`jaxtoss demo`: a real cube and a synthetic clip, with nothing to download."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from jaxtoss import io, plot
 from jaxtoss.cli import console, destinations, methods
+from jaxtoss.hsi.auto import restore
+from jaxtoss.tiling.summary import check_warnings
 
 _CREDIT = (
     "Indian Pines (AVIRIS, 1992): M. F. Baumgardner, L. L. Biehl and D. A. Landgrebe, Purdue "
@@ -26,8 +29,10 @@ def run(arguments: Namespace) -> int:
     pines, clip = load_indian_pines(), synthetic_clip()
     cube, wavelengths = np.asarray(pines["tensor"], np.float32), pines["ticks"][1]
     with console.progress("Indian Pines", arguments.quiet) as progress:
-        progress.solve(0, 1)
-        clean = np.asarray(methods.cube_solver("auto", {}).reporting_to(progress)(cube).clean)
+        progress.sample(0, 1)
+        restored = restore(cube)
+    clean = np.asarray(restored.clean)
+    console.warn(Path("Indian Pines"), check_warnings(restored.check))
     with console.progress("synthetic clip", arguments.quiet) as progress:
         progress.solve(0, 1)
         fit = methods.video_solver("auto", {}).reporting_to(progress)(clip)

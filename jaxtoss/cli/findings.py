@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss import tiling
+from jaxtoss.tiling.summary import check_warnings
 
 # Stripes below this share of the noise are not worth a word.
 _FAINT = 0.1
@@ -26,9 +27,7 @@ def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
             f"{place_in_words(regions.pixels)} are constant{value} in "
             f"{bands_in_words(numbers[regions.bands])}, and were left as they are"
         )
-    if summary.check is not None and (findings := summary.check.describe(numbers)):
-        said.append(f"backed off towards the input, since {'; '.join(findings)}")
-    return said
+    return said + check_warnings(summary.check, numbers)
 
 
 def rounding_warnings(summary: tiling.Summary, counts: np.ndarray, dtype: np.dtype) -> list[str]:
@@ -44,6 +43,12 @@ def rounding_warnings(summary: tiling.Summary, counts: np.ndarray, dtype: np.dty
         f"it adds an error of {np.median(error[undone]):.2g} where "
         f"{np.median(summary.removed_rms[undone]):.2g} was removed; --dtype float32 avoids that"
     ]
+
+
+def repairs_in_words(counts: dict[str, int]) -> str:
+    """How many entries each kind of repair changed."""
+    said = [f"{kind} {count:,}" for kind, count in counts.items() if count]
+    return f"repaired entries ({', '.join(said)})" if said else "no repairs"
 
 
 def law_in_words(noise: Any) -> list[str]:
@@ -97,11 +102,10 @@ def for_report(summary: tiling.Summary, fitted: np.ndarray) -> dict[str, Any]:
         fields["constant_pixels"] = np.count_nonzero(summary.regions.pixels)
     if (check := summary.check) is not None:
         numbers = np.flatnonzero(fitted)
-        flagged = ("shifted", "outliers", "overstated", "roughened")
         fields["check"] = {
             "passed": bool(check.passed),
             "findings": check.describe(numbers),
             "structure_pixels": np.count_nonzero(check.structure),
-            **{name: numbers[getattr(check, name)] for name in flagged},
+            **{name: numbers[flags] for name, flags in vars(check).items() if flags.ndim == 1},
         }
     return fields

@@ -21,8 +21,6 @@ class Solver(NamedTuple):
     name: str
     function: Callable[..., Any]
     keywords: dict[str, Any]
-    staged: bool = False
-    """Whether the method compiles its own stages."""
 
     def takes(self, keyword: str) -> bool:
         """Whether the function has this parameter."""
@@ -32,8 +30,7 @@ class Solver(NamedTuple):
         """The function, with its settings and a driver that moves the progress bar."""
         from jaxtoss import admm
 
-        run = admm.run_in_stages if self.staged else admm.run_in_chunks
-        driver = functools.partial(run, report=progress.step)
+        driver = functools.partial(admm.run_in_chunks, report=progress.step)
         return functools.partial(self.function, **self.keywords, driver=driver)
 
 
@@ -42,7 +39,7 @@ def cube_solver(name: str, settings: dict[str, str]) -> Solver:
     if name == "auto":
         from jaxtoss.hsi.auto import restore
 
-        return _configured(name, restore, None, settings)._replace(staged=True)
+        return _configured(name, restore, None, settings)
     if name == "paper":
         from jaxtoss import hsi
 

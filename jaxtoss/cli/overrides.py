@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss import io, tiling
+from jaxtoss import io
 from jaxtoss.cli import values
 from jaxtoss.cli.flags.noise import STRIPES
 from jaxtoss.io.text import read_numbers
+from jaxtoss.tiling.engine import BY_BAND
 
-BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")
 _CORRELATIONS = ("band_correlation", "pixel_correlation")
 _WORDS = (*BY_BAND, *_CORRELATIONS, "saturation", "rank", "stripes")
-_SWITCHES = ("repeats", "regions", "check")
+_SWITCHES = ("repeats", "regions", "check", "repair")
+_FILES = ("uncertainty", "repairs", "fit", "save_fit")
 
 
 def read_overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]]:
@@ -26,9 +27,8 @@ def read_overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]
         n: value for n in (*_WORDS, *_SWITCHES) if (value := getattr(arguments, n)) is not None
     }
     if arguments.method != "auto":
-        unused = [name for name in given if name != "rank"] + ["uncertainty"] * bool(
-            arguments.uncertainty
-        )
+        unused = [name for name in given if name != "rank"]
+        unused += [name for name in _FILES if getattr(arguments, name)]
         if unused:
             flag = "no-" * (unused[0] in _SWITCHES) + unused[0].replace("_", "-")
             raise ValueError(f"--{flag} applies to --method auto only")
@@ -77,11 +77,12 @@ def _numbers(name: str, text: str) -> np.ndarray:
     return np.array(read_numbers(text, name), np.float32)
 
 
-def for_fitted_bands(overrides: dict[str, Any], scene: tiling.Scene) -> dict[str, Any]:
-    fitted, chosen = scene.survey.fitted, dict(overrides)
+def for_bands(overrides: dict[str, Any], bands: int) -> dict[str, Any]:
+    """The overrides, of which those by band must have one value or one for each."""
+    chosen = dict(overrides)
     for name, value in overrides.items():
         if isinstance(value, np.ndarray):
-            if len(value) not in (1, len(fitted)):
-                raise ValueError(f"{name} has {len(value)} values for {len(fitted)} bands")
-            chosen[name] = float(value[0]) if len(value) == 1 else value[fitted]
+            if len(value) not in (1, bands):
+                raise ValueError(f"{name} has {len(value)} values for {bands} bands")
+            chosen[name] = float(value[0]) if len(value) == 1 else value
     return chosen

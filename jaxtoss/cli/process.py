@@ -36,7 +36,7 @@ def prepare(method: str) -> None:
 def favour_compile_time() -> None:
     """Use XLA's older code generator, if JAX has one and is not loaded yet.
 
-    It compiles `restore` in under half the time, and the programs run as fast.
+    It compiles in under half the time, which the tests need, and the programs run as fast.
     """
     from importlib.metadata import version
 

@@ -26,6 +26,8 @@ RESTORATION_FILES = (
 )
 # Pictures of noise hardly compress; those of a large scene take about half of this.
 RESTORATION_BYTES = 8 * 10**6
+MEMORY = 300e6
+"""What its watchers hold while the tiles are solved, and what drawing takes."""
 
 
 def watch(sinks: dict[str, Any], scene: tiling.Scene) -> Watched:
@@ -64,7 +66,8 @@ def write_restoration(
     levels = {"noise σ": bands["sigma"]} if noise else {}
     levels["removed (RMS)"] = bands["removed_rms"]
     facts = facts | {"jaxtoss": __version__, "rank": summary.rank, "tiles": summary.tiles}
-    facts |= {"left_out_bands": np.flatnonzero(~fitted), "filled": watched.scene.survey.to_fill}
+    filled = summary.repairs["gap filled"] if summary.repairs else watched.scene.survey.to_fill
+    facts |= {"left_out_bands": np.flatnonzero(~fitted), "filled": filled}
     facts |= findings.for_report(summary, fitted)
     errors = watched.errors.after if watched.errors else None
     # Not every run draws every picture, and an earlier run's must not pass for this one's.

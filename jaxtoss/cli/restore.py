@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -10,34 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxtoss import tiling
+from jaxtoss import io, tiling
 from jaxtoss.cli import (
     console,
     destinations,
     findings,
     methods,
-    process,
     report,
     restore_files,
     restore_workers,
 )
-from jaxtoss.cli.overrides import for_fitted_bands, read_overrides
+from jaxtoss.cli.overrides import for_bands, read_overrides
 from jaxtoss.io.values import cast, fits
-from jaxtoss.tiling import cubes
-from jaxtoss.tiling.memory import (
-    cube_memory,
-    in_words,
-    make_room_for_programs,
-    tile_side,
-)
-from jaxtoss.tiling.padding import on_fixed_shape
+from jaxtoss.tiling.engine import Engine
+from jaxtoss.tiling.memory import cube_memory, in_words, restore_memory
+from jaxtoss.tiling.solvers import solver_of
 
 
 def run(arguments: Namespace) -> int:
     """Restore each input."""
     overrides, settings = read_overrides(arguments)
-    if arguments.owns_process and arguments.method == "auto":
-        process.favour_compile_time()
+    if arguments.fit:
+        io.read_fit(arguments.fit)  # A bad file is one error, and not one for each input.
     arguments.memory = arguments.memory or tiling.default_budget() // (arguments.workers or 1)
     inputs = [*arguments.inputs, *restore_files.flag_inputs(arguments)]
     places = destinations.Destinations(inputs, arguments.overwrite)
@@ -58,37 +53,45 @@ def _restore(
     cluster: Any,
 ) -> None:
     began = time.perf_counter()
-    make_room_for_programs()
     with contextlib.ExitStack() as last, places.publishing(), contextlib.ExitStack() as stack:
         reader = restore_files.open_input(path, arguments, stack)
         places.protect(reader.files)
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
-        tile = _tile(reader.shape, arguments, notes)
-        solver = methods.cube_solver(arguments.method, settings)
-        solver.keywords.update(for_fitted_bands(overrides, scene))
-        notes += _remarks(scene, solver, arguments.scale, outputs.dtype)
+        tile = _tile(reader, arguments, notes)
+        method = methods.cube_solver(arguments.method, settings)
+        method.keywords.update(for_bands(overrides, reader.shape[2]))
+        wavelengths = scene.metadata.wavelengths
+        if arguments.fit:
+            held = io.read_fit(arguments.fit, bands=reader.shape[2], wavelengths=wavelengths)
+            method.keywords["fit"] = held
+        notes += _remarks(scene, method, arguments.scale, outputs.dtype)
+        progress = stack.enter_context(console.progress(path.name, arguments.quiet))
+        solve = functools.partial(method.function, **method.keywords)
+        if method.name != "auto":
+            solve = method.reporting_to(progress)
+            solve = _in_unit_range(solve, scene, arguments.scale, method.takes("mask"))
+        bars = "uncertainty" in outputs.further
+        solver = solver_of(solve, scene.survey.fitted, scene.survey.has_gaps, bars)
         console.warn(path, notes)
         told = len(notes)
-        progress = stack.enter_context(console.progress(path.name, arguments.quiet))
-        solve = solver.reporting_to(progress)
-        if solver.name != "auto":
-            solve = _in_unit_range(solve, scene, arguments.scale, solver.takes("mask"))
-        elif not arguments.tile:
-            solve = on_fixed_shape(solve, tile_side(reader.shape[2], arguments.memory))
-        run, journal = restore_workers.plan(scene, reader, tile, outputs, arguments, last)
+        run, journal = restore_workers.plan(scene, reader, tile, solver, outputs, arguments, last)
         if cluster:
             workers = cluster.reading(restore_workers.opener(path, reader, arguments))
         else:
-            workers = cubes.local_devices((*run.tile, reader.shape[2]), arguments.memory)
+            workers = run.devices(arguments.memory - report.MEMORY * bool(outputs.report))
         with contextlib.ExitStack() as writers:
             sinks = restore_files.create(outputs, reader, scene, arguments, writers)
+            if outputs.report and isinstance(solver, Engine):
+                sinks.setdefault("repairs", None)
             watched = report.watch(sinks, scene) if outputs.report else None
-            summary = run.restore(solve, sinks, workers, progress.sample, progress.tile, journal)
-        notes += findings.warnings(summary, scene.survey.fitted)
+            summary = run.restore(sinks, workers, progress.sample, progress.tile, journal)
+        if outputs.fit:
+            io.write_fit(outputs.fit, summary.fit, wavelengths)
+        notes += run.solver.warnings() + findings.warnings(summary, scene.survey.fitted)
         counts = scene.survey.counts[scene.survey.fitted]
         notes += findings.rounding_warnings(summary, counts, outputs.dtype)
-        facts = {"input": path, "output": outputs.cube, "method": solver.name, "settings": settings}
+        facts = {"input": path, "output": outputs.cube, "method": method.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
         if outputs.report and watched:
@@ -98,8 +101,8 @@ def _restore(
         print(_in_one_line(facts, summary, run.resumed))
 
 
-def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
-    method, memory = arguments.method, arguments.memory
+def _tile(reader: io.CubeReader, arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
+    shape, method, memory = reader.shape, arguments.method, arguments.memory
     if method != "auto":
         if arguments.tile:
             raise ValueError("--tile applies to --method auto only")
@@ -107,9 +110,11 @@ def _tile(shape: tuple[int, ...], arguments: Namespace, notes: list[str]) -> tup
         methods.check_fits(f"--method {method}", cube_memory(method, shape), memory, remedy)
         return None
     tile = arguments.tile or tiling.tile_shape(shape, memory)
-    needed = cube_memory(method, (*map(min, tile, shape), shape[2]))
-    if needed > memory:
-        notes.append(f"tiles of {tile} need about {in_words(needed)}, more than --memory allows")
+    needed = restore_memory(shape, tile, reader.dtype.itemsize)
+    if (needed := needed + report.MEMORY * bool(arguments.report)) > memory:
+        notes.append(
+            f"the fit and tiles of {tile} need about {in_words(needed)}, more than --memory allows"
+        )
     return tile
 
 
@@ -128,7 +133,12 @@ def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.
         if survey.to_fill:
             raise ValueError(f"--method {solver.name} cannot fill in gaps; use auto or paper")
         notes.append(f"--method {solver.name} takes no mask, so it sees band means at nodata")
-    if survey.not_finite:
+    fills = solver.keywords.get("repair", True)
+    if survey.not_finite and not fills and dtype.kind != "f":
+        raise ValueError(
+            f"--no-repair keeps its NaN or infinite entries, which {dtype} cannot hold"
+        )
+    if survey.not_finite and fills:
         notes.append(
             f"filled in {survey.not_finite} NaN or infinite entries; --nodata nan keeps NaN"
         )
@@ -177,4 +187,5 @@ def _in_one_line(facts: dict[str, Any], summary: tiling.Summary, resumed: int) -
         parts += [f"{facts['steps']} steps ({facts['status']})"]
     parts += [f"{summary.tiles} tiles"] * (summary.tiles > 1)
     parts += [f"{resumed} of them from an earlier run"] * bool(resumed)
+    parts += [findings.repairs_in_words(summary.repairs)] if summary.repairs else []
     return f"{facts['output']}: {', '.join(parts)}, {facts['seconds']:.1f} s"

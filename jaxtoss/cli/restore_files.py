@@ -10,17 +10,17 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import destinations, report
-from jaxtoss.cli.overrides import BY_BAND
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.cubes import writing
 from jaxtoss.io.cubes.reading import open_mask
 from jaxtoss.io.formats import DATA_SUFFIXES, detect_format
 from jaxtoss.io.stored import View
+from jaxtoss.tiling.engine import BY_BAND
 from jaxtoss.tiling.references import Reflectance
-from jaxtoss.tiling.sources import CUBE
+from jaxtoss.tiling.sources import CUBE, FURTHER
 
-FURTHER_CUBES = ("removed", "uncertainty")
-"""The flags that name a further float32 cube, of differences in the output's units."""
+# A fit takes less than this for each band.
+_FIT_BYTES = 1000
 
 
 class Outputs(NamedTuple):
@@ -30,6 +30,7 @@ class Outputs(NamedTuple):
     dtype: np.dtype
     further: dict[str, Path]
     report: Path | None
+    fit: Path | None
     resumable: bool
     """Whether the cube is a Zarr store, which grows tile by tile in a journal."""
 
@@ -38,7 +39,8 @@ def flag_inputs(arguments: Namespace) -> list[Path]:
     """Every file besides the cubes that is named to be read, by a flag or under --set."""
     texts = [str(getattr(arguments, name)) for name in BY_BAND] + [*dict(arguments.set).values()]
     listed = [Path(text) for text in texts if len(text) < 255 and Path(text).is_file()]
-    return [*filter(None, (arguments.mask, arguments.dark, arguments.white)), *listed]
+    named = arguments.mask, arguments.dark, arguments.white, arguments.fit
+    return [*filter(None, named), *listed]
 
 
 def open_input(path: Path, arguments: Namespace, stack: ExitStack) -> io.CubeReader:
@@ -98,17 +100,23 @@ def claim(
         resumable=resumable,
     )
     further = {}
-    for name in FURTHER_CUBES:
+    for name, kind in FURTHER.items():
         if target := destinations.beside(arguments, getattr(arguments, name), output.name):
             if len(arguments.inputs) > 1:
                 target.parent.mkdir(parents=True, exist_ok=True)
-            size = writing.room_needed(target, reader.shape, np.float32, _template(reader))
+            size = writing.room_needed(target, reader.shape, kind, _template(reader))
             places.claim(writing.output_files(target, _template(reader)), size)
             further[name] = target
     if folder := destinations.beside(arguments, arguments.report, destinations.name_of(path)):
         files = [folder / file for file in report.RESTORATION_FILES]
         places.claim(files, report.RESTORATION_BYTES, new_folder=True)
-    return Outputs(output, dtype, further, folder, resumable)
+    if fit := destinations.beside(
+        arguments, arguments.save_fit, f"{destinations.name_of(path)}.npz"
+    ):
+        if len(arguments.inputs) > 1:
+            fit.parent.mkdir(parents=True, exist_ok=True)
+        places.claim([fit], _FIT_BYTES * reader.shape[2])
+    return Outputs(output, dtype, further, folder, fit, resumable)
 
 
 def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
@@ -161,7 +169,8 @@ def create(
         return writer
 
     plain = dataclasses.replace(scene.metadata, nodata=None, offsets=None, colours=None)
+    flags = dataclasses.replace(plain, scales=None, reflectance_scale=None, units=None)
     return {CUBE: sink(outputs.cube, outputs.dtype, scene.metadata, reader)} | {
-        name: sink(path, np.float32, plain, _template(reader))
+        name: sink(path, FURTHER[name], flags if name == "repairs" else plain, _template(reader))
         for name, path in outputs.further.items()
     }

@@ -9,22 +9,22 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxtoss import __version__, io, tiling
 from jaxtoss.cli import cache, console, restore_files
 from jaxtoss.io.cubes.reading import files_behind
 from jaxtoss.io.cubes.writing import storable
 from jaxtoss.tiling.cubes import Run
+from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.references import Reflectance
-from jaxtoss.tiling.sources import CUBE
+from jaxtoss.tiling.solvers import Solver
+from jaxtoss.tiling.sources import CUBE, FURTHER
 
 # Any other flag may change the values, and so keeps a run from resuming another.
 _NO_EFFECT_ON_VALUES = (
     "command", "inputs", "output", "format", "report", "mat73", "overwrite", "quiet", "memory",
-    "tile", "workers", "scheduler", "owns_process",
+    "tile", "workers", "scheduler", "owns_process", "save_fit", "repairs",
 )  # fmt: skip
-_FILES = ("mask", "dark", "white")
+_FILES = ("mask", "dark", "white", "fit")
 
 
 @contextlib.contextmanager
@@ -64,24 +64,24 @@ def plan(
     scene: tiling.Scene,
     reader: io.CubeReader,
     tile: tuple[int, int] | None,
+    solver: Solver,
     outputs: restore_files.Outputs,
     arguments: Namespace,
     stack: contextlib.ExitStack,
 ) -> tuple[Run, Any]:
     """The run, and for a Zarr output its `Journal`, whose `stack` must outlast the publishing."""
     if not outputs.resumable:
-        return Run(scene, tile), None
+        return Run(scene, tile, solver), None
     from jaxtoss.tiling.journal import earlier_tile, journal_of
 
     identity = _identity(reader, scene, arguments)
-    if scene.references and outputs.dtype.kind != "f" and outputs.dtype.itemsize == 4:
-        # Some journals of version 1 hold these as float32, which would unpack without an error.
-        identity["the type of its chunks"] = outputs.dtype.name
-    run = Run(scene, arguments.tile or earlier_tile(outputs.cube, identity) or tile)
+    run = Run(scene, arguments.tile or earlier_tile(outputs.cube, identity) or tile, solver)
     # With references it holds counts, which become a reflectance as they are delivered.
     converted = scene.references and outputs.dtype.kind == "f"
     dtype = Reflectance.dtype if converted else storable(outputs.dtype, "zarr")
-    types = {CUBE: dtype} | dict.fromkeys(outputs.further, np.dtype(np.float32))
+    # It always keeps the repairs, since the run that resumes may add --report or --repairs.
+    further = [*outputs.further, *["repairs"] * isinstance(solver, Engine)]
+    types = {CUBE: dtype} | {name: FURTHER[name] for name in further}
     kept = journal_of(outputs.cube, identity, run.tiles, reader.shape, types, arguments.overwrite)
     return run, stack.enter_context(kept)
 
@@ -89,7 +89,7 @@ def plan(
 def _identity(reader: io.CubeReader, scene: tiling.Scene, arguments: Namespace) -> dict[str, str]:
     """All that the restored values depend on but the tile, under the names that a user knows."""
     flags = {n: v for n, v in vars(arguments).items() if n not in _NO_EFFECT_ON_VALUES}
-    flags |= {name: bool(flags[name]) or None for name in (*restore_files.FURTHER_CUBES, *_FILES)}
+    flags |= {name: bool(flags[name]) or None for name in flags.keys() & {*FURTHER, *_FILES}}
     survey = scene.survey
     ranges = _digest(b"".join(part.tobytes() for part in (survey.counts, survey.low, survey.high)))
     further = (files_behind(file) for file in restore_files.flag_inputs(arguments))

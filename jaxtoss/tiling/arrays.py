@@ -3,7 +3,6 @@
 NaN marks no data, and stays. Both ways take the samples and the tiles that a file would get.
 """
 
-import dataclasses
 import functools
 import uuid
 import warnings
@@ -12,19 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxtoss.admm import Status
+from jaxtoss.hsi.auto import grid
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.windows import ALL, extent, load
-from jaxtoss.tiling import grid
 from jaxtoss.tiling.cubes import restore_tiles
+from jaxtoss.tiling.custom import Custom, Solve
 from jaxtoss.tiling.devices import process_devices
-from jaxtoss.tiling.sampling import Area, choose_samples
+from jaxtoss.tiling.engine import Engine, is_restore
+from jaxtoss.tiling.sampling import Area, Sample
 from jaxtoss.tiling.scene import Scene
-from jaxtoss.tiling.shared_model import Fit, pooled
+from jaxtoss.tiling.solvers import solver_of
 from jaxtoss.tiling.sources import CUBE
-from jaxtoss.tiling.tasks import Piece, Recipe, Solve, sample_count
+from jaxtoss.tiling.summary import Findings, check_warnings
+from jaxtoss.tiling.tasks import Piece, Recipe
 
 SolverFor = Callable[[np.ndarray], Solve]
-"""From the flags of the bands that have data to the solver of those bands."""
+"""From the flags of the bands that have data to what solves a cube with those bands."""
 
 
 class _Held:
@@ -48,6 +51,7 @@ def restore_array(cube: np.ndarray, tile: tuple[int, int], solver: SolverFor) ->
     scene.survey.check()
     summary = restore_tiles(scene, output, tile, solve=solver(scene.survey.fitted))
     _check(summary.status)
+    _warn(check_warnings(summary.check, np.flatnonzero(scene.survey.fitted)))
     return output.array
 
 
@@ -62,8 +66,11 @@ def restore_lazily(cube: Any, tile: tuple[int, int], solver: SolverFor) -> Any:
     if len(rows) == len(columns) == 1:
         whole = functools.partial(restore_array, tile=tile, solver=solver)
         return cube.rechunk(-1).map_blocks(whole, name=name, meta=meta)
+    kind = Engine if is_restore(solver(np.ones(cube.shape[2], bool))) else Custom
     # As a key of its own, the model reaches each worker once.
-    job = delayed(_Job(_samples(cube, tile), solver, rows, columns), f"fit-{name}", traverse=False)
+    job = delayed(
+        _Job(_samples(cube, tile, kind), solver, rows, columns), f"fit-{name}", traverse=False
+    )
     windows = da.concatenate([cube[span.read] for span in rows], axis=0)
     windows = da.concatenate([windows[:, span.read] for span in columns], axis=1)
     cores = [extent(tuple(span.core for span in spans)) for spans in (rows, columns)]
@@ -79,7 +86,9 @@ def restore_lazily(cube: Any, tile: tuple[int, int], solver: SolverFor) -> Any:
     return restored.rechunk((cores[0][0], cores[1][0], -1))
 
 
-def _samples(cube: Any, tile: tuple[int, int]) -> list[np.ndarray]:
+def _samples(
+    cube: Any, tile: tuple[int, int], kind: type[Engine | Custom]
+) -> list[tuple[np.ndarray, Sample]]:
     from dask.base import compute
 
     first: dict[tuple[int, int], np.ndarray] = {}
@@ -94,9 +103,9 @@ def _samples(cube: Any, tile: tuple[int, int]) -> list[np.ndarray]:
             first.update(zip(((r.start, c.start) for r, c in areas), strips, strict=True))
         return compute(*(np.isfinite(strip(*area)).any(axis=2).mean() for area in areas))
 
-    samples = choose_samples(cube.shape, tile, sample_count(cube.shape, tile), shares)
+    samples = kind.samples(cube.shape, tile, shares)
     (parts,) = compute([[strip(*window) for window in sample.windows] for sample in samples])
-    return [np.concatenate(strips, axis=1) for strips in parts]
+    return [(np.concatenate(p, axis=1), sample) for p, sample in zip(parts, samples, strict=True)]
 
 
 class _Job:
@@ -104,48 +113,56 @@ class _Job:
 
     def __init__(
         self,
-        samples: list[np.ndarray],
+        samples: list[tuple[np.ndarray, Sample]],
         solver: SolverFor,
         rows: list[grid.Span],
         columns: list[grid.Span],
     ) -> None:
-        survey = Scene(_Held(np.concatenate(samples))).survey
+        survey = Scene(_Held(np.concatenate([values for values, _ in samples]))).survey
         survey.check()
         fitted, self.rows, self.columns = survey.fitted, rows, columns
         if not fitted.all():
-            warnings.warn(
-                f"the samples have no data in the bands {np.flatnonzero(~fitted).tolist()}, "
-                "which are left as they are",
-                stacklevel=4,
-            )
+            empty = np.flatnonzero(~fitted).tolist()
+            _warn([f"the samples have no data in the bands {empty}, which are left as they are"])
         # Nothing tells whether a tile that is not read yet has gaps.
-        recipe = Recipe(solver(fitted), fitted, True, samples[0].dtype, np.nan)
-        found = [recipe.fit(Scene(_Held(sample)).read()) for sample in samples]
+        self.solver = solver_of(solver(fitted), fitted, True)
+        found = [self.solver.fit(Scene(_Held(values)).read(), at) for values, at in samples]
         _check(max(findings.status for _, findings in found))
-        self.fits: list[Fit] = [fit for fit, _ in found]
-        self.low, self.high = survey.low[fitted], survey.high[fitted]
-        self.recipe = dataclasses.replace(recipe, shared=pooled(self.fits, self.low, self.high))
-        self.metadata = Metadata(nodata=np.nan, good_bands=tuple(fitted.tolist()))
+        self.fits, self.low, self.high = [fit for fit, _ in found], survey.low, survey.high
+        _warn(self.solver.under(self.fits, self.low, self.high).warnings())
 
-    def restore(self, window: np.ndarray, row: int, column: int) -> Piece:
-        scene, fitted = Scene(_Held(window), metadata=self.metadata), self.recipe.fitted
+    def restore(self, window: np.ndarray, tile: grid.Tile) -> Piece:
+        metadata = Metadata(nodata=np.nan, good_bands=tuple(self.solver.bands.tolist()))
+        scene = Scene(_Held(window), metadata=metadata)
         if scene.survey.counts.any():
             scene.survey.check()
         # The cube's range is not known, and what this tile goes beyond is no saturation.
-        low = np.minimum(self.low, scene.survey.low[fitted])
-        high = np.maximum(self.high, scene.survey.high[fitted])
-        tile, shared = grid.Tile(self.rows[row], self.columns[column]), pooled(self.fits, low, high)
-        return process_devices(window.shape).run(self.recipe.restore, scene.read(), tile, **shared)
+        low, high = np.minimum(self.low, scene.survey.low), np.maximum(self.high, scene.survey.high)
+        recipe = Recipe(self.solver.under(self.fits, low, high), window.dtype, np.nan)
+        return process_devices(window.shape).run(recipe.restore, scene.read(), tile)
 
 
 def _restored(window: np.ndarray, job: _Job, block_id: tuple[int, ...] = ()) -> np.ndarray:
-    piece = job.restore(window, *block_id[:2])
+    tile = grid.Tile(job.rows[block_id[0]], job.columns[block_id[1]])
+    piece = job.restore(window, tile)
     _check(piece.findings.status)
+    _warn(_tile_warnings(piece.findings, tile, np.flatnonzero(job.solver.bands)))
     return piece.blocks[CUBE]
 
 
-def _check(status: int) -> None:
-    from jaxtoss.admm import Status
+def _tile_warnings(findings: Findings, tile: grid.Tile, numbers: np.ndarray) -> list[str]:
+    """Those that name no place read alike in every tile, so that Python shows them once."""
+    check, place = findings.check, ""
+    if check is not None and check.structure.any():
+        place = f" (in the tile from row {tile.row.core.start}, column {tile.column.core.start})"
+    return [line + place for line in check_warnings(check, numbers)]
 
+
+def _warn(lines: list[str]) -> None:
+    for line in lines:
+        warnings.warn(line, stacklevel=4)
+
+
+def _check(status: int) -> None:
     if status == Status.NON_FINITE:
         raise ValueError("the solve broke down: a step was not finite")

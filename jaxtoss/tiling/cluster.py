@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from jaxtoss import __version__
 from jaxtoss._extras import require
+from jaxtoss._host.threads import in_this_thread
 from jaxtoss.tiling.devices import Place, Result, process_devices
 from jaxtoss.tiling.scene import Block, Scene
 
@@ -174,7 +175,8 @@ class _Task:
             _jobs.move_to_end(self.name)
             task, scene, _ = _jobs[self.name]
             window = scene.mosaic(self.place.windows)
-        return process_devices(window.stored.shape).run(task, window, self.place)
+        with in_this_thread():  # The other cores are the other workers'.
+            return process_devices(window.stored.shape).run(task, window, self.place)
 
 
 async def _forget_soon(name: str) -> None:

@@ -1,20 +1,23 @@
 """Restoring a cube from file to file, in one piece or in tiles that share one model."""
 
 import contextlib
-import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtoss.tiling import grid, memory
+from jaxtoss.hsi.auto import grid, restore
+from jaxtoss.tiling import memory
+from jaxtoss.tiling.custom import Solve
 from jaxtoss.tiling.devices import Devices, Workers
-from jaxtoss.tiling.scene import Scene, sample_places
-from jaxtoss.tiling.shared_model import pooled
+from jaxtoss.tiling.engine import is_restore
+from jaxtoss.tiling.scene import Scene
+from jaxtoss.tiling.solvers import Solver, solver_of
 from jaxtoss.tiling.sources import CUBE, CubeSink
-from jaxtoss.tiling.summary import Summary, gather
-from jaxtoss.tiling.tasks import Piece, Recipe, Solve, sample_count
+from jaxtoss.tiling.summary import REPAIR_KINDS, REPAIRS, ROUNDING, SUMMED, Summary, gather
+from jaxtoss.tiling.tasks import Piece, Recipe
 
 if TYPE_CHECKING:
     from jaxtoss.tiling.journal import Journal
@@ -29,14 +32,19 @@ def restore_tiles(
     removed: CubeSink | None = None,
     on_solve: Callable[[int, int], object] = lambda done, total: None,
     uncertainty: CubeSink | None = None,
+    repairs: CubeSink | None = None,
 ) -> Summary:
     """Restore `scene` into `output` with `solve`, by default `jaxtoss.restore`.
 
-    With a `tile` (height, width) smaller than the cube, the noise is fitted once, on mosaics of
-    that shape. Then the tiles are solved under it, on threads and on all local
-    devices, and each loses its halo. `on_solve(done, total)` counts the samples and the tiles.
-    Nodata and bad bands stay out of the fit and keep their values. `removed` and `uncertainty`
-    get what was taken out and the standard errors, both zero at the entries that were left alone.
+    `jaxtoss.restore`, or a `functools.partial` of it, gives the values that it gives for the whole
+    array, unless a `tile` (height, width) replaces its own. Any other `solve` gets the fitted bands
+    and `mask=`: of the whole cube, or of samples of the `tile`'s shape and then of each tile with
+    their `noise=`. Tiles are solved on threads and on all local devices, and each loses its halo.
+    `on_solve(done, total)` counts the samples and the tiles.
+
+    Nodata and bad bands stay out of the fit and keep their values. `removed`, `uncertainty` and
+    `repairs` get what was taken out, the standard errors and each entry's `Repair`, all zero at
+    the entries that were left alone.
 
     >>> import tempfile
     >>> from jaxtoss import hsi, io
@@ -47,46 +55,50 @@ def restore_tiles(
     ...             restore_tiles(Scene(cube), output, solve=hsi.solve).tiles
     1
     """
-    if solve is None:
-        from jaxtoss.hsi.auto import restore as solve
-    given = {CUBE: output, "removed": removed, "uncertainty": uncertainty}
-    run = Run(scene, tile)
+    solve, survey = restore if solve is None else solve, scene.survey
+    survey.check()
+    given = {CUBE: output, "removed": removed, "uncertainty": uncertainty, "repairs": repairs}
+    tile = tile or (grid.tile_for(scene.reader.shape) if is_restore(solve) else None)
+    solver = solver_of(solve, survey.fitted, survey.has_gaps, uncertainty is not None)
+    run = Run(scene, tile, solver)
     samples, total = len(run.samples), len(run.samples) + len(run.tiles)
 
     def count(done: int) -> None:
         if done < total:
             on_solve(done, total)
 
-    return run.restore(
-        solve,
+    summary = run.restore(
         {name: sink for name, sink in given.items() if sink is not None},
-        local_devices((*run.tile, scene.reader.shape[2]), memory.default_budget()),
+        run.devices(memory.default_budget()),
         on_sample=lambda done, _: done < samples and count(done),
         on_tile=lambda done, _: count(samples + done),
     )
-
-
-def local_devices(tile: tuple[int, ...], budget: float) -> Devices:
-    """This process's devices, for tiles of (height, width, bands) within `budget` bytes."""
-    return Devices(memory.tiles_in_flight(tile, budget))
+    for warning in run.solver.warnings():
+        warnings.warn(warning, stacklevel=2)
+    return summary
 
 
 class Run:
     """The samples and the tiles of one scene, and the course of their solves."""
 
-    def __init__(self, scene: Scene, tile: tuple[int, int] | None) -> None:
-        scene.survey.check()
+    def __init__(self, scene: Scene, tile: tuple[int, int] | None, solver: Solver) -> None:
         height, width = scene.reader.shape[:2]
-        self.scene = scene
+        self.scene, self.solver = scene, solver
         self.tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
         self.tiles = grid.tiles((height, width), self.tile)
-        self.samples = sample_places(scene, self.tile, sample_count((height, width), self.tile))
+        self.samples = solver.samples(scene.reader.shape, self.tile, scene.survey.shares)
         self.resumed = 0
         """How many tiles an earlier run had finished."""
 
+    def devices(self, budget: float) -> Devices:
+        """This process's devices, with as many tiles at once as fit in `budget` bytes."""
+        reader = self.scene.reader
+        size = 4 if self.scene.references else reader.dtype.itemsize
+        count = memory.tiles_in_flight((*self.tile, reader.shape[2]), budget, size)
+        return Devices(min(count, len(self.tiles)))
+
     def restore(
         self,
-        solve: Solve,
         sinks: Mapping[str, CubeSink],
         workers: Workers,
         on_sample: Callable[[int, int], object],
@@ -98,18 +110,20 @@ class Run:
         With a `journal`, a tile is written by whoever solves it, and one that it has is skipped.
         """
         survey, summary = self.scene.survey, Summary(len(self.tiles))
-        further = [name for name in sinks if name != CUBE]
-        nodata, dtype = self.scene.metadata.nodata, sinks[CUBE].dtype
-        recipe = Recipe(solve, survey.fitted, survey.has_gaps, dtype, nodata, further)
         if self.samples:
-            recipe = self._fitted(recipe, workers, summary, on_sample)
-        energy, due = np.zeros(np.count_nonzero(survey.fitted)), []
+            self._fit(workers, summary, on_sample)
+        further = [name for name in (journal.chunks if journal else sinks) if name != CUBE]
+        recipe = Recipe(self.solver, sinks[CUBE].dtype, self.scene.metadata.nodata, further)
+        energy, sums, due = np.zeros(np.count_nonzero(self.solver.bands)), {}, []
 
         def take(tile: grid.Tile, piece: Piece) -> None:
             for name in list(piece.blocks):
                 sinks[name].write(piece.blocks.pop(name), *tile.core)
             gather(summary, piece.findings, tile, self.scene.reader.shape[:2])
             np.add(energy, piece.removed_energy, out=energy)
+            for name, part in piece.findings.arrays.items():
+                if name.startswith(SUMMED):
+                    sums[name] = sums.get(name, 0) + part
 
         for tile in self.tiles:
             if earlier := journal and journal.finished(tile):
@@ -125,23 +139,24 @@ class Run:
                 on_tile(done, len(self.tiles))
         if journal:
             journal.deliver(sinks, self.tiles)
-        summary.removed_rms = np.sqrt(energy / np.maximum(survey.counts[survey.fitted], 1))
+        fitted = survey.fitted[self.solver.bands]
+        summary.removed_rms = np.sqrt(energy[fitted] / np.maximum(survey.counts[survey.fitted], 1))
+        if ROUNDING in sums:
+            summary.rounding_energy = sums[ROUNDING][fitted]
+        if REPAIRS in sums:
+            summary.repairs = dict(zip(REPAIR_KINDS, sums[REPAIRS].tolist(), strict=True))
+        self.solver.conclude(summary, sums)
         return summary
 
-    def _fitted(
-        self,
-        recipe: Recipe,
-        workers: Workers,
-        summary: Summary,
-        on_sample: Callable[[int, int], object],
-    ) -> Recipe:
+    def _fit(
+        self, workers: Workers, summary: Summary, on_sample: Callable[[int, int], object]
+    ) -> None:
         found, survey = {}, self.scene.survey
         on_sample(0, len(self.samples))
-        for sample, (fit, findings) in workers.map(recipe.fit, self.scene, self.samples):
+        for sample, (fit, findings) in workers.map(self.solver.fit, self.scene, self.samples):
             found[self.samples.index(sample)] = fit
             summary.record(findings)
             on_sample(len(found), len(self.samples))
         fits = [found[index] for index in sorted(found)]
-        shared = pooled(fits, survey.low[survey.fitted], survey.high[survey.fitted])
-        summary.noise, summary.rank = shared["noise"], max(fit.rank for fit in fits)
-        return dataclasses.replace(recipe, shared=shared)
+        self.solver = self.solver.under(fits, survey.low, survey.high)
+        memory.release()

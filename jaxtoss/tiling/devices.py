@@ -8,8 +8,9 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
+from jaxtoss._host.threads import in_this_thread
+from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling import memory
-from jaxtoss.tiling.grid import Tile
 from jaxtoss.tiling.sampling import Sample
 from jaxtoss.tiling.scene import Block, Scene
 
@@ -30,7 +31,7 @@ class Workers(Protocol):
 class Devices:
     """All of `jax.local_devices()`, or the one that `jax.default_device` has chosen.
 
-    A lone CPU takes `in_flight` tasks at once, since one solve keeps few of its cores busy.
+    A lone CPU takes `in_flight` tasks at once, each in one thread. A lone task may take more.
     """
 
     def __init__(self, in_flight: int = 1) -> None:
@@ -51,7 +52,10 @@ class Devices:
 
         device = self._free.get()
         try:
-            with jax.default_device(device) if device else contextlib.nullcontext():
+            with (
+                jax.default_device(device) if device else contextlib.nullcontext(),
+                in_this_thread() if self.count > 1 else contextlib.nullcontext(),
+            ):
                 return task(*arguments, **keywords)
         finally:
             self._free.put(device)

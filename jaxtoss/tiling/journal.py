@@ -20,10 +20,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.arrays.zarr_chunks import Chunks
 from jaxtoss.io.staging import INCOMPLETE, is_incomplete
 from jaxtoss.io.windows import extent
-from jaxtoss.tiling.grid import Tile
 from jaxtoss.tiling.scene import Block
 from jaxtoss.tiling.summary import Findings
 from jaxtoss.tiling.tasks import Piece
@@ -53,7 +53,7 @@ class Journal:
         for name, block in piece.blocks.items():
             self.chunks[name].write(block, *tile.core)
         status, steps, arrays, noise, rank = piece.findings
-        if noise is rank is None:  # A lone tile has its own model, which the file would not hold.
+        if noise is rank is None:  # A custom solve's lone tile has a model that this would lose.
             with _replacing(self._entry(tile)) as file:
                 parts: Any = {"ended": [status, steps], "removed_energy": piece.removed_energy}
                 for name, chunks in self.chunks.items():
@@ -98,7 +98,7 @@ class Journal:
 
 
 def earlier_tile(output: Path, identity: dict[str, str]) -> tuple[int, int] | None:
-    """The tile of an unfinished run of the same `identity`, which had its own free memory."""
+    """The tile of an unfinished run of the same `identity`, so that --tile need not be repeated."""
     record = _record(_folder(output))
     same = (record.get("version"), record.get("run")) == (VERSION, identity)
     return (record["tile"][0], record["tile"][1]) if same else None

@@ -1,31 +1,28 @@
-"""How much memory there is, how much each method takes, and the tiles that follow from both."""
+"""How much memory there is, how much each method takes, and how many tiles fit at once."""
 
 import contextlib
 import ctypes
 import gc
 import math
-import os
-from pathlib import Path
 
 from jaxtoss._host.memory import free_memory
+from jaxtoss._host.threads import cores
 
 PROCESS = 800e6
 """Python, JAX with its compiler, and the file libraries, before any data."""
-# What compiling `restore` leaves in the heap is still there when its first solve peaks.
-_COMPILER_LEFTOVERS = 300e6
-SIDES = (224, 176, 128)
-"""Of tiles. They are few, so that most cubes find theirs compiled. A smaller tile spends more on
-its halo, and has fewer pixels to measure its subspace on."""
-SMALLEST_TILE = SIDES[-1]
-NARROWEST_SQUARE = 64
-"""In pixels. A narrower cube has too few patches to fill a square tile's batches."""
-# With more bands than this, the largest tile would take over a gigabyte.
-_MANY_BANDS = 160
-_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+# `restore` compiles nothing, so this is Python, JAX, the file libraries and their caches.
+_RESTORE_PROCESS = 350e6
+# The peak bytes of a tile: for each entry, each pixel and each pair of bands. They are measured
+# with stripes, gaps and error bars, and hold the host's windows and outputs and a margin.
+_TILE_ENTRY, _TILE_PIXEL, _BAND_PAIR = 30, 3000, 100
+# The same for the fit's sample.
+_SAMPLE_ENTRY, _SAMPLE_PIXEL = 150, 1000
+# An entry takes this much more for each stored byte past two, or in a sample four.
+_WIDER = 5
 
 # Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
 _CUBE_BYTES = {
-    "pca": 40, "mnf": 40, "auto": 110, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
+    "pca": 40, "mnf": 40, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
     "tlr-sstv": 120, "tctv": 130, "ssctv-rpca": 120,
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
@@ -47,23 +44,24 @@ def release() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def make_room_for_programs() -> None:
-    """Have JAX forget its programs if they have taken most of the process's memory mappings.
-
-    Those of one shape of cube take a few thousand, and XLA aborts when there are none left.
-    """
-    with contextlib.suppress(OSError, ValueError):
-        if _MAPPINGS.read_bytes().count(b"\n") > 0.7 * int(_MOST_MAPPINGS.read_text()):
-            import jax
-
-            jax.clear_caches()
-            gc.collect()
-
-
 def cube_memory(method: str, shape: tuple[int, ...]) -> float:
-    """The estimated peak bytes of a process that solves a cube of `shape` in one piece."""
-    fixed = PROCESS + _COMPILER_LEFTOVERS * (method == "auto")
-    return fixed + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
+    """The estimated peak bytes of a process in which a method other than auto solves a cube."""
+    return PROCESS + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
+
+
+def restore_memory(shape: tuple[int, ...], tile: tuple[int, int], itemsize: int) -> float:
+    """The estimated peak bytes of a process that fits a cube, and restores one tile at a time."""
+    from jaxtoss.hsi.auto.estimation.sample import candidates
+
+    (_, block, count), bands = candidates(shape), shape[2]
+    entry = _SAMPLE_ENTRY + _WIDER * max(itemsize - 4, 0)
+    fit = count * math.prod(block) * (bands * entry + _SAMPLE_PIXEL) + _BAND_PAIR * bands**2
+    return _RESTORE_PROCESS + max(fit, _tile_memory((*map(min, tile, shape), bands), itemsize))
+
+
+def _tile_memory(tile: tuple[int, ...], itemsize: int) -> float:
+    entry = _TILE_ENTRY + _WIDER * max(itemsize - 2, 0)
+    return tile[0] * tile[1] * (tile[2] * entry + _TILE_PIXEL) + _BAND_PAIR * tile[2] ** 2
 
 
 def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
@@ -75,33 +73,23 @@ def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
     return PROCESS + 150 * frame + shape[0] * a_frame
 
 
-def tile_side(bands: int, memory: float) -> int:
-    """The side of the square tiles for so many bands, in `memory` bytes; one of `SIDES`."""
-    sides = SIDES[1:] if bands > _MANY_BANDS else SIDES
-    fitting = (side for side in sides if cube_memory("auto", (side, side, bands)) <= memory)
-    return next(fitting, SMALLEST_TILE)
-
-
 def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:
-    """The (height, width) of the tiles that restore a cube in `memory` bytes, halo included.
+    """The (height, width) of the tiles in which `jaxtoss.restore` solves a cube, halo included.
 
-    They have at most 224 × 224 pixels however much memory there is, and however little there is
-    they may have 128 × 128. A smaller cube is one tile, and a narrow one has long tiles.
+    The shape alone decides, so that the values never depend on `memory`. A small cube is one tile,
+    and a narrow one has long tiles.
 
-    >>> tile_shape((200, 200, 80), 2e9), tile_shape((5000, 600, 80), 2e9)
-    ((200, 200), (224, 224))
+    >>> tile_shape((200, 200, 80), 2e9), tile_shape((800, 800, 224), 1e12)
+    ((200, 200), (216, 216))
     """
-    side = tile_side(shape[2], memory)
-    narrow = min(shape[:2])
-    longest = side if narrow >= NARROWEST_SQUARE else side**2 // narrow
-    return min(shape[0], longest), min(shape[1], longest)
+    from jaxtoss.hsi.auto.grid import tile_for
+
+    return tile_for(shape)
 
 
-def tiles_in_flight(tile: tuple[int, ...], memory: float) -> int:
+def tiles_in_flight(tile: tuple[int, ...], memory: float, itemsize: int = 4) -> int:
     """How many tiles of (height, width, bands) a CPU solves at once: one a core, if they fit."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    fixed = cube_memory("auto", (0, 0, 0))
-    return max(1, min(cores or 1, int((memory - fixed) / (cube_memory("auto", tile) - fixed))))
+    return max(1, min(cores(), int((memory - _RESTORE_PROCESS) / _tile_memory(tile, itemsize))))
 
 
 def in_words(size: float) -> str:

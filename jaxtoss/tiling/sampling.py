@@ -1,4 +1,4 @@
-"""Where to take the samples on which a cube's noise and subspace are fitted.
+"""Where to take the samples on which a caller's own `solve` measures the noise.
 
 A sample has a tile's shape, and is made of upright strips from all over the image. The choice looks
 at as few strips as it can, so it is the same for a cube in a file and for one not yet computed.
@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 Area = tuple[slice, slice]
+Shares = Callable[[list[Area]], Sequence[float]]
+"""It tells for each area which share of its pixels has data."""
 
 _STRIP_WIDTH = 32
 # A strip with data in a smaller share of its pixels is taken only for want of better ones.
@@ -19,7 +21,7 @@ _GOLDEN = 0.618034
 
 
 class Sample(NamedTuple):
-    """The strips of one sample, from left to right."""
+    """The areas of one sample, which have one height, from left to right."""
 
     windows: list[Area]
 
@@ -28,11 +30,9 @@ def choose_samples(
     size: tuple[int, ...],
     shape: tuple[int, int],
     count: int,
-    shares: Callable[[list[Area]], Sequence[float]],
+    shares: Shares,
 ) -> list[Sample]:
     """Up to `count` samples of `shape` from an image of `size`.
-
-    `shares(areas)` tells for each area which share of its pixels has data.
 
     >>> (sample,) = choose_samples((40, 256), (40, 64), 1, lambda areas: [1] * len(areas))
     >>> [columns.start for _, columns in sample.windows]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, Stored, load
 from jaxtoss.tiling.references import References
-from jaxtoss.tiling.sampling import Area, Sample, choose_samples
+from jaxtoss.tiling.sampling import Area, choose_samples
 from jaxtoss.tiling.sources import CubeSource
 
 # A strip of this size stays in the processor's cache for all that the survey does with it.
@@ -33,6 +33,11 @@ class Block(NamedTuple):
 def compact(flags: np.ndarray) -> np.ndarray:
     """`flags` with one entry along each axis that it is broadcast along."""
     return flags[tuple(ALL if stride else slice(1) for stride in flags.strides)]
+
+
+def of_bands(cube: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """The bands of `cube` that are flagged, with no copy if all are."""
+    return cube if bands.all() else cube.compress(bands, axis=2)
 
 
 class Survey(NamedTuple):
@@ -56,6 +61,10 @@ class Survey(NamedTuple):
     def has_gaps(self) -> bool:
         """Whether any entry of the fitted bands is not observed."""
         return bool((self.counts[self.fitted] < self.coverage.size).any())
+
+    def shares(self, areas: list[Area]) -> list[float]:
+        """Which share of each area's pixels has data."""
+        return [float(self.coverage[area].mean()) for area in areas]
 
     def check(self) -> None:
         """Refuse a cube that leaves nothing to fit, or that float32 cannot hold."""
@@ -169,19 +178,14 @@ class Scene:
     def _areas(self) -> Iterator[Area]:
         height, width, bands = self.reader.shape
         raw = getattr(self.reader, "format", "npy") in ("envi", "npy")
-        across = width if raw else min(width, math.isqrt(_SQUARE_ENTRIES // bands))
+        across = min(
+            width, _STRIP_ENTRIES // bands if raw else math.isqrt(_SQUARE_ENTRIES // bands)
+        )
         down = max(1, (_STRIP_ENTRIES if raw else _SQUARE_ENTRIES) // (across * bands))
         for top, left in itertools.product(range(0, height, down), range(0, width, across)):
             yield slice(top, top + down), slice(left, left + across)
 
     def samples(self, shape: tuple[int, int], count: int) -> Iterator[Block]:
         """Up to `count` mosaics of `shape`: upright strips from all over the part that has data."""
-        return (self.mosaic(sample.windows) for sample in sample_places(self, shape, count))
-
-
-def sample_places(scene: Scene, shape: tuple[int, int], count: int) -> list[Sample]:
-    """Where `Scene.samples` reads."""
-    covered = scene.survey.coverage
-    return choose_samples(
-        covered.shape, shape, count, lambda areas: [covered[a].mean() for a in areas]
-    )
+        samples = choose_samples(self.reader.shape, shape, count, self.survey.shares)
+        return (self.mosaic(sample.windows) for sample in samples)

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from jaxtoss.io.windows import ALL
 
 CUBE = "cube"
-"""The restored cube among the outputs. The others are "removed" and "uncertainty"."""
+"""The restored cube among the outputs."""
+FURTHER = {"removed": np.dtype("f4"), "uncertainty": np.dtype("f4"), "repairs": np.dtype("u1")}
+"""The other outputs, with their types."""
 
 
 class CubeSource(Protocol):

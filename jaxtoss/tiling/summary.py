@@ -3,13 +3,23 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxtoss.tiling.grid import Tile
+from jaxtoss.hsi.auto import Check
+from jaxtoss.hsi.auto.grid import Tile
 
-_CHECK = "check_"
-ROUNDING = "rounding_energy"
-"""Among a tile's findings: the sum of the squares of each band's rounding errors."""
+REPAIR_KINDS = ("gap filled", "impulse", "dead line", "stripe")
+"""What the values from 1 on mean in a cube of repairs."""
+
+# The names of a tile's findings.
+_CHECK, RANK = "check_", "rank"
+SUMMED = "sum_"
+"""It starts the names of those that add up over the tiles."""
+ROUNDING = f"{SUMMED}rounding"
+"""The sum of the squares of each band's rounding errors."""
+REPAIRS = f"{SUMMED}repairs"
+"""How many entries each of `REPAIR_KINDS` has."""
 
 
 @dataclasses.dataclass
@@ -39,6 +49,10 @@ class Summary:
     regions: Regions | None = None
     rounding_energy: np.ndarray | None = None
     """For an integer output, the sum of the squares of what rounding changed."""
+    repairs: dict[str, int] | None = None
+    """How many entries were repaired, by kind: "gap filled", "impulse", "dead line", "stripe"."""
+    fit: Any = None
+    """The `Fit` under which `jaxtoss.restore` solved the tiles. It has all the bands."""
 
     @property
     def impulse_density(self) -> np.ndarray:
@@ -50,8 +64,6 @@ class Summary:
         self.status = max(self.status, int(result.status))
         self.steps = max(self.steps, int(result.steps))
         if self.noise is None and result.noise is not None:
-            import jax
-
             self.noise = jax.device_get(result.noise)
         if self.rank is None and result.rank is not None:
             self.rank = int(result.rank)
@@ -63,17 +75,20 @@ class Findings(NamedTuple):
     status: int
     steps: int
     arrays: dict[str, np.ndarray]
-    """By band, or of the tile's core: the parts of the check and of the constant regions."""
+    """By band, or of the tile's core: the check's parts, the constant regions and the sums."""
     noise: Any = None
     rank: int | None = None
+
+    @property
+    def check(self) -> Any:
+        """The `Check` of the tile's core, or None."""
+        arrays: dict[str, Any] = self.arrays
+        parts = {n.removeprefix(_CHECK): p for n, p in arrays.items() if n.startswith(_CHECK)}
+        return Check(**parts) if parts else None
 
     @classmethod
     def of(cls, result: Any, tile: Tile | None, with_model: bool) -> "Findings":
         """Those of a `Restoration`; of a sample, which is no `tile`, only how it ended."""
-        import jax
-
-        from jaxtoss._numerics.arrays import peek
-
         arrays = {}
         if tile and (check := getattr(result, "check", None)) is not None:
             for name, part in vars(check).items():
@@ -82,8 +97,7 @@ class Findings(NamedTuple):
                 )
         if tile and (constant := getattr(result, "constant", None)) is not None:
             arrays["constant_bands"] = np.zeros(constant.shape[2], bool)
-            # Reduced where it lies, since nearly always there is nothing to copy.
-            if peek(_any, constant) and (constant := np.asarray(constant)[tile.inner]).any():
+            if (constant := np.asarray(constant)[tile.inner]).any():
                 values = np.asarray(result.clean)[tile.inner][constant]
                 arrays["constant_range"] = np.array([values.min(), values.max()])
                 arrays["constant_bands"] = constant.any(axis=(0, 1))
@@ -95,8 +109,10 @@ class Findings(NamedTuple):
         return ended._replace(noise=noise, rank=rank)
 
 
-def _any(xp: Any, flags: Any) -> Any:
-    return xp.any(flags)
+def check_warnings(check: Any, numbers: np.ndarray | None = None) -> list[str]:
+    """A line if a `Check` found anything. `numbers` are those to call its bands by."""
+    findings = [] if check is None else check.describe(numbers)
+    return [f"backed off towards the input, since {'; '.join(findings)}"] if findings else []
 
 
 def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ...]) -> None:
@@ -106,19 +122,17 @@ def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ..
     """
     summary.record(findings)
     arrays = findings.arrays
-    if (squares := arrays.get(ROUNDING)) is not None:
-        earlier = summary.rounding_energy
-        summary.rounding_energy = squares if earlier is None else earlier + squares
-    check = {n.removeprefix(_CHECK): part for n, part in arrays.items() if n.startswith(_CHECK)}
-    if check and summary.check is None:
-        from jaxtoss.hsi.auto import Check
-
-        blank = {n: np.zeros(size if p.ndim == 2 else p.shape, p.dtype) for n, p in check.items()}
-        summary.check = Check(**blank)  # pyright: ignore[reportArgumentType]
-    for name, part in check.items():
-        if part.any():
-            whole = getattr(summary.check, name)[tile.core if part.ndim == 2 else ...]
-            np.maximum(whole, part, out=whole)
+    if RANK in arrays:
+        summary.rank = max(summary.rank or 0, int(arrays[RANK]))
+    if (check := findings.check) is not None:
+        if summary.check is None:
+            summary.check = jax.tree.map(
+                lambda part: np.zeros(size if part.ndim == 2 else part.shape, part.dtype), check
+            )
+        for name, part in vars(check).items():
+            if part.any():
+                whole = getattr(summary.check, name)[tile.core if part.ndim == 2 else ...]
+                np.maximum(whole, part, out=whole)
     if (bands := arrays.get("constant_bands")) is not None:
         regions = summary.regions or Regions(np.zeros(size, bool), np.zeros_like(bands))
         summary.regions = regions

@@ -1,24 +1,20 @@
 """The work on one window of a cube. It is the same on a thread, on a worker and in a Dask array."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
-from jaxtoss.tiling.grid import Tile
 from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.rounding import round_keeping_totals
-from jaxtoss.tiling.scene import Block, compact
-from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit
-from jaxtoss.tiling.sources import CUBE
-from jaxtoss.tiling.summary import ROUNDING, Findings
-
-Solve = Callable[..., Any]
-"""`solve(cube, mask=...)` to a `Restoration`; for tiles it also takes the shared model."""
+from jaxtoss.tiling.scene import Block, compact, of_bands
+from jaxtoss.tiling.solvers import Solver
+from jaxtoss.tiling.sources import CUBE, FURTHER
+from jaxtoss.tiling.summary import REPAIR_KINDS, REPAIRS, ROUNDING, Findings
 
 # Casting and subtracting go by slabs of this size, which stay in the processor's cache.
 _SLAB_ENTRIES = 1 << 17
@@ -31,89 +27,81 @@ class Piece(NamedTuple):
     """Its core of each output, with all the bands."""
     findings: Findings
     removed_energy: np.ndarray
-    """(fitted bands,): the sum of the squares of what was taken out."""
+    """(the solver's bands,): the sum of the squares of what was taken out."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Recipe:
-    """How each window of one cube is solved. It can be pickled if `solve` can."""
+    """How each window of one cube becomes its part of the outputs."""
 
-    solve: Solve
-    fitted: np.ndarray
-    """(bands,), False for those that the solver does not see."""
-    masked: bool
-    """Either every tile has a mask or none has, so that they share one compilation."""
+    solver: Solver
     dtype: np.dtype
     nodata: float | None = None
     further: Sequence[str] = ()
-    """Which of "removed" and "uncertainty" are wanted."""
-    shared: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """The model that the samples gave, as keywords of `solve`."""
+    """Which of `FURTHER` are wanted."""
 
     @property
     def _bands(self) -> slice | np.ndarray:
-        return ALL if self.fitted.all() else np.flatnonzero(self.fitted)
+        return ALL if self.solver.bands.all() else np.flatnonzero(self.solver.bands)
 
-    def fit(self, window: Block, place: object = None) -> tuple[Fit, Findings]:
-        """What a sample shows."""
-        result = self._solved(window)
-        return Fit.of(result), Findings.of(result, None, with_model=False)
-
-    def restore(self, window: Block, tile: Tile, **shared: Any) -> Piece:
-        """Solve a tile, and cut its halo off. `shared` replaces a part of the shared model."""
+    def restore(self, window: Block, tile: Tile) -> Piece:
+        """Solve a tile, and cut its halo off."""
         core = Block(*(array[tile.inner] for array in window))
-        shape = (*core.stored.shape[:2], int(self.fitted.sum()))
-        clean = error = np.broadcast_to(np.float32(0), shape)
-        findings, bars = Findings(0, 0, {}), "uncertainty" in self.further
-        if not compact(core.kept).all():
-            result = self._solved(window, **shared, **({"uncertainty": True} if bars else {}))
-            findings = Findings.of(result, tile, with_model=not self.shared)
-            clean = np.asarray(result.clean)[tile.inner]
-            error = np.asarray(result.uncertainty)[tile.inner] if bars else error
-            del result
-            release()
+        if not self.solver.fills:
+            core = core._replace(kept=np.broadcast_to(~compact(core.observed), core.kept.shape))
+        parts, findings = self._solved(window, tile)
+        blocks = {name: np.zeros(core.stored.shape, FURTHER[name]) for name in self.further}
+        if not parts:
+            blocks[CUBE] = recast(core.stored, self.dtype, self.nodata, self.nodata)
+            return Piece(blocks, findings, np.zeros(np.count_nonzero(self.solver.bands)))
+
+        kept = compact(core.kept)
+        if (kept := of_bands(kept, self.solver.bands) if kept.shape[2] > 1 else kept).any():
+            # There a solver may have left NaN, and whatever it did is undone.
+            parts = {name: np.where(kept, 0, part) for name, part in parts.items()}
+        output = clean = parts.pop("clean")
         if not np.isfinite([clean.min(), clean.max()]).all():
             raise ValueError("the solve broke down: its result is not finite")
-        output = clean
+        if "repairs" in parts:
+            findings.arrays[REPAIRS] = _count_kinds(parts["repairs"])
+        for name in parts.keys() & blocks.keys():
+            blocks[name][..., self._bands] = parts[name]
         if self.dtype.kind in "iu":
-            kept = compact(core.kept)
-            skipped = np.broadcast_to(self._of_fitted(kept) if kept.shape[2] > 1 else kept, shape)
+            skipped = np.broadcast_to(kept, clean.shape)
             output, squares = round_keeping_totals(clean, self.dtype, skipped, self.nodata)
             findings.arrays[ROUNDING] = squares
-        types = {CUBE: self.dtype} | dict.fromkeys(self.further, np.float32)
-        blocks = {name: np.zeros(core.stored.shape, dtype) for name, dtype in types.items()}
-        energy = np.zeros(shape[2])
-        for rows, *_ in strips(shape, _SLAB_ENTRIES, whole=2):
+        blocks[CUBE], energy = np.empty(core.stored.shape, self.dtype), np.zeros(clean.shape[2])
+        for rows, *_ in strips(clean.shape, _SLAB_ENTRIES, whole=2):
             slab = Block(*(array[rows] for array in core))
             taken = self._store(clean[rows], output[rows], slab, blocks[CUBE][rows])
             energy += _sum_of_squares(taken)
             if "removed" in blocks:
                 blocks["removed"][rows][..., self._bands] = taken
-            if bars:
-                left_alone = slab.kept[..., self._bands]
-                blocks["uncertainty"][rows][..., self._bands] = np.where(left_alone, 0, error[rows])
         return Piece(blocks, findings, energy)
 
-    def _solved(self, window: Block, **more: Any) -> Any:
-        """The one place where `solve` is called."""
-        cube, mask = self._of_fitted(window.stored), None
-        if self.masked:
-            mask = np.ascontiguousarray(self._of_fitted(window.observed))
-            cube = np.where(mask, cube, 0)
-        cube = cube.astype(np.float32, order="C", copy=False)
-        return self.solve(cube, mask=mask, **self.shared | more)
-
-    def _of_fitted(self, array: np.ndarray) -> np.ndarray:
-        return array if self.fitted.all() else array.compress(self.fitted, axis=2)
+    def _solved(self, window: Block, tile: Tile) -> tuple[dict[str, Any], Findings]:
+        """The cores of the result's cubes; none for a window of nothing but nodata."""
+        if compact(window.kept).all():
+            return {}, Findings(0, 0, {})
+        result, findings = self.solver.restore(window, tile)
+        parts = {}
+        for name in ("clean", "uncertainty", "repairs"):
+            if (part := getattr(result, name, None)) is not None:
+                parts[name] = np.asarray(part)[tile.inner]
+            elif name in self.further:
+                raise ValueError(f"the result of this solve has no {name} to write")
+        del result
+        release()
+        return parts, findings
 
     def _store(
         self, clean: np.ndarray, output: np.ndarray, window: Block, block: np.ndarray
     ) -> np.ndarray:
         """Fill `block` with `output` and with what is left alone; return what was taken out."""
-        bands, kept, stored = self._bands, window.kept, self._of_fitted(window.stored)
+        bands, kept, stored = self._bands, window.kept, of_bands(window.stored, self.solver.bands)
         rounded = block.dtype.kind in "iu"
         block[..., bands] = output if rounded else cast(output, block.dtype, avoid=self.nodata)
-        if not np.can_cast(stored.dtype, np.float32):
+        if clean.dtype == np.float32 and not np.can_cast(stored.dtype, np.float32):
             # What the solver left as it was must not come back rounded to float32.
             kept = kept.copy()
             with np.errstate(over="ignore"):
@@ -121,7 +109,17 @@ class Recipe:
         if compact(kept).any():
             block[kept] = recast(window.stored[kept], block.dtype, self.nodata, self.nodata)
         taken = stored - clean
-        return np.where(self._of_fitted(window.observed), taken, 0) if self.masked else taken
+        if compact(window.observed).all():
+            return taken
+        return np.where(of_bands(window.observed, self.solver.bands), taken, 0)
+
+
+def _count_kinds(repairs: np.ndarray) -> np.ndarray:
+    counts = np.zeros(len(REPAIR_KINDS), np.int64)
+    for rows, *_ in strips(repairs.shape, _SLAB_ENTRIES, whole=2):
+        if np.count_nonzero(slab := repairs[rows]):
+            counts += [np.count_nonzero(slab == kind + 1) for kind in range(len(counts))]
+    return counts
 
 
 def _sum_of_squares(values: np.ndarray) -> np.ndarray:
@@ -129,9 +127,3 @@ def _sum_of_squares(values: np.ndarray) -> np.ndarray:
     total = np.einsum("hwb,hwb->b", values, values)
     in_range = ((total > 1e-25) & (total < np.inf)).all()
     return total if in_range else np.einsum("hwb,hwb->b", values, values, dtype=np.float64)
-
-
-def sample_count(shape: tuple[int, ...], tile: tuple[int, int]) -> int:
-    """How many samples of a tile's shape to fit on; none for a cube that is one tile."""
-    pixels, each = math.prod(shape[:2]), math.prod(tile)
-    return math.ceil(min(ENOUGH_PIXELS, pixels) / each) if each < pixels else 0

@@ -17,13 +17,13 @@ import zarr
 
 import jaxtoss.xarray
 from jaxtoss import io
-from jaxtoss.cli import methods
 from jaxtoss.io.staging import INCOMPLETE
 from jaxtoss.tiling.cluster import connect
-from tests.tiling import cheap
+from tests.tiling import cheap, noting
 
 TILES, TILE = 12, "--tile 48"
 EVERYTHING = "--removed {0}-removed{1} --uncertainty {0}-bars.tif --report {0}-report"
+EVERYTHING += " --repairs {0}-repairs{1}"
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +47,8 @@ def joined(cluster):
 @pytest.fixture
 def solved(run, notes, monkeypatch):
     """It puts a scene in in.hdr, and gives the process of each tile solved since the last call."""
-    monkeypatch.setattr("jaxtoss.cli.methods.cube_solver", cheap.solver)
-    cube = cheap.scene()
+    monkeypatch.setattr("jaxtoss.cli.methods.cube_solver", noting.solver)
+    cube = cheap.mixture((100, 130, 5))
     cube[90:, :20] = -9999
     io.write_cube("in.hdr", cube, io.Metadata(nodata=-9999, wavelengths=(1, 2, 3, 4, 5)))
 
@@ -67,15 +67,15 @@ def stopped(run, solved, monkeypatch):
     """Run a command whose sixth tile fails."""
 
     def command(line):
-        calls, solve = iter(range(99)), cheap.solve
+        calls, solve = iter(range(99)), noting.driver
 
-        def failing(cube, **more):
-            if "noise" in more and next(calls) >= 5:
+        def failing(problem):
+            if next(calls) >= 5:
                 raise ValueError("enough")
-            return solve(cube, **more)
+            return solve(problem)
 
         with monkeypatch.context() as patch:
-            patch.setattr(cheap, "solve", failing)
+            patch.setattr(noting, "driver", failing)
             assert "enough" in run(line, status=1).err
         solved()
 
@@ -93,6 +93,7 @@ def assert_same_run(name, suffix):
     """As the run named "one", which wrote ENVI."""
     assert_same("one.hdr", name + suffix)
     assert_same("one-removed.hdr", f"{name}-removed{suffix}")
+    assert_same("one-repairs.hdr", f"{name}-repairs{suffix}")
     assert_same("one-bars.tif", f"{name}-bars.tif")
     one, other = (json.loads(Path(f"{n}-report/summary.json").read_text()) for n in ("one", name))
     np.testing.assert_allclose(*(np.array(s.pop("removed_rms"), float) for s in (one, other)), 1e-9)
@@ -122,7 +123,9 @@ def test_workers_give_the_result_of_one_process(run, solved, joined):
 
 def test_references_and_a_store_that_is_written_back(run, solved, joined):
     np.save("white.npy", np.random.default_rng(1).uniform(2000, 2200, (130, 5)))
-    counts = xr.DataArray(cheap.scene(), dims=("y", "x", "band"), attrs={"sensor": "ours"})
+    counts = xr.DataArray(
+        cheap.mixture((100, 130, 5)), dims=("y", "x", "band"), attrs={"sensor": "ours"}
+    )
     xr.Dataset({"counts": counts, "height": counts[..., 1]}).to_zarr("in.zarr", zarr_format=2)
     for name, line in (("a", "in.hdr --white white.npy"), ("b", "in.zarr")):
         run(f"restore {line} {TILE} -o {name}.h5")
@@ -135,42 +138,44 @@ def test_references_and_a_store_that_is_written_back(run, solved, joined):
 def test_a_batch_is_spread_and_one_bad_file_stops_no_other(run, solved, joined, monkeypatch):
     names = ["a.nc", "b.h5", "c.tif", "d.nc"]
     for shift, name in enumerate(names):
-        io.write_cube(name, cheap.scene((30, 30, 4)) + shift)
+        io.write_cube(name, cheap.mixture((30, 30, 4)) + shift)
     Path("bad.tif").write_text("not a cube")
     run(f"restore {' '.join(names)} -o one/")
-    folder, solve = Path.cwd(), cheap.solve
+    folder, solve = Path.cwd(), noting.driver
 
-    def in_company(cube, **more):
+    def in_company(problem):
         """It ends only once both workers have begun a file."""
         (folder / f"{os.getpid()}.began").touch()
         for _ in range(600):
             if len(list(folder.glob("*.began"))) == 2:
-                return solve(cube, **more)
+                return solve(problem)
             time.sleep(0.1)
         raise ValueError("alone")
 
-    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.Solver("auto", in_company, {}))
+    monkeypatch.setattr(noting, "driver", in_company)
     said = run(f"restore bad.tif {' '.join(names)} -o two/ {joined}", status=1).err
     assert "1 of 5 inputs failed" in said
     for name in names:
         assert_same(f"one/{name}", f"two/{name}")
 
 
+@pytest.mark.filterwarnings("ignore:backed off", "ignore:the fit of")
 def test_a_lazy_array_on_the_cluster(cluster, solved):
-    cube = xr.DataArray(cheap.scene(), dims=("y", "x", "band"))
+    cube = xr.DataArray(cheap.mixture((100, 130, 5)), dims=("y", "x", "band"))
     eager, lazy = (
-        jaxtoss.xarray.restore(c, tile=(48, 48), solve=cheap.solve) for c in (cube, cube.chunk(30))
+        jaxtoss.xarray.restore(c, tile=(48, 48), driver=noting.driver)
+        for c in (cube, cube.chunk(30))
     )
     solved()
     xr.testing.assert_identical(lazy.compute(scheduler=cluster.client), eager)
-    assert os.getpid() not in solved()
+    assert len(processes := solved()) == TILES and os.getpid() not in processes
 
 
-def test_the_real_solver_on_a_worker(run, noisy, truth, joined):
+def test_a_lone_tile_on_a_worker(run, noisy, truth, joined):
     run("restore in.npy -o one.npy")
     run(f"restore in.npy -o two.zarr {joined}")
     assert np.std(np.load("one.npy") - truth) < 0.01
-    np.testing.assert_allclose(io.read_cube("two.zarr").data, np.load("one.npy"), atol=1e-4)
+    np.testing.assert_array_equal(io.read_cube("two.zarr").data, np.load("one.npy"))
 
 
 def test_a_local_cluster_listens_on_loopback_only(cluster):
@@ -197,7 +202,7 @@ def test_a_killed_run_resumes(run, refused, solved, joined, notes):
     line = f"restore in.hdr -o two.zarr {EVERYTHING.format('two', '.zarr')}"
     (notes / "die-at-9").touch()
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
-    command = [sys.executable, "-m", cheap.__name__, *f"{line} {TILE} --memory 1G".split()]
+    command = [sys.executable, "-m", noting.__name__, *f"{line} {TILE} --memory 1M".split()]
     assert (
         subprocess.run(command, env=environment, capture_output=True).returncode == -signal.SIGKILL
     )
@@ -222,6 +227,12 @@ def test_no_run_resumes_another(run, refused, solved, stopped):
     np.save("mask.npy", np.ones((100, 130), bool))
     line = f"restore in.hdr -o out.zarr --mask mask.npy {TILE}"
     stopped(line)
+    io.write_fit("fit.npz", jaxtoss.fit(io.read_cube("in.hdr").data[:40]))
+    for flags in ("--fit fit.npz", "--no-repair"):
+        assert (
+            "differs in" in (said := refused(f"{line} {flags}"))
+            and flags.split()[0].replace("no-", "") in said
+        )
     for flags in ("--sigma 2", "--tile 64", "--dtype float32", "--removed r.tif", "--missing 5"):
         assert f"differs in {flags.split()[0]};" in refused(f"{line} {flags}")
     np.save("mask.npy", np.ones((100, 130), bool))
@@ -236,6 +247,18 @@ def test_no_run_resumes_another(run, refused, solved, stopped):
     assert len(solved()) == TILES
     run(f"{line} -o out.hdr")
     assert_same("out.hdr", "out.zarr")
+
+
+def test_a_resumed_run_may_add_a_report_but_not_change_its_fit(run, refused, solved, stopped):
+    run(f"restore in.hdr {TILE} -o one.hdr --save-fit fit.npz --repairs one-repairs.hdr")
+    line = f"restore in.hdr {TILE} -o two.zarr --fit fit.npz"
+    stopped(line)
+    io.write_fit("fit.npz", io.read_fit("fit.npz"))
+    assert "differs in the files that flags name;" in refused(line)
+    stopped(f"{line} --overwrite")
+    assert "from an earlier run" in run(f"{line} --report report --repairs two.npy").out
+    assert_same("one.hdr", "two.zarr")
+    assert np.array_equal(np.load("two.npy"), io.read_cube("one-repairs.hdr").data)
 
 
 def test_an_older_store_stays_whole_until_the_new_one_is(run, refused, solved, stopped):

@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from jaxtoss import io, plot, tiling
 from jaxtoss.cli import report
 from jaxtoss.cli.changes import Changes
-from jaxtoss.tiling import grid
+from jaxtoss.hsi.auto import grid
 from jaxtoss.tiling.scene import Block
 
 

@@ -57,21 +57,19 @@ def test_error_bars_regions_and_the_check_reach_the_user(run, noisy, truth):
 def test_overrides_reach_the_solver(run, noisy, monkeypatch):
     seen = {}
 
-    def spy(cube, *, mask, driver, **given):
-        seen.update(given, bands=cube.shape[2])
+    def spy(bands, dtype, *, uncertainty, **given):
+        seen.update(given, bands=bands)
         raise ValueError("enough")
 
-    monkeypatch.setattr("jaxtoss.hsi.auto.restore", spy)
+    monkeypatch.setattr("jaxtoss.tiling.engine.checked_job", spy)
     Path("sigma.txt").write_text("\r\n".join("0123456789"), "utf-16")
     flags = "--sigma sigma.txt --saturation -1.5e3: --impulse-density 0.25 --bad-bands 0-1,8"
     flags += " --gain 0.5 --pixel-correlation 0.5,0.1/-0.2 --set stripes=Rows --no-check"
     run(f"restore in.npy -o out.npy {flags} --set rank=2,max-steps=3", status=1)
-    assert (
-        seen.pop("sigma").tolist() == [2, 3, 4, 5, 6, 7, 9] and seen.pop("options").max_steps == 3
-    )
+    assert seen.pop("sigma").tolist() == [*range(10)] and seen.pop("options").max_steps == 3
     assert seen.pop("pixel_correlation") == [[0.5, 0.1], [-0.2, 0]] and seen.pop("gain") == 0.5
     assert (seen.pop("stripes"), seen.pop("check")) == ("rows", False)
-    assert seen == {"saturation": (-1500, np.inf), "impulse_density": 0.25, "rank": 2, "bands": 7}
+    assert seen == {"saturation": (-1500, np.inf), "impulse_density": 0.25, "rank": 2, "bands": 10}
 
 
 @pytest.mark.parametrize(
@@ -109,6 +107,11 @@ def test_gaps_are_filled_and_nodata_is_kept(run, refused, noisy, truth):
     np.testing.assert_array_equal(np.load("c.npy"), np.where(gaps[..., None], np.nan, filled))
 
 
+def test_a_limit_that_cannot_hold_is_a_warning(run, noisy):
+    assert "more than --memory allows" in run("restore in.npy -o a.npy --memory 100M").err
+    assert not run("restore in.npy -o b.npy --memory 600M").err
+
+
 def test_a_baseline_by_name(run, noisy):
     from jaxtoss.baselines import CUBE_METHODS
 
@@ -129,6 +132,13 @@ def test_a_baseline_by_name(run, noisy):
         ("--method paper --sigma 1", 1, "--method auto only"),
         ("--method tctv --memory 10M", 1, "needs about"),
         ("--method pca --uncertainty u.npy", 1, "--uncertainty applies to --method auto only"),
+        ("--method pca --no-repair", 1, "--no-repair applies to --method auto only"),
+        ("--method pca --repairs r.npy", 1, "--repairs applies to --method auto only"),
+        ("--method pca --save-fit f.npz", 1, "--save-fit applies to --method auto only"),
+        ("--fit a.npz --save-fit b.npz", 2, "not allowed with"),
+        ("--fit absent.npz", 1, "no such file"),
+        ("--fit in.npy", 1, "no saved fit"),
+        ("--save-fit in.npy --overwrite", 1, "never replaced"),
         ("--band-correlation high", 1, "numbers such as"),
         ("--sigma 1,2", 1, "2 values for 10 bands"),
         ("--rank 11", 1, "rank"),

@@ -25,9 +25,7 @@ def solves(monkeypatch):
         noise = Noise(bands, np.zeros((len(bands), 3)), -np.inf * bands, np.inf * bands)
         return SimpleNamespace(clean=clean, status=0, steps=1, noise=noise, rank=1)
 
-    solver = SimpleNamespace(name="auto", keywords={}, takes=lambda name: True)
-    solver.reporting_to = lambda progress: lambda *a, **k: solve(*a, **k, **solver.keywords)
-    monkeypatch.setattr("jaxtoss.cli.methods.cube_solver", lambda *_: solver)
+    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.Solver("auto", solve, {}))
     return seen
 
 
@@ -68,12 +66,12 @@ def test_a_white_that_equals_the_dark_makes_a_gap(run, solves, camera, truth):
 
 
 def test_what_is_removed_is_in_reflectance_too(run, solves, camera, truth, monkeypatch):
-    solve = methods.cube_solver("auto", {}).reporting_to(None)
+    solve = methods.cube_solver("auto", {}).function
 
     def dimming(cube, **more):
         return solve(0.75 * cube, **more)
 
-    monkeypatch.setattr(methods.cube_solver("auto", {}), "reporting_to", lambda _: dimming)
+    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.Solver("auto", dimming, {}))
     run("restore raw.hdr --dark dark.hdr --white white.hdr -o out.npy --removed removed.npy")
     np.testing.assert_allclose(np.load("removed.npy"), truth / 4, atol=1e-3)
 
@@ -108,10 +106,10 @@ def test_bad_further_inputs(refused, solves, camera, flags, cause):
 @pytest.mark.parametrize(
     "text", ["sigma\n" + "0.5\n" * 10, "band,sigma,rms\n0,,\n" + "1,0.5,9\n" * 9]
 )
-def test_a_sigma_file_may_have_titles(run, solves, noisy, text):
+def test_a_sigma_file_may_have_titles(run, noisy, text):
     Path("noise.csv").write_text(text)
-    run("restore in.npy -o out.npy --sigma noise.csv --bad-bands 0")
-    assert solves[0].sigma.tolist() == [0.5] * 9
+    run("restore in.npy -o out.npy --sigma noise.csv --bad-bands 0 --save-fit fit.npz")
+    assert io.read_fit("fit.npz").noise.sigma[1:].tolist() == [0.5] * 9
 
 
 def test_no_file_behind_an_input_is_replaced(run, refused, solves, noisy):

@@ -1,18 +1,13 @@
-"""A solver that costs nothing and can be pickled, and the command with it in place of `restore`.
+"""A caller's own `solve`, which costs nothing and can be pickled; and scenes to restore.
 
 Its result depends on the neighbours, the mask, the samples' model and the whole tile, so that any
 route which hands it other windows gives other values.
 """
 
-import os
-import signal
-import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
-from jaxtoss.cli import main, methods
 from jaxtoss.hsi.auto import Check, Noise
 
 
@@ -26,8 +21,6 @@ def solve(cube, *, mask=None, driver=None, noise=None, uncertainty=False, **more
     if noise is None:
         ends = np.full(bands, np.inf)
         noise = Noise(filled.std((0, 1)), np.zeros((bands, 3)), -ends, ends)
-    else:
-        _take_note()
     clean = (filled + np.roll(filled, (2, -3), (0, 1)) + mean) / 3 + np.float32(noise.sigma) / 8
     marked, none = cube == 77, np.zeros(bands, bool)
     return SimpleNamespace(
@@ -42,26 +35,6 @@ def solve(cube, *, mask=None, driver=None, noise=None, uncertainty=False, **more
     )
 
 
-def _take_note():
-    """Count a tile under this process's id, and kill the process if it is the fatal one."""
-    if not (folder := os.environ.get("TILE_NOTES")):
-        return
-    with open(f"{folder}/solved", "a") as notes:
-        notes.write(f"{os.getpid()}\n")
-    count = len(Path(folder, "solved").read_text().split())
-    for fatal in Path(folder).glob("die-at-*"):
-        if count >= int(fatal.name.removeprefix("die-at-")):
-            try:
-                fatal.unlink()
-            except FileNotFoundError:
-                return
-            os.kill(os.getpid(), signal.SIGKILL)
-
-
-def solver(name, settings):
-    return methods.Solver(name, solve, {})
-
-
 def scene(shape=(100, 130, 5)):
     """Counts with a slope, so that no two windows are alike."""
     y, x, _ = np.indices(shape)
@@ -70,6 +43,11 @@ def scene(shape=(100, 130, 5)):
     return cube.astype(np.int16)
 
 
-if __name__ == "__main__":
-    methods.cube_solver = solver
-    sys.exit(main())
+def mixture(shape=(100, 130, 12), sigma=20):
+    """Counts of three materials, with noise, column stripes and a few impulses."""
+    random, (y, x) = np.random.default_rng(0), np.indices(shape[:2])
+    shares = np.stack([np.sin(x / 6 + y / 11), np.cos(y / 5), np.sin(x * y / 900)], axis=-1)
+    cube = random.normal(2000 + 400 * shares @ random.random((3, shape[2])), sigma)
+    cube[..., 1] += random.normal(0, 3 * sigma, shape[1])
+    cube[random.random(shape) < 0.01] = 5000
+    return cube.astype(np.int16)

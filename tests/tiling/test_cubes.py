@@ -5,8 +5,8 @@ import pytest
 
 from jaxtoss import io, tiling
 from jaxtoss.hsi.auto import Check, Noise
+from jaxtoss.hsi.auto.grid import spans
 from jaxtoss.hsi.auto.law.noise import Growth
-from jaxtoss.tiling.grid import spans
 from jaxtoss.tiling.shared_model import Fit, pooled
 
 
@@ -99,7 +99,9 @@ def test_pooled_samples_keep_the_variance_function():
 def test_tiled_is_as_good_as_whole(data, tmp_path):
     truth = np.load(data / "cubes/reno.npy") / 65535
     noisy = np.float32(truth + 0.1 * np.random.default_rng(0).standard_normal(truth.shape))
-    errors = [(restored(tmp_path, noisy, tile)[0] - truth) ** 2 for tile in (None, (96, 96))]
+    errors = [
+        (restored(tmp_path, noisy, tile)[0] - truth) ** 2 for tile in (truth.shape[:2], (96, 96))
+    ]
     whole, tiled = (-10 * np.log10(error.mean(axis=(0, 1))).mean() for error in errors)
     assert tiled > whole - 0.15
     cut = spans(truth.shape[1], 96)[1].core.start

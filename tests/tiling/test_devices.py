@@ -1,3 +1,4 @@
+import functools
 import itertools
 import os
 import subprocess
@@ -8,9 +9,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxtoss import io, tiling
+from jaxtoss import admm, io, restore, tiling
 from jaxtoss.tiling.cubes import Run
 from jaxtoss.tiling.devices import Devices
+from jaxtoss.tiling.solvers import solver_of
 from tests.tiling import cheap
 
 _halved = jax.jit(lambda cube: cube / 2)
@@ -21,7 +23,8 @@ def restored(solve, devices=None):
     cube, ahead = cheap.scene(), [0]
     result = np.zeros_like(cube)
     scene = tiling.Scene(io.CubeReader(cube, io.Metadata(), (Path(__file__),), "npy"))
-    run, read, thread = Run(scene, (48, 48)), scene.mosaic, threading.current_thread()
+    run = Run(scene, (48, 48), solver_of(solve, scene.survey.fitted, gaps=False))
+    read, thread = scene.mosaic, threading.current_thread()
 
     class Sink:
         dtype = cube.dtype
@@ -38,7 +41,7 @@ def restored(solve, devices=None):
 
     scene.mosaic = mosaic
     sinks, on_tile = {"cube": Sink()}, lambda done, total: done or ahead.append(0)
-    run.restore(solve, sinks, devices or Devices(), lambda *_: None, on_tile)
+    run.restore(sinks, devices or Devices(), lambda *_: None, on_tile)
     return result, max(ahead[len(run.samples) + 1 :])
 
 
@@ -58,6 +61,18 @@ def test_three_tiles_are_in_flight_and_compile_once(compilations):
     result, ahead = restored(solve, Devices(3))
     assert ahead == 4 and len(compilations) == 1 and len(jax.local_devices()) == 1
     assert np.array_equal(result, expected)
+
+
+def test_the_real_solver_compiles_nothing_and_ignores_its_company(compilations):
+    arrivals, company = itertools.count(), threading.Barrier(3, timeout=60)
+
+    def driver(problem):
+        if next(arrivals) < 3:
+            company.wait()
+        return admm.run_in_stages(problem)
+
+    result, ahead = restored(functools.partial(restore, driver=driver), Devices(3))
+    assert ahead == 4 and not compilations and np.array_equal(result, restored(restore)[0])
 
 
 def on_a_device(cube, used=None, **more):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxtoss.tiling.grid import HALO, spans
+from jaxtoss.hsi.auto.grid import HALO, spans
 from jaxtoss.tiling.sampling import choose_samples
 
 

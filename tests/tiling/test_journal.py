@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxtoss.tiling import grid
+from jaxtoss.hsi.auto import grid
 from jaxtoss.tiling.journal import journal_of
 from jaxtoss.tiling.summary import Findings
 from jaxtoss.tiling.tasks import Piece

@@ -1,29 +1,45 @@
+import tracemalloc
+from pathlib import Path
+
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
+from jaxtoss import io, restore, tiling
+from jaxtoss.hsi.auto.grid import tile_for
+from jaxtoss.tiling.cubes import Run
+from jaxtoss.tiling.devices import Devices
 from jaxtoss.tiling.memory import (
-    SMALLEST_TILE,
-    cube_memory,
     default_budget,
-    make_room_for_programs,
+    restore_memory,
     tile_shape,
+    tiles_in_flight,
     video_memory,
 )
+from jaxtoss.tiling.solvers import solver_of
 from jaxtoss.tiling.videos import sample_positions
+from tests.tiling import cheap
 
 
-@given(
-    st.tuples(st.integers(1, 9000), st.integers(1, 9000), st.integers(1, 450)), st.floats(0, 9e9)
-)
-def test_tiles_fit_the_budget_or_are_the_smallest(shape, memory):
-    height, width = tile_shape(shape, memory)
-    assert height <= shape[0] and width <= shape[1]
-    assert (
-        cube_memory("auto", (height, width, shape[2])) <= memory
-        or height * width <= SMALLEST_TILE**2
-    )
+@pytest.mark.parametrize("shape", [(150, 150, 30), (5000, 1, 40), (16, 16, 600)])
+def test_the_estimate_bounds_what_a_run_allocates(shape):
+    cube = cheap.mixture(shape)
+    scene = tiling.Scene(io.CubeReader(cube, io.Metadata(), (Path(__file__),), "npy"))
+    run = Run(scene, tile_for(shape), solver_of(restore, scene.survey.fitted, False, True))
+
+    class Sink:
+        dtype = cube.dtype
+
+        def write(self, *block_and_place):
+            pass
+
+    tracemalloc.start()
+    try:
+        run.restore({"cube": Sink(), "uncertainty": Sink()}, Devices(), max, max)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    estimate = restore_memory(shape, run.tile, 2) - restore_memory((1, 1, 1), (1, 1), 2)
+    assert estimate / 3 < peak < estimate
 
 
 @pytest.mark.parametrize(
@@ -47,24 +63,12 @@ def test_the_budget_follows_the_control_groups(tmp_path, monkeypatch, member, fi
     assert default_budget() == 300
 
 
-def test_tiles_have_few_shapes_however_much_memory_there_is():
-    sizes = [(500, 2000), (801, 777), (224, 90_000)]
-    assert {tile_shape((*size, 80), memory) for size in sizes for memory in (4e9, 1e12)} == {
-        (224, 224)
-    }
-    assert tile_shape((150, 97, 80), 4e9) == (150, 97)
-    assert tile_shape((9000, 10, 80), 4e9) == (5017, 10), "as many pixels as a square one"
-
-
-@pytest.mark.parametrize(("mappings", "forgotten"), [(60, False), (80, True)])
-def test_programs_are_forgotten_before_mappings_run_out(tmp_path, monkeypatch, mappings, forgotten):
-    calls = []
-    for name, text in (("_MAPPINGS", "region\n" * mappings), ("_MOST_MAPPINGS", "100\n")):
-        (tmp_path / name).write_text(text)
-        monkeypatch.setattr(f"jaxtoss.tiling.memory.{name}", tmp_path / name)
-    monkeypatch.setattr("jax.clear_caches", lambda: calls.append(1))
-    make_room_for_programs()
-    assert bool(calls) == forgotten
+def test_memory_sets_the_tiles_in_flight_and_not_their_shape(monkeypatch):
+    monkeypatch.setattr("jaxtoss.tiling.memory.cores", lambda: 4)
+    tile = tile_for(shape := (800, 800, 224))
+    assert tile_shape(shape, 1) == tile_shape(shape, 1e12) == tile
+    counts = [tiles_in_flight((*tile, 224), memory, 2) for memory in (1, 1e9, 1.3e9, 1e12)]
+    assert counts == [1, 1, 2, 4]
 
 
 def test_a_long_video_is_sampled_from_end_to_end():

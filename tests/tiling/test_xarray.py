@@ -7,11 +7,12 @@ import pytest
 import xarray as xr
 
 from jaxtoss import io, tiling
-from jaxtoss.admm import run_in_chunks
 from jaxtoss.xarray import background, restore
 from tests.tiling import cheap
 
 CHEAP = {"tile": (48, 48), "solve": cheap.solve}
+# The cheap solver always has findings; test_routes.py tests the warning.
+pytestmark = pytest.mark.filterwarnings("ignore:backed off")
 
 
 @pytest.fixture
@@ -40,7 +41,9 @@ def test_any_order_and_any_chunks_give_what_a_file_does(cube, tmp_path, order, c
     assert result.isnull().equals(given.isnull()) and not result.equals(given)
 
 
-def test_only_a_sample_is_read_until_a_part_is_asked_for(tmp_path):
+@pytest.mark.filterwarnings("ignore:the fit of the noise")
+@pytest.mark.parametrize(("solve", "most"), [(cheap.solve, 40), (None, 64)])
+def test_only_a_sample_is_read_until_a_part_is_asked_for(solve, most):
     read = []
 
     def block(block_id):
@@ -49,10 +52,8 @@ def test_only_a_sample_is_read_until_a_part_is_asked_for(tmp_path):
 
     chunks = ((100,) * 20, (100,) * 20, (3,))
     values = da.map_blocks(block, chunks=chunks, meta=np.empty((0, 0, 0)))
-    result = restore(
-        xr.DataArray(values, dims=("y", "x", "band")), tile=(200, 200), solve=cheap.solve
-    )
-    assert 0 < len(read) <= 40 and result.dtype == np.float64
+    result = restore(xr.DataArray(values, dims=("y", "x", "band")), tile=(200, 200), solve=solve)
+    assert 0 < len(read) <= most and result.dtype == np.float64
     read.clear()
     result[:50, :50].compute()
     assert sorted(read) == [(0, 0, 0), (0, 1, 0), (1, 0, 0), (1, 1, 0)]
@@ -81,7 +82,7 @@ def test_the_real_solver_is_the_default():
     y, x, band = np.mgrid[:20, :24, :10]
     truth = np.float32(0.3 + 0.2 * (x > 9) * np.cos(band / 3) + 0.01 * y)
     noisy = np.float32(np.random.default_rng(0).normal(truth, 0.02))
-    result = restore(xr.DataArray(noisy, dims=("y", "x", "wavelength")), driver=run_in_chunks)
+    result = restore(xr.DataArray(noisy, dims=("y", "x", "wavelength")))
     assert np.std(result.values - truth) < 0.01
 
 

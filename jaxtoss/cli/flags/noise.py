@@ -1,6 +1,7 @@
 """The flags that override what `restore` estimates."""
 
 import argparse
+from pathlib import Path
 
 from jaxtoss.cli import values
 from jaxtoss.cli.flags.common import add_flag
@@ -28,7 +29,11 @@ def add_noise_flags(parser: argparse.ArgumentParser) -> None:
         ("repeats", "treat equal neighbouring rows and columns as separate measurements"),
         ("regions", "restore areas of one value like any other"),
         ("check", "keep the result even where what was removed does not look like noise"),
+        ("repair", "remove noise only: leave gaps, impulses, dead lines and stripes"),
     ):
         group.add_argument(
             f"--no-{name}", dest=name, action="store_const", const=False, help=meaning
         )
+    group = parser.add_argument_group("one fit for a whole campaign").add_mutually_exclusive_group()
+    add_flag(group, "--save-fit", "FILE", "also write the noise law and the subspace (.npz)", Path)
+    add_flag(group, "--fit", "FILE", "use a saved fit in place of each cube's own", Path)

@@ -42,6 +42,8 @@ def add_restore(commands: Any) -> None:
     )
     add_flag(group, "--removed", "OUT", "also write what was removed, as a float32 cube", Path)
     add_flag(group, "--uncertainty", "OUT", "also write each entry's standard error", Path)
+    repairs = "also write each entry's repair: 0 none, 1 gap, 2 impulse, 3 dead line, 4 stripe"
+    add_flag(group, "--repairs", "OUT", repairs, Path)
     add_flag(group, "--report", "DIR", "write figures, each band's noise and a JSON summary", Path)
     add_flag(
         group, "--format", "SUFFIX", "the format of outputs in a folder (default: each input's)"
