@@ -18,7 +18,6 @@ import jaxtoss
 from experiments.datasets import load_cube, with_bands
 from jaxtoss import metrics, noise
 from jaxtoss.baselines import CUBE_METHODS
-from jaxtoss.tiling.memory import make_room_for_programs
 
 Corruption = Callable[[np.ndarray], Array]
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -43,7 +42,6 @@ def striped(cube: np.ndarray) -> Array:
 
 
 def restored(cube: np.ndarray | Array) -> np.ndarray:
-    make_room_for_programs()
     return np.asarray(jaxtoss.restore(np.asarray(cube)).clean)
 
 

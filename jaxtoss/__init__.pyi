@@ -19,6 +19,7 @@ from . import xarray as xarray
 from .admm import Options as Options
 from .admm import Solution as Solution
 from .admm import Status as Status
+from .hsi.auto import fit as fit
 from .hsi.auto import restore as restore
 from .results import Background as Background
 from .results import Restoration as Restoration

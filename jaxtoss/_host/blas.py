@@ -18,10 +18,13 @@ _holders: list[Any] = []
 
 
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last of overlapping blocks lifts it."""
+def one_thread(for_jax: bool = True) -> Iterator[None]:
+    """The limit is the whole process's, so the last of overlapping blocks lifts it.
+
+    Unless it is `for_jax`, SciPy is not loaded for its sake.
+    """
     with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1))
+        _holders.append(_holders[0] if _holders else _controller(for_jax).limit(limits=1))
     try:
         yield
     finally:
@@ -32,6 +35,7 @@ def one_thread() -> Iterator[None]:
 
 
 @functools.cache
-def _controller() -> threadpoolctl.ThreadpoolController:
-    importlib.import_module("scipy.linalg")
+def _controller(for_jax: bool) -> threadpoolctl.ThreadpoolController:
+    if for_jax:
+        importlib.import_module("scipy.linalg")
     return threadpoolctl.ThreadpoolController().select(user_api="blas")

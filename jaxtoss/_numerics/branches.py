@@ -1,7 +1,7 @@
 """Work that is skipped when the data does not call for it.
 
-Between compiled stages the conditions are known, so Python decides, and what is skipped is never
-traced or compiled. Under `jit` or `vmap` the same code becomes branches and loops of one program.
+Outside a trace the conditions are known, so Python decides.
+Under `jit` or `vmap` the same code becomes branches and loops of one program.
 """
 
 from collections.abc import Callable
@@ -43,18 +43,3 @@ def either(flag: Array, if_set: Callable[[], Tree], otherwise: Callable[[], Tree
     if is_traced(flag):
         return lax.cond(flag, if_set, otherwise)
     return if_set() if flag else otherwise()
-
-
-def while_needed(
-    needed: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    """`lax.while_loop`, as a Python loop for as long as the condition is known.
-
-    >>> while_needed(lambda x: x < 5, lambda x: 2 * x, 1)
-    8
-    """
-    while not is_traced(again := needed(state)):
-        if not again:
-            return state
-        state = step(state)
-    return lax.while_loop(needed, step, state)

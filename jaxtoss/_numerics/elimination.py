@@ -1,8 +1,9 @@
 """Many tiny linear systems at once."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
+
+from jaxtoss._numerics.namespace import namespace, repeat
 
 
 def solve_positive(
@@ -13,12 +14,12 @@ def solve_positive(
     The batch comes last, so this vectorises across systems, and it compiles to a few kernels
     where `jnp.linalg.solve` takes twenty.
     """
-    size = len(matrix)
-    rows = jnp.arange(size).reshape(size, *[1] * (matrix.ndim - 1))
+    size, xp = len(matrix), namespace(matrix, right)
+    rows = xp.arange(size).reshape(size, *[1] * (matrix.ndim - 1))
 
     def eliminate(index: Array, system: Array) -> Array:
         column = system[:, index, None]
         row = (system[index] / column[index])[None]
-        return jnp.where(rows == index, row, system - column * row)
+        return xp.where(rows == index, row, system - column * row)
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]
+    return repeat(size, eliminate, xp.concatenate([matrix, right], 1))[:, size:]

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.platforms import each_matrix
 
 
@@ -16,6 +18,14 @@ def orthonormal(columns: Array) -> Array:
     True
     """
     return _factors(columns)[0]
+
+
+def orthonormal_columns(matrix: Tensor) -> Tensor:
+    """`orthonormal` of one real matrix, in the library that it comes in."""
+    if namespace(matrix) is jnp:
+        return orthonormal(matrix)
+    q, r = np.linalg.qr(matrix)
+    return q * np.sign(np.diagonal(r))
 
 
 def _factors(columns: Array) -> tuple[Array, Array]:

@@ -2,6 +2,8 @@
 
 import atexit
 import contextlib
+import contextlib
+import ctypes
 import gc
 import io
 import os
@@ -31,6 +33,14 @@ def prepare(method: str) -> None:
     # Importing and tracing make millions of objects that stay alive; collecting them is in vain.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next tile. Fresh pages cost about as much as the solve."""
+    trim_threshold, most_mappings, most_arenas = -1, -4, -8
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        for option, value in ((trim_threshold, 2**31 - 1), (most_mappings, 0), (most_arenas, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def favour_compile_time() -> None:

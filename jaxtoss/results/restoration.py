@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt8
 
 from jaxtoss._numerics.arrays import einsum
 from jaxtoss.admm import Solution
@@ -36,6 +36,8 @@ class Restoration(Solution):
     """The entries in regions of one value, which `jaxtoss.restore` left as they were."""
     axis: int = eqx.field(default=-1, static=True)
     """The mode of the split, along which `coefficients` has the rank."""
+    repairs: UInt8[Array, "height width bands"] | None = eqx.field(default=None, kw_only=True)
+    """Each entry's `Repair`, from `jaxtoss.restore`: 0 where only noise was removed."""
 
     @property
     def dominant(self) -> Float[Array, "height width bands"]:

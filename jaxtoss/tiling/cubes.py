@@ -159,4 +159,3 @@ class Run:
             on_sample(len(found), len(self.samples))
         fits = [found[index] for index in sorted(found)]
         self.solver = self.solver.under(fits, survey.low, survey.high)
-        memory.release()

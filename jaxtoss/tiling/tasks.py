@@ -9,7 +9,6 @@ import numpy as np
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
-from jaxtoss.tiling.memory import release
 from jaxtoss.tiling.rounding import round_keeping_totals
 from jaxtoss.tiling.scene import Block, compact, of_bands
 from jaxtoss.tiling.solvers import Solver
@@ -90,8 +89,6 @@ class Recipe:
                 parts[name] = np.asarray(part)[tile.inner]
             elif name in self.further:
                 raise ValueError(f"the result of this solve has no {name} to write")
-        del result
-        release()
         return parts, findings
 
     def _store(

@@ -1,5 +1,7 @@
-"""The arguments of `restore` that fix parts of the noise law, checked and given one form."""
+"""The arguments of `restore`, checked and given one form."""
 
+import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -8,36 +10,110 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtoss._numerics.arrays import as_real, is_traced
+from jaxtoss import admm
+from jaxtoss._numerics.arrays import as_real, float_type, is_traced, peek
+from jaxtoss.hsi.auto.estimation.fit import Fit, Screening
 from jaxtoss.hsi.auto.estimation.given import Given
+from jaxtoss.hsi.auto.job import Job
 from jaxtoss.hsi.auto.law.noise import BAND_LAGS, PIXEL_LAGS, Noise
+from jaxtoss.hsi.auto.solve.patches import PatchPrior
+from jaxtoss.hsi.auto.solve.rare import keep_rare
+from jaxtoss.hsi.auto.solve.settings import Prior, ResidualPrior, Settings
+from jaxtoss.toss import check_basis
 
+PATCHES = PatchPrior()
+"""It stands for the patch prior that suits the scene."""
+
+# The passes of the prior for a faint scene, and for one that stands clear of its noise.
+_DEFAULTS, _CLEAR_PASSES = admm.Options(max_steps=7, tolerance=0.0), 3
 _STRIPES = {
     None: (True, True), True: (True, True), False: (False, False),
     "columns": (True, False), "rows": (False, True),
 }  # fmt: skip
 
 
-def given_law(
+def checked_job(
     bands: int,
     dtype: np.dtype,
     *,
-    noise: Noise | None,
-    sigma: Any,
-    parts: dict[str, Any],
-    impulse_density: Any,
-    saturation: Any,
-    band_correlation: Any,
-    pixel_correlation: Any,
-    stripes: Any,
-    repeats: bool,
-    regions: bool,
+    fit: Fit | None = None,
+    rank: int | None = None,
+    basis: ArrayLike | None = None,
+    prior: Prior = PATCHES,
+    residual_prior: ResidualPrior = keep_rare,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.run_in_stages,
+    stripes: bool | str | None = None,
+    repeats: bool = True,
+    regions: bool = True,
+    check: bool = True,
+    uncertainty: bool = False,
+    repair: bool = True,
+    **law: Any,
+) -> Job:
+    """The job of `restore`'s keywords, for a cube of so many `bands` and of the float `dtype`."""
+    switches = {"check": check, "uncertainty": uncertainty, "repair": repair}
+    for name, switch in (switches | {"repeats": repeats, "regions": regions}).items():
+        if not isinstance(switch, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {switch!r}")
+    for name, function in (("prior", prior), ("residual_prior", residual_prior)):
+        if not callable(function):
+            raise ValueError(f"{name} must be a function, got {type(function).__name__}")
+    if not isinstance(stripes, bool | str | None) or stripes not in _STRIPES:
+        raise ValueError(f'stripes must be True, False, "columns" or "rows", got {stripes!r}')
+    full, work = _options(options), float_type(np.zeros(0, dtype))
+    free_passes = prior is PATCHES and (options is None or options.max_steps is None)
+    settings = Settings(
+        None if basis is None else _padded_basis(basis, bands).astype(work),
+        None if prior is PATCHES else prior,
+        None if residual_prior is keep_rare else residual_prior,
+        _checked_rank(rank, basis, bands),
+        _CLEAR_PASSES if free_passes else full.max_steps,
+        _STRIPES[stripes],
+        **{name: bool(switch) for name, switch in switches.items()},
+    )
+    screening = Screening(bool(repeats), bool(regions))
+    return Job(
+        _given(bands, dtype, **law), _held(fit, bands, work, law), screening, settings, full, driver
+    )
+
+
+def _held(fit: Any, bands: int, work: np.dtype, law: dict[str, Any]) -> Fit | None:
+    if fit is None:
+        return None
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must be a result of jaxtoss.fit, got {type(fit).__name__}")
+    if np.shape(fit.noise.sigma) != (bands,):
+        raise ValueError(
+            f"the fit is of {np.shape(fit.noise.sigma)[-1]} bands, and the cube has {bands}"
+        )
+    if told := [name for name, value in law.items() if value is not None]:
+        raise ValueError(f"a fit has its own noise law; give {told[0]} when the fit is made")
+    typed = jax.tree.map(lambda x: x.astype(work) if x.dtype.kind == "f" else x, fit.bands)
+    return dataclasses.replace(fit, bands=typed)
+
+
+def _given(
+    bands: int,
+    dtype: np.dtype,
+    noise: Noise | None = None,
+    sigma: Any = None,
+    read_noise: Any = None,
+    gain: Any = None,
+    speckle: Any = None,
+    impulse_density: Any = None,
+    saturation: Any = None,
+    band_correlation: Any = None,
+    pixel_correlation: Any = None,
 ) -> Given:
     """What the arguments fix: each its own part, and `noise` the rest."""
+
+    noise = noise if is_traced(*jax.tree.leaves(noise)) else jax.device_get(noise)
 
     def by_band(value: Any, name: str, below: float = np.inf) -> Any:
         return None if value is None else _by_band(value, name, bands, dtype, 0, below)
 
+    parts = {"read_noise": read_noise, "gain": gain, "speckle": speckle}
     impulses = growth = trust = None
     if noise is not None:
         if not isinstance(noise, Noise) or jnp.shape(noise.impulses) != (bands, 3):
@@ -54,8 +130,6 @@ def given_law(
         pixel_correlation = (
             noise.pixel_correlation if pixel_correlation is None else pixel_correlation
         )
-    if not isinstance(stripes, bool | str | None) or stripes not in _STRIPES:
-        raise ValueError(f'stripes must be True, False, "columns" or "rows", got {stripes!r}')
     return Given(
         sigma=by_band(sigma, "sigma"),
         growth=growth,
@@ -66,9 +140,6 @@ def given_law(
         band_correlation=_lags(band_correlation, "band_correlation", (BAND_LAGS,), dtype),
         pixel_correlation=_lags(pixel_correlation, "pixel_correlation", (2, PIXEL_LAGS), dtype),
         trust=trust,
-        stripes=_STRIPES[stripes],
-        repeats=repeats,
-        regions=regions,
     )
 
 
@@ -119,3 +190,37 @@ def _by_band(
     if not (array >= least).all() or (below is not None and (array >= below).any()):
         raise ValueError(f"{name} must lie in [{least}, {below or np.inf}), got {value}")
     return array
+
+
+def _options(options: admm.Options | None) -> admm.Options:
+    full = admm.with_defaults(options, _DEFAULTS)
+    if ignored := [n for n in ("penalty", "growth", "max_penalty") if getattr(full, n) is not None]:
+        warnings.warn(f"restore is no ADMM, and ignores {' and '.join(ignored)}", stacklevel=4)
+    return admm.Options(full.max_steps, full.tolerance)
+
+
+def _checked_rank(rank: Any, basis: Any, bands: int) -> int | None:
+    if rank is None:
+        return None
+    if basis is not None:
+        raise ValueError("give rank or basis, not both: a basis has its own rank")
+    if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or not 0 < rank <= bands:
+        raise ValueError(f"rank must be a whole number from 1 to {bands}, the bands; got {rank}")
+    return int(rank)
+
+
+def _used_columns(xp: Any, basis: Any) -> Any:
+    return xp.any(basis != 0, axis=0)
+
+
+def _padded_basis(basis: ArrayLike, bands: int) -> Any:
+    """A basis that may end in zero columns, as those of results do."""
+    columns = as_real(basis, "the basis")
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim != 2 or columns.shape[0] != bands or not 0 < columns.shape[1] <= bands:
+        raise ValueError(f"expected a basis of ({bands}, rank ≤ {bands}), got {np.shape(basis)}")
+    if not is_traced(columns):
+        used = np.flatnonzero(peek(_used_columns, columns))
+        if used.size:
+            check_basis(columns[:, : used[-1] + 1])
+    return columns

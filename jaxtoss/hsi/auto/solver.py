@@ -1,25 +1,31 @@
-"""`restore`: its arguments, checked and handed to the model."""
+"""`restore` and `fit`: a whole array, taken through its sample and its tiles."""
 
+import dataclasses
 import warnings
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss._host import blas
-from jaxtoss._numerics.arrays import as_real, check_cube, float_type, is_traced, peek
-from jaxtoss.hsi.auto.arguments import given_law
+from jaxtoss._host.threads import side_by_side
+from jaxtoss._numerics.arrays import check_cube, float_type, is_traced
+from jaxtoss._numerics.namespace import Tensor, dot, namespace
+from jaxtoss._numerics.platforms import is_on_cpu
+from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto import grid
+from jaxtoss.hsi.auto.arguments import PATCHES, checked_job
+from jaxtoss.hsi.auto.defects.kinds import Repair
+from jaxtoss.hsi.auto.estimation.fit import Fit
+from jaxtoss.hsi.auto.estimation.sample import sample_of
+from jaxtoss.hsi.auto.job import Job, unsuited
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve.model import CLEAR_PASSES, Prior, SelfTuning
-from jaxtoss.hsi.auto.solve.output import ResidualPrior
-from jaxtoss.hsi.auto.solve.patches import PatchPrior
 from jaxtoss.hsi.auto.solve.rare import keep_rare
+from jaxtoss.hsi.auto.solve.settings import Prior, ResidualPrior
+from jaxtoss.hsi.auto.solve.tile import joined
 from jaxtoss.results import Restoration
-from jaxtoss.toss import check_basis
-
-DEFAULTS = admm.Options(max_steps=7, tolerance=0.0)
-_PATCHES = PatchPrior()
 
 
 def restore(
@@ -32,7 +38,7 @@ def restore(
     rank: int | None = None,
     noise: Noise | None = None,
     basis: ArrayLike | None = None,
-    prior: Prior = _PATCHES,
+    prior: Prior = PATCHES,
     residual_prior: ResidualPrior = keep_rare,
     options: admm.Options | None = None,
     driver: admm.Driver = admm.run_in_stages,
@@ -46,15 +52,20 @@ def restore(
     regions: bool = True,
     check: bool = True,
     uncertainty: bool = False,
+    fit: Fit | None = None,
+    repair: bool = True,
 ) -> Restoration:
     """Restore a noisy (height, width, bands) cube in any units, with no settings.
 
     The model is Y = noise(A ×₃ U + R), with R orthogonal to the r columns of U. The noise law is
-    fitted to the cube: a variance read_noise² + gain · x + speckle² · x² in each band, correlation
+    fitted to a sample: a variance read_noise² + gain · x + speckle² · x² in each band, correlation
     between bands and between pixels, detector stripes, saturation and impulses. The coefficient
     images A get a spatial prior, in which each material has a subspace of its own within U, and U
     is refitted to them. R keeps the directions that stand above the noise, and rare features that
-    noise cannot explain.
+    noise cannot explain. A large cube is solved in tiles, as `jaxtoss restore` solves it.
+
+    Removing noise moves no entry by more than six noise levels. Anything larger is a repair, and
+    is flagged in the result's `repairs`.
 
     A part of the law that is None is estimated, and 0 turns it off. Parts by band take one number,
     or one for each band.
@@ -76,7 +87,7 @@ def restore(
             remaining (height, width, bands) residual, which is in units of the noise level.
         options: `max_steps` is the number of passes of the prior: 7, or with the default prior
             3 for a scene that stands clear of its noise. There is no penalty.
-        driver: By default each stage is compiled on its own, and only if this cube needs it.
+        driver: By default a call on a CPU runs in NumPy, and compiles nothing.
         read_noise: The standard deviation at no signal, by band.
         gain: The input's units for each photon, by band.
         speckle: The multiplicative noise as a share of the signal, by band.
@@ -88,6 +99,8 @@ def restore(
         regions: Whether areas of one value keep it, and stay out of the fit.
         check: Whether to test what was removed, and give back what does not look like the noise.
         uncertainty: Whether to give each entry's standard error. It takes up to twice as long.
+        fit: A result of `jaxtoss.fit`, in place of this cube's own. It brings the whole law.
+        repair: Whether to fill gaps and to remove impulses, stripes and dead lines.
 
     Returns:
         A `Restoration` in the input's units. Its `basis` has 12 columns unless `rank` or the bands
@@ -100,77 +113,106 @@ def restore(
     >>> round(float(result.noise.sigma.mean()), 1), bool(np.std(result.clean - truth) < 0.05)
     (0.1, True)
     """
+    keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
+    data, observed = _observed(cube, mask)
+    job = checked_job(data.shape[2], data.dtype, **keywords)
+    job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, with_stripes=True))
+    found = job.fit(sample_of(observed))
+    if fit is not None and not is_traced(found.status) and (said := unsuited(found)):
+        warnings.warn(said, stacklevel=2)
+    tiles = grid.tiles(data.shape, grid.tile_for(data.shape))
+    result = _completed(joined(_each_tile(job, found, observed, tiles), tiles), data, observed)
+    return jax.tree.map(
+        lambda x: jax.device_put(x, _device(cube)) if namespace(x) is np else x, result
+    )
+
+
+def fit(
+    cube: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    impulse_density: ArrayLike | None = None,
+    saturation: tuple[Any, Any] | bool | None = None,
+    noise: Noise | None = None,
+    read_noise: ArrayLike | None = None,
+    gain: ArrayLike | None = None,
+    speckle: ArrayLike | None = None,
+    band_correlation: ArrayLike | None = None,
+    pixel_correlation: ArrayLike | None = None,
+    repeats: bool = True,
+    regions: bool = True,
+) -> Fit:
+    """Learn the noise law and the subspace of a (height, width, bands) cube from a sample of it.
+
+    It minimises −mean log p(y | m), where m predicts each entry from its pixel's other bands. The
+    arguments are those of `restore`, and `restore(cube, fit=fit(cube))` gives `restore(cube)`.
+
+    >>> truth = np.ones((48, 1, 1)) * np.outer(np.linspace(1, 2, 48), np.arange(32))
+    >>> noisy = np.random.default_rng(0).normal(truth, 0.1)
+    >>> lower = restore(noisy[24:], fit=fit(noisy[:24]))
+    >>> bool(np.std(lower.clean - truth[24:]) < 0.05)
+    True
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
+    data, observed = _observed(cube, mask)
+    return checked_job(data.shape[2], data.dtype, **keywords).fit(sample_of(observed))
+
+
+def _device(cube: Any) -> Any:
+    """The one that a result belongs on, or None for the default."""
+    placed = isinstance(cube, jax.Array) and not is_traced(cube) and cube.committed
+    return next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
+
+
+def _observed(cube: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
+    """The cube as floats, and the same with NaN wherever it was not observed."""
     data, seen = check_cube(cube, mask, nan_ok=True)
-    dtype, bands = float_type(data), data.shape[2]
-    switches = {"repeats": repeats, "regions": regions, "check": check, "uncertainty": uncertainty}
-    for name, switch in switches.items():
-        if not isinstance(switch, bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, got {switch!r}")
-    for name, function in (("prior", prior), ("residual_prior", residual_prior)):
-        if not callable(function):
-            raise ValueError(f"{name} must be a function, got {type(function).__name__}")
-    given = given_law(
-        bands,
-        dtype,
-        noise=noise,
-        sigma=sigma,
-        parts={"read_noise": read_noise, "gain": gain, "speckle": speckle},
-        impulse_density=impulse_density,
-        saturation=saturation,
-        band_correlation=band_correlation,
-        pixel_correlation=pixel_correlation,
-        stripes=stripes,
-        repeats=bool(repeats),
-        regions=bool(regions),
+    xp = jnp if is_traced(data, seen) or not is_on_cpu(data) else np
+    data = xp.asarray(data, float_type(data))
+    if seen is None and xp is np and not np.isinf(data).any():
+        return data, data
+    seen = xp.isfinite(data) if seen is None else xp.isfinite(data) & xp.asarray(seen)
+    return data, xp.where(seen, data, np.nan)
+
+
+def _each_tile(job: Job, found: Fit, observed: Tensor, tiles: list[grid.Tile]) -> list[Restoration]:
+    windows = [observed[tile.windows[0]] for tile in tiles]
+    if (
+        not is_traced(*jax.tree.leaves((job, found, observed)))
+        and job.settings.prior is job.settings.residual_prior is None
+    ):
+        return list(side_by_side(lambda window: job.restore(window, found), windows))
+    if len(tiles) == 1 or not is_traced(observed):
+        return [job.restore(window, found) for window in windows]
+    stacked = jax.lax.map(lambda window: job.restore(window, found), jnp.stack(windows))
+    return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(tiles))]
+
+
+def _completed(result: Restoration, data: Tensor, observed: Tensor) -> Restoration:
+    """The result with the parts that follow from `clean`."""
+    xp = namespace(result.clean)
+
+    def strip(
+        clean: Tensor, stripes: Tensor, repairs: Tensor, data: Tensor, observed: Tensor
+    ) -> tuple:
+        missing = xp.isnan(observed)
+        # With no repairs, a gap keeps whatever it held.
+        clean = xp.where(xp.isnan(clean), data, clean)
+        removed = xp.where(missing, 0, observed - clean)
+        whole = (repairs == np.uint8(Repair.IMPULSE)) | (repairs == np.uint8(Repair.DEAD_LINE))
+        sparse = xp.where(whole, removed, xp.where(repairs == np.uint8(Repair.STRIPE), stripes, 0))
+        return (clean, removed, sparse, dot(clean, result.basis)), None
+
+    with np.errstate(all="ignore"):
+        parts = sweep(
+            strip,
+            result.clean,
+            result.sparse,
+            result.repairs,
+            xp.asarray(data),
+            xp.asarray(observed),
+        )[0]
+    return dataclasses.replace(
+        result, **dict(zip(("clean", "removed", "sparse", "coefficients"), parts, strict=True))
     )
-    full, by_scene = _options(options), prior is _PATCHES
-    free_passes = by_scene and (options is None or options.max_steps is None)
-    problem = SelfTuning(
-        options=full,
-        cube=data.astype(dtype, copy=False),
-        mask=seen,
-        given=given,
-        rank=_checked_rank(rank, basis, bands),
-        basis=None if basis is None else _padded_basis(basis, bands).astype(dtype),
-        prior=None if by_scene else prior,
-        residual_prior=residual_prior,
-        clear_passes=CLEAR_PASSES if free_passes else full.max_steps,
-        check=bool(check),
-        uncertainty=bool(uncertainty),
-    )
-    with blas.one_thread():
-        return driver(problem)
-
-
-def _options(options: admm.Options | None) -> admm.Options:
-    full = admm.with_defaults(options, DEFAULTS)
-    if ignored := [n for n in ("penalty", "growth", "max_penalty") if getattr(full, n) is not None]:
-        warnings.warn(f"restore is no ADMM, and ignores {' and '.join(ignored)}", stacklevel=3)
-    return admm.Options(full.max_steps, full.tolerance)
-
-
-def _checked_rank(rank: Any, basis: Any, bands: int) -> int | None:
-    if rank is None:
-        return None
-    if basis is not None:
-        raise ValueError("give rank or basis, not both: a basis has its own rank")
-    if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or not 0 < rank <= bands:
-        raise ValueError(f"rank must be a whole number from 1 to {bands}, the bands; got {rank}")
-    return int(rank)
-
-
-def _used_columns(xp: Any, basis: Any) -> Any:
-    return xp.any(basis != 0, axis=0)
-
-
-def _padded_basis(basis: ArrayLike, bands: int) -> Any:
-    """A basis that may end in zero columns, as those of results do."""
-    columns = as_real(basis, "the basis")
-    columns = columns[:, None] if columns.ndim == 1 else columns
-    if columns.ndim != 2 or columns.shape[0] != bands or not 0 < columns.shape[1] <= bands:
-        raise ValueError(f"expected a basis of ({bands}, rank ≤ {bands}), got {np.shape(basis)}")
-    if not is_traced(columns):
-        used = np.flatnonzero(peek(_used_columns, columns))
-        if used.size:
-            check_basis(columns[:, : used[-1] + 1])
-    return columns

@@ -1,89 +1,65 @@
-"""Fill a cube of which most entries are missing.
+"""Estimate a cube of which most entries are missing.
 
 With only a few bands seen in a pixel, each pixel needs its own exact posterior. The model is
 y = m + Lz + noise, with the factors z of a pixel Gaussian about the mean of its neighbours'. It is
 fitted by expectation-maximisation.
 """
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jaxtoss._numerics.arrays import einsum, matmul
-from jaxtoss._numerics.elimination import solve_positive
-from jaxtoss._numerics.linalg import inverse, neighbour_mean, window_sum
-from jaxtoss._numerics.sharding import varying_like
+from jaxtoss._numerics.linalg import eigen, inverse, neighbour_mean, window_sum
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, namespace, pixel_sum, repeat
 
 # A pixel with a tenth of 80 bands supports no more.
 _FACTORS = 10
 # At a tenth of the entries, the fit has settled by then.
 _ROUNDS = 24
-# Past this share of noise in the variance, the main solver and its patch prior do better.
+# Past this share of noise in the variance, the rounds and the patch prior do better.
 _NOISIEST = 0.1
 
 
-@jax.jit
-def complete(values: Array) -> tuple[Array, Array]:
-    """The model's estimate of `values` (NaN where missing) and its noise level by band.
+def complete(values: Tensor, seen: Tensor, live: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The estimate of `values`, their noise level by band, and whether both are of use.
 
-    A cube that is very noisy comes back as it is, with a level of NaN.
+    `seen` is 1 at the observed entries, and `live` at the pixels that have any.
     """
-    height, width, bands = values.shape
+    xp, (height, width, bands) = namespace(values), values.shape
     count = max(1, min(_FACTORS, bands // 2))
-    seen = ~jnp.isnan(values)
-    weights = seen.astype(values.dtype).reshape(-1, bands)
-    totals = jnp.maximum(weights.sum(axis=0), 1)
-    live = seen.any(axis=2, keepdims=True)
-    mean = jnp.where(seen, values, 0).sum(axis=(0, 1)) / totals
-    centred = jnp.where(seen, values - mean, 0)
-    data = centred.reshape(-1, bands)
-    power = (data**2).sum(axis=0) / totals
-    identity = jnp.eye(count, dtype=values.dtype)
+    totals = at_least(pixel_sum(seen), 1)
+    mean = pixel_sum(values * seen) / totals
+    data = (values - mean) * seen
+    power, identity = pixel_sum(data**2) / totals, xp.eye(count + 1, dtype=values.dtype)
 
-    def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def outer(x: Tensor) -> Tensor:
+        return (x[..., None] * x[..., None, :]).reshape(*x.shape[:-1], -1)
+
+    def improve(_: Tensor, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         factors, loadings, offset, variance, roughness = state
-        expected = neighbour_mean(factors).reshape(-1, count)
-        pairs = (loadings[:, :, None] * loadings[:, None]).reshape(bands, -1) / variance[:, None]
-        precision = matmul(pairs.T, weights.T).reshape(count, count, -1)
-        precision += inverse(roughness)[..., None]
-        covariance = solve_positive(
-            precision, jnp.broadcast_to(identity[..., None], precision.shape)
-        )
-        misfit = weights * (data - offset - matmul(expected, loadings.T)) / variance
-        moves = (covariance * matmul(loadings.T, misfit.T)).sum(axis=1).T
-        factors = expected + moves
-        counted = live.reshape(-1, 1).astype(values.dtype)
-        roughness = matmul(moves.T, moves * counted) + matmul(covariance, counted[:, 0])
-        roughness = roughness / (counted.sum() + 1) + 1e-6 * identity
+        expected = neighbour_mean(factors, 1 + 0 * live)
+        precision = dot(seen, outer(loadings) / variance[0].T).reshape(-1, count, count)
+        covariance = inverse(precision + inverse(roughness)[None])
+        misfit = dot(seen * (data - offset - dot(expected, loadings.T)) / variance, loadings)
+        moves = dot(covariance, misfit.reshape(-1, count, 1)).reshape(height, width, count)
+        factors, unsure = expected + moves, covariance.reshape(height, width, -1)
+        roughness = gram(moves, moves * live) + gram(live, unsure).reshape(count, count)
+        roughness = roughness / (live.sum() + 1) + 1e-6 * identity[1:, 1:]
 
-        extended = jnp.pad(factors, [(0, 0), (0, 1)], constant_values=1).T
-        moments = extended[:, None] * extended + jnp.pad(covariance, [(0, 1), (0, 1), (0, 0)])
-        moments = einsum("ijn,nb->bij", moments, weights)
-        moments += (1e-5 * moments + 1e-3) * jnp.eye(count + 1, dtype=values.dtype)
-        fitted = einsum("bij,jb->bi", inverse(moments), matmul(extended, data))
-        loadings, offset = fitted[:, :-1], fitted[:, -1]
-        unsure = einsum("bi,ijb,bj->b", loadings, matmul(covariance, weights), loadings)
-        left = (weights * (data - matmul(extended.T, fitted.T)) ** 2).sum(axis=0) + unsure
-        variance = jnp.maximum(left / totals, 1e-4 * power) + 1e-8
-        return factors.reshape(height, width, count), loadings, offset, variance, roughness
+        extended = xp.concatenate([factors, 1 + 0 * live], axis=2)
+        unsure = gram(seen, unsure)
+        moments = gram(seen, outer(extended)).reshape(bands, count + 1, count + 1)
+        moments = moments + xp.pad(unsure.reshape(bands, count, count), [(0, 0), (0, 1), (0, 1)])
+        moments = moments + (1e-5 * moments + 1e-3) * identity[None]
+        fitted = dot(inverse(moments), gram(data, extended)[..., None])[..., 0]
+        loadings, offset = fitted[:, :-1], fitted[None, None, :, -1]
+        left = pixel_sum(seen * (data - dot(extended, fitted.T)) ** 2)
+        left = left + (outer(loadings) * unsure).sum(axis=1)[None, None]
+        return factors, loadings, offset, xp.maximum(left / totals, 1e-4 * power) + 1e-8, roughness
 
     taper = (1.0, 2.0, 3.0, 4.0, 3.0, 2.0, 1.0)
-    blurred = window_sum(centred, taper) / jnp.maximum(
-        window_sum(weights.reshape(values.shape), taper), 1
+    blurred = window_sum(data, taper) / at_least(window_sum(seen, taper), 1)
+    strengths, vectors = eigen(gram(blurred, blurred) / (height * width))
+    vectors, strengths = vectors[:, :count], xp.sqrt(at_least(strengths[None, :count], 1e-8))
+    first = dot(blurred, vectors / strengths), vectors * strengths, 0 * mean, 0.1 * power + 1e-8
+    factors, loadings, offset, variance, _ = repeat(
+        _ROUNDS, improve, (*first, 0.1 * identity[1:, 1:])
     )
-    rows = blurred.reshape(-1, bands)
-    vectors, strengths = lax.linalg.eigh(matmul(rows.T, rows) / len(rows))
-    vectors, strengths = vectors[:, -count:], jnp.sqrt(jnp.maximum(strengths[-count:], 1e-8))
-    start = (
-        matmul(blurred, vectors / strengths),
-        vectors * strengths,
-        0 * mean,
-        0.1 * power + 1e-8,
-        0.1 * identity,
-    )
-    start = varying_like(start, values)
-    factors, loadings, offset, variance, _ = lax.fori_loop(0, _ROUNDS, improve, start)
-    estimate = mean + offset + matmul(factors, loadings.T)
-    useful = jnp.where(power > 0, variance / power, 0).mean() < _NOISIEST
-    filled = useful & live & seen.any(axis=(0, 1))
-    return jnp.where(filled, estimate, values), jnp.where(useful, jnp.sqrt(variance), jnp.nan)
+    useful = xp.where(power > 0, variance / power, 0).mean() < _NOISIEST
+    return mean + offset + dot(factors, loadings.T), xp.sqrt(variance), useful

@@ -1,57 +1,84 @@
-"""What follows from which entries are missing.
+"""What follows from which entries are missing, and from how many bands there are.
 
 A pixel's observed entries stand in for its missing ones, weighted by one over their share. That
-keeps the coefficient images unbiased, at the price of more noise. With few bands no entry can stand
-in for another, and the missing ones are left to their predictions.
+keeps the coefficient images unbiased, at the price of more noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    constant,
+    gram,
+    last_sum,
+    namespace,
+    pixel_sum,
+)
 
-from jaxtoss._numerics.arrays import matmul
-from jaxtoss.hsi.auto.estimation.impulses import LONE_BANDS
-
-# Above this share of entries, the rounds of the noise fit fill the gaps themselves.
+# Under this share of its entries, each pixel needs an exact posterior: see `completion`.
 _SPARSEST = 0.45
+# With about this many bands, a scene at low noise fills half of the directions.
+_HALF_REDUNDANT = 16
 
 
 class Coverage(NamedTuple):
-    """Arrays by pixel are (height, width, 1)."""
+    """Arrays by pixel are (height, width, 1), and those by band (1, 1, bands)."""
 
-    live: Array
-    """The pixels with any entry."""
-    boost: Array
-    """One over each pixel's observed share."""
-    bands: Array
-    """How many bands have any entry."""
-    cover: Array
+    live: Tensor
+    """1 at the pixels with any entry."""
+    boost: Tensor
+    """The weight of a pixel's observed entries."""
+    present: Tensor
+    """1 for the bands with any entry."""
+    cover: Tensor
     """The share of its noise that a band shows, if it is missing where the others are not."""
-    dilution: Array
+    dilution: Tensor
     """The factor by which `boost` raises a band's noise variance."""
-    entries: Array
-    """How many each band has."""
-    has_gaps: Array
-    """Whether an entry is missing, not counting pixels and bands that are missing whole."""
-    is_sparse: Array
-    """Whether most of those are."""
+    filled: Tensor
+    """The share of the entries that are there, in the pixels and the bands that have any."""
 
-    @staticmethod
-    @jax.jit
-    def of(values: Array) -> "Coverage":
-        """The coverage of a cube that is NaN where missing."""
-        seen = (~jnp.isnan(values)).astype(values.dtype)
-        in_band, in_pixel = seen.sum(axis=(0, 1)), seen.sum(axis=2, keepdims=True)
-        bands, live = jnp.maximum(jnp.sign(in_band).sum(), 1), in_pixel > 0
-        boost = bands / in_pixel if values.shape[2] >= LONE_BANDS else jnp.ones_like(in_pixel)
-        boost = jnp.where(live, boost, 0)
-        moments = jnp.stack([boost, boost**2]).reshape(2, -1) / jnp.maximum(live.sum(), 1)
-        cover, square = jnp.maximum(matmul(moments, seen.reshape(-1, values.shape[2])), 1e-3)
-        gaps = (live & (in_pixel < bands)).any(), in_band.sum() < _SPARSEST * live.sum() * bands
-        return Coverage(live, boost, bands, cover, square / cover, in_band, *gaps)
+    @classmethod
+    def of(cls, seen: Tensor, dtype: Any) -> "Coverage":
+        xp = namespace(seen)
+        by_pixel, by_band = constant(1, seen[..., :1], dtype), constant(1, seen[:1, :1], dtype)
+        whole = cls(by_pixel * 1, by_pixel * 1, by_band, by_band, by_band, by_band[0, 0, 0])
 
-    def mean(self, cube: Array) -> Array:
+        def with_gaps() -> Coverage:
+            ones = seen.astype(dtype)
+            present, in_pixel = xp.sign(pixel_sum(ones)), last_sum(ones)
+            live, bands = xp.sign(in_pixel), at_least(present.sum(), 1)
+            boost = live * (1 + (bands / at_least(in_pixel, 1) - 1) * redundancy(bands))
+            pixels = at_least(live.sum(), 1)
+            cover, square = (
+                at_least(gram(x, ones)[None] / pixels, 1e-3) for x in (boost, boost**2)
+            )
+            filled = at_least(in_pixel.sum(), 1) / (pixels * bands)
+            return cls(live, boost, present, cover, square / cover, filled)
+
+        return if_needed(~seen.all(), with_gaps, whole)
+
+    @property
+    def pixels(self) -> Tensor:
+        return at_least(self.live.sum(), 1)
+
+    @property
+    def bands(self) -> Tensor:
+        return at_least(self.present.sum(), 1)
+
+    @property
+    def is_sparse(self) -> Tensor:
+        return self.filled < _SPARSEST
+
+    def mean(self, cube: Tensor) -> Tensor:
         """Each band's mean over the live pixels."""
-        return jnp.where(self.live, cube, 0).sum(axis=(0, 1)) / jnp.maximum(self.live.sum(), 1)
+        return gram(self.live, cube)[None] / self.pixels
+
+
+def redundancy(bands: Tensor) -> Tensor:
+    """From 0 to 1: how far what the other bands cannot predict of an entry is surely no scene.
+
+    Every rule that depends on the number of bands does so through this one smooth function.
+    """
+    return 1 / (1 + (_HALF_REDUNDANT / bands) ** 4)

@@ -1,9 +1,12 @@
 """The parts of the law that a caller fixed."""
 
+from typing import Any
+
 import equinox as eqx
 from jax import Array
 
 from jaxtoss.hsi.auto.law.noise import Growth
+from jaxtoss.hsi.auto.law.units import Units
 
 
 class Given(eqx.Module):
@@ -20,18 +23,26 @@ class Given(eqx.Module):
     band_correlation: Array | None = None
     pixel_correlation: Array | None = None
     trust: Array | None = None
-    stripes: tuple[bool, bool] = eqx.field(default=(True, True), static=True)
-    """Whether to look for stripes along columns, and along rows."""
-    repeats: bool = eqx.field(default=True, static=True)
-    regions: bool = eqx.field(default=True, static=True)
 
     @property
     def has_level(self) -> bool:
         """Whether nothing of the noise's strength is left to estimate."""
         return self.sigma is not None or all(part is not None for part in self.parts)
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether the law is only to be applied, with no part of it left to fit."""
-        parts = self.sigma, self.growth, self.impulses, self.band_correlation
-        return all(part is not None for part in parts)
+    def in_units(self, units: Units, dtype: Any) -> "Given":
+        """The same, in the solve's units. The limits are left to the survey."""
+
+        def scaled(part: Any, factor: Any = 1) -> Any:
+            return None if part is None else (part * factor).astype(dtype)
+
+        return Given(
+            scaled(self.sigma, units.step),
+            self.growth and units.scaled_growth(self.growth, dtype),
+            tuple(map(scaled, self.parts, (units.step, units.step, 1))),
+            scaled(self.impulse_density),
+            scaled(self.impulses),
+            None,
+            scaled(self.band_correlation),
+            scaled(self.pixel_correlation),
+            scaled(self.trust),
+        )

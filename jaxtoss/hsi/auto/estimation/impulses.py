@@ -9,28 +9,27 @@ The offset is fitted alongside and then dropped, because impulses and clipping b
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxtoss._numerics.arrays import einsum, matmul
 from jaxtoss._numerics.elimination import solve_positive
-from jaxtoss.hsi.auto.law.likelihood import Terms
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    band_products,
+    dot,
+    known_false,
+    namespace,
+    pixel_sum,
+)
+from jaxtoss.hsi.auto.law.likelihood import Entries
 
-LONE_BANDS = 16
-"""With fewer bands, a small object is as hard to predict as a wild value, so neither is removed."""
+RAREST, COMMONEST = 1e-6, 0.7
+"""The bounds of π. At the first a wild value still stays out of the fit; beyond the second the
+impulses would be the data."""
 
-# No fitted kind of impulse is rarer, so that a lone wild value is always rejected.
-_RAREST = 1e-6
-# In a band of under a count an entry, a few photons together would pass for one at that share.
-# This one rejects none, and is not the zero that would keep them all as features.
-_SPARSE, _NEVER = 2, 1e-30
-# Beyond this share the impulses would be the data.
-_COMMONEST = 0.7
 # Far from its optimum the likelihood is not quadratic. A step may halve or double the spread,
 # divide a share by 8, or raise it fourfold and by 0.02.
 _LONGEST_STEP, _FALL, _RISE, _LEAP = 0.7, 8, 4, 0.02
-# With few bands, fewer entries at the limits than this may be the scene's glints and shadows.
-_FEWEST_HITS = 0.005
 # Below this information, dividing by it would add more noise than the bias that it removes.
 _LEAST_INFORMATION = 0.25
 
@@ -38,88 +37,89 @@ _LEAST_INFORMATION = 0.25
 class Step(NamedTuple):
     """What one step found, by band."""
 
-    spread_factor: Array
-    impulses: Array
-    information: Array
+    spread_factor: Tensor
+    impulses: Tensor
+    information: Tensor
     """Of an entry, relative to a Gaussian one."""
 
 
-def largest_shares(values: Array, low: Array, high: Array, counts: Array, told: Array) -> Array:
-    """(bands, 3): how common each kind can be in a cube. Those at a limit need one.
-
-    A few photons above the dark look like impulses, so among `counts` only wild values are.
-    """
-    limited, anywhere = jnp.isfinite(low) | jnp.isfinite(high), jnp.zeros_like(low)
-    if len(low) >= LONE_BANDS:
-        balance = jnp.where(values == 0, -_SPARSE, values > 0).astype(low.dtype).sum(axis=(0, 1))
-        anywhere += jnp.where(counts, jnp.where(balance < 0, _NEVER, _RAREST), _COMMONEST)
-    else:
-        limited &= told | _scattered(jnp.stack([values <= low, values >= high]), values)
-    anywhere = jnp.where(told, _COMMONEST, anywhere)
-    at_limit = _COMMONEST * limited.astype(low.dtype)
-    return jnp.stack([at_limit, at_limit, anywhere], axis=1)
+def by_spread(entries: Entries) -> Tensor:
+    """∂ log p / ∂ log s."""
+    return entries.trust * (entries.slope * entries.z - (1 - entries.censored))
 
 
-def _scattered(hits: Array, values: Array) -> Array:
-    """Whether the cubes of `hits` are many and mostly alone, as salt is and a cloud is not."""
-    below, behind = hits[:, 1:] & hits[:, :-1], hits[..., 1:] & hits[..., :-1]
-    alone = 2 * jnp.maximum(below.sum(), behind.sum()) < hits.sum()
-    return alone & (hits.sum() > _FEWEST_HITS * (~jnp.isnan(values)).sum())
-
-
-def refit(terms: Terms, telling: Array, impulses: Array, largest: Array, free: Array) -> Step:
-    """One step from the `terms` of (pixels, bands) entries; the shares stay unless `free`.
+def refit(
+    entries: Entries, seen: Tensor, telling: Tensor, shares: Tensor, largest: Tensor, free: bool
+) -> Step:
+    """One step. The (bands, 3) `shares` stay unless `free`, and stay under `largest`.
 
     Only the `telling` entries count towards the information.
     """
-    by_impulses = [
-        (largest[:, kind] > _RAREST) * jnp.minimum(term, 1 / _RAREST)
-        for kind, term in enumerate(terms.by_impulses)
-    ]
-    rows = jnp.stack(
-        [terms.score, terms.by_spread, *by_impulses, terms.curvature * telling, telling]
-    )
-    rows = rows.transpose(2, 0, 1)
-    sums, fisher = rows.sum(axis=2), matmul(rows, rows.mT)[:, :5, :5]
-    gradient, seen = sums[:, :5], sums[:, 6]
-    information = jnp.clip((sums[:, 5] + 1) / (seen + 1), _LEAST_INFORMATION, 1)
-    identity = jnp.eye(5, dtype=fisher.dtype)
-    fisher = fisher * (1 + 1e-3 * identity) + identity
+    xp, trust, dtype = namespace(seen), entries.trust, seen.dtype
+    possible, weight = (largest > RAREST).astype(dtype), seen / entries.total
+    rows = [trust * entries.slope, by_spread(entries)]
+    for k, kind in enumerate(entries.kinds):
+        rows += [
+            None
+            if known_false(possible[:, k].any())
+            else xp.clip((kind - entries.regular) * weight, -np.inf, 1 / RAREST)
+        ]
+    none, used = 0 * shares[:, 0], xp.pad(possible, [(0, 0), (2, 0)], constant_values=1)
 
-    shares = jnp.where(
-        free, _new_shares(fisher, gradient, impulses, largest, seen[:, None]), impulses
+    def total(a: Tensor | None, b: Tensor | None) -> Tensor:
+        return none if a is None or b is None else band_products(a, b)
+
+    products = {(i, j): total(rows[i], rows[j]) for i in range(5) for j in range(i + 1)}
+    gradient = (
+        xp.stack([none if row is None else pixel_sum(row)[0, 0] for row in rows], axis=1) * used
     )
-    change = shares - impulses
-    left = gradient[:, :2] - einsum("bij,bj->bi", fisher[:, :2, 2:], change)
+    fisher = xp.stack([products[max(i, j), min(i, j)] for i in range(5) for j in range(5)], axis=1)
+    fisher = fisher.reshape(-1, 5, 5) * used[:, None] * used[..., None]
+    identity = xp.eye(5, dtype=dtype)[None]
+    fisher = fisher * (1 + 1e-3 * identity) + identity
+    curvature = trust * (entries.bend - (1 - trust) * entries.slope**2)
+    count = telling.sum(axis=(0, 1))
+    information = ((curvature * telling).sum(axis=(0, 1)) + 1) / (count + 1)
+
+    new = _new_shares(fisher, gradient, shares, largest, count[:, None]) if free else shares
+    left = gradient[:, :2] - dot(fisher[:, :2, 2:], (new - shares)[..., None])[..., 0]
     offset, mixed, spread = fisher[:, 0, 0], fisher[:, 0, 1], fisher[:, 1, 1]
     step = (offset * left[:, 1] - mixed * left[:, 0]) / (offset * spread - mixed**2)
-    factor = jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
-    return Step(factor, shares, information)
+    factor = xp.exp(xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+    return Step(factor, new, xp.clip(information, _LEAST_INFORMATION, 1))
 
 
-def _new_shares(fisher: Array, gradient: Array, old: Array, largest: Array, seen: Array) -> Array:
-    identity = jnp.eye(5, dtype=fisher.dtype)
+def _new_shares(
+    fisher: Tensor, gradient: Tensor, old: Tensor, largest: Tensor, seen: Tensor
+) -> Tensor:
+    xp = namespace(fisher)
+    identity = xp.eye(5, dtype=fisher.dtype)[None]
     # Newton's step in the logarithm of a share that is heading for zero.
-    falling = jnp.maximum(-(old * gradient[:, 2:]).sum(axis=0), 0)
-    barrier = falling / ((old**2).sum(axis=0) + _RAREST**2)
-    precision = (fisher + identity * jnp.pad(barrier, (2, 0))).T
-    covariance = solve_positive(precision, jnp.broadcast_to(identity[..., None], precision.shape)).T
-    own = old + einsum("bij,bj->bi", covariance[:, 2:], gradient)
+    falling = at_least(-(old * gradient[:, 2:]).sum(axis=0), 0)
+    barrier = falling / ((old**2).sum(axis=0) + RAREST**2)
+    precision = (fisher + identity * xp.pad(barrier, (2, 0))[None, None]).T
+    covariance = solve_positive(precision, xp.broadcast_to(identity.T, precision.shape)).T
+    own = old + dot(covariance[:, 2:], gradient[..., None])[..., 0]
     variance = (covariance * identity).sum(axis=2)[:, 2:] + old / (seen + 1)
-    pooled = _pool(own, variance, (largest > _RAREST) & (seen > 0))
-    shares = jnp.clip(pooled, jnp.maximum(old / _FALL, _RAREST), _RISE * old + _LEAP)
-    shares = jnp.minimum(shares, largest)
-    return shares * _COMMONEST / jnp.maximum(shares.sum(axis=1, keepdims=True), _COMMONEST)
+    pooled = _pool(own, variance, ((largest > RAREST) & (seen > 0)).astype(old.dtype))
+    shares = xp.minimum(
+        xp.clip(pooled, at_least(old / _FALL, RAREST), _RISE * old + _LEAP), largest
+    )
+    return shares * COMMONEST / at_least(shares.sum(axis=1, keepdims=True), COMMONEST)
 
 
-def _pool(estimates: Array, variances: Array, counted: Array) -> Array:
+def _pool(estimates: Tensor, variances: Tensor, counted: Tensor) -> Tensor:
     """Empirical Bayes: draw each band's estimate towards the mean of all, as far as they agree."""
-    weights = counted / variances + 1e-12
-    mean = (weights * estimates).sum(axis=0) / weights.sum(axis=0)
-    bands = counted.sum(axis=0, dtype=estimates.dtype)
+
+    def total(x: Tensor) -> Tensor:
+        return x.sum(axis=0, keepdims=True)
+
+    weights, bands = counted / variances + 1e-12, total(counted)
+    mean = total(weights * estimates) / total(weights)
     # Differences within three standard errors are chance.
-    excess = (weights * (estimates - mean) ** 2).sum(axis=0) - bands - 3 * jnp.sqrt(2 * bands)
-    between = jnp.maximum(excess, 0) / weights.sum(axis=0)
+    excess = total(weights * (estimates - mean) ** 2) - bands - 3 * (2 * bands) ** 0.5
     # Many bands with no impulses must not talk a few bands out of theirs.
-    between += jnp.maximum((estimates - mean) ** 2 - 3**2 * variances, 0)
+    between = at_least(excess, 0) / total(weights) + at_least(
+        (estimates - mean) ** 2 - 9 * variances, 0
+    )
     return mean + (estimates - mean) * between / (between + variances)

@@ -5,20 +5,17 @@ Between bands, the errors e = P n have the power spectrum
     E (C e)²(ω) = Σ_ω′ (C P Cᵀ)²(ω, ω′) · S(ω′),    S(ω) = θ₀ + 2 Σₖ θₖ cos kω
 
 which is linear in θ. P hides the low frequencies, where the signal is; a short S carries the fit
-over to them. Between pixels the errors have the noise's own correlation.
+over to them. Between pixels the errors have the noise's own correlation. The fewer the bands, the
+more scene is left in the errors, and the larger a lag must be to count.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.linalg import cosines
-from jaxtoss._numerics.platforms import each
-from jaxtoss._numerics.selection import median
-from jaxtoss.hsi.auto.estimation.layout import Layout
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
+from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
+from jaxtoss.hsi.auto.estimation.prediction import Predictor
 from jaxtoss.hsi.auto.law.correlation import lag_spectra
 from jaxtoss.hsi.auto.law.noise import BAND_LAGS, PIXEL_LAGS
 
@@ -26,67 +23,62 @@ from jaxtoss.hsi.auto.law.noise import BAND_LAGS, PIXEL_LAGS
 _LEAST_BAND_LAG, _LEAST_PIXEL_LAG = 0.03, 0.06
 # It must also explain this share of what the shorter fit left, which faint signal seldom does.
 _LEAST_GAIN = 0.15
-# Keeps the fit solvable where P hides all that would tell two lags apart.
-_RIDGE = 1e-3
-# This many bands show the correlation between pixels to about 0.01.
-_SAMPLED_BANDS = 15
 
 
-@jax.jit
-def between_bands(errors: Array, level: Array, precision: Array, layout: Layout) -> Array:
-    """ρ at lags 1, 2, … from the cube of `errors` y − m, for noise of the given `level`."""
-    bands, dtype = errors.shape[2], errors.dtype
-    sample, width = layout.sample(errors), errors.shape[1]
-    pixels = jnp.maximum(jnp.any(sample != 0, axis=1).sum(dtype=dtype), 1)
-    if min(errors.shape[:2]) >= 2:
+def _scene_in_errors(coverage: Coverage) -> Tensor:
+    """The largest lag that the scene itself may give."""
+    return (1 / redundancy(coverage.bands) - 1) / 2
+
+
+def between_bands(errors: Tensor, predictor: Predictor, coverage: Coverage) -> Tensor:
+    """ρ at lags 1, 2, … from the cube of `errors` y − m."""
+    xp, bands, dtype = namespace(errors), errors.shape[2], errors.dtype
+    if min(errors.shape[:2]) >= 3:
         # The mixed difference is blind to stripes, and to most of the scene that P lets through.
-        right, below, opposite = (layout.sample(errors, n) for n in (1, width, width + 1))
-        sample += opposite - right - below
-    sample *= jnp.diagonal(precision) / level
+        errors = xp.diff(errors[1::2] - errors[:-1:2], axis=1)
     transform = cosines(bands, dtype)
-    power = (matmul(sample, transform.T) ** 2).sum(axis=0)
-    leak = matmul(matmul(transform, precision), transform.T) ** 2
+    power = (dot(errors * (predictor.own / predictor.level), transform.T) ** 2).sum(axis=(0, 1))
+    turned, absent = dot(transform, predictor.root), transform * (1 - coverage.present[0])
+    leak = (np.eye(bands, dtype=dtype) - dot(turned, turned.T) - dot(absent, absent.T)) ** 2
     terms = np.concatenate([np.ones((1, bands)), lag_spectra(BAND_LAGS, bands)]).astype(dtype)
-    design = matmul(terms, leak)
-    power *= design[0].sum() / (power.sum() + 1e-30)
+    design = dot(terms, leak)
+    power = power * design[0].sum() / (power.sum() + 1e-30)
 
-    order = np.arange(BAND_LAGS + 1)
-    used = (order <= order[:, None]).astype(dtype)
-    ridge = np.diag(_RIDGE * bands * order + 1e-6).astype(dtype)
-    grams = matmul(design, design.T) * used[:, None] * used[..., None] + ridge
-    theta = solve_positive(grams.T, (matmul(design, power) * used).T[:, None])[:, 0].T
-    misfit = ((matmul(theta, design) - power) ** 2).sum(axis=1)
-    price = 2 * design[0].sum() * (_LEAST_BAND_LAG**2 + 10 / (pixels * bands))
-    best = theta[jnp.argmin(misfit * (1 + _LEAST_GAIN * order) + price * order)]
-    return jnp.clip(best[1:] / jnp.maximum(best[0], 1e-6), -1, 1)
-
-
-def some_bands(cube: Array) -> Array:
-    """As many bands as `between_pixels` needs."""
-    return cube[..., :: max(1, cube.shape[2] // _SAMPLED_BANDS)]
+    order = np.arange(BAND_LAGS + 1, dtype=dtype)
+    used = (order[None] <= order[:, None]).astype(dtype)
+    # It keeps the fit solvable where P hides all that would tell two lags apart.
+    ridge = np.diag(1e-3 * bands * order + 1e-6)[None]
+    grams = dot(design, design.T)[None] * used[:, None] * used[..., None] + ridge
+    theta = solve_positive(grams.T, (dot(design, power)[None] * used).T[:, None])[:, 0].T
+    misfit = ((dot(theta, design) - power[None]) ** 2).sum(axis=1)
+    least = _LEAST_BAND_LAG**2 + _scene_in_errors(coverage) ** 2 + 20 / (coverage.pixels * bands)
+    best = theta[
+        xp.argmin(misfit * (1 + _LEAST_GAIN * order) + 2 * design[0].sum() * least * order)
+    ]
+    return xp.clip(best[1:] / at_least(best[0], 1e-6), -1, 1)
 
 
-@jax.jit
-def between_pixels(errors: Array, cube: Array) -> Array:
-    """(2, lags): ρ down the columns and along the rows, from `errors` in some bands of `cube`."""
-    seen = (~jnp.isnan(some_bands(cube))).astype(errors.dtype)
-    return jnp.stack([_along(errors, seen, axis) for axis in (0, 1)])
+def between_pixels(errors: Tensor, seen: Tensor, coverage: Coverage) -> Tensor:
+    """(2, lags): ρ down the columns and along the rows of (blocks, height, width, bands) errors."""
+    xp = namespace(errors)
+    least = _LEAST_PIXEL_LAG + _scene_in_errors(coverage) + 4 / xp.sqrt(seen.sum() + 1)
 
+    def along(axis: int) -> Tensor:
+        span = errors.shape[axis] - PIXEL_LAGS - 1
+        if span < PIXEL_LAGS:
+            return xp.zeros(PIXEL_LAGS, errors.dtype)
 
-def _along(errors: Array, seen: Array, axis: int) -> Array:
-    size = errors.shape[axis]
-    if size < 4 * PIXEL_LAGS:
-        return jnp.zeros(PIXEL_LAGS, errors.dtype)
-    both, span = jnp.stack([errors, seen]), size - PIXEL_LAGS - 1
+        def products(x: Tensor, lag: int) -> Tensor:
+            x = x.swapaxes(1, axis)
+            return (x[:, :span] * x[:, lag : lag + span]).sum(axis=0).sum(axis=(0, 1))
 
-    def covariance(lag: Array) -> Array:
-        first, second = (lax.dynamic_slice_in_dim(both, at, span, axis + 1) for at in (0, lag))
-        products, pairs = (first * second).sum(axis=(1, 2))
-        return products / jnp.maximum(pairs, 1)
+        lags = range(PIXEL_LAGS + 2)
+        lagged = xp.stack([products(errors, k) / at_least(products(seen, k), 1) for k in lags])
+        # What lasts beyond the last lag is scene or stripe.
+        lagged = lagged[:-1] - lagged[-1:]
+        ordered = xp.sort(xp.where(lagged[:1] > 0, lagged[1:] / lagged[:1], np.inf), axis=1)
+        rho = ordered[:, (lagged[0] > 0).sum() // 2]
+        rho = xp.where(abs(rho) <= 1, rho, 0)
+        return rho * xp.cumprod((abs(rho) > least).astype(rho.dtype))
 
-    lagged = each(covariance, jnp.arange(PIXEL_LAGS + 2))
-    # What lasts beyond the last lag is scene or stripe.
-    lagged = lagged[:-1] - lagged[-1]
-    rho = jnp.nan_to_num(median(lagged[1:] / lagged[0], axis=1, where=lagged[0] > 0))
-    least = _LEAST_PIXEL_LAG + 4 * lax.rsqrt(seen.sum() + 1)
-    return jnp.clip(rho, -1, 1) * jnp.cumprod(jnp.abs(rho) > least)
+    return xp.stack([along(1), along(2)])

@@ -3,56 +3,64 @@
 With loss = 1 / (information · observed share), the working cube's noise has the variance
 
     level² = σ² · loss + Var(m − x) · (loss − 1)
+
+The level is the lesser of two upper bounds: what the other bands leave of a pixel, and what they
+leave of the finest detail in quiet places. The first is the more exact, and the second the
+tighter, so the more `redundancy` there is, the more the first counts.
 """
 
-from typing import NamedTuple
+import numpy as np
 
-import jax.numpy as jnp
-from jax import Array
-
+from jaxtoss._numerics.namespace import Tensor, at_least, gram, namespace
+from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.given import Given
+from jaxtoss.hsi.auto.law.likelihood import Law
 
-# The most by which a level falls in a round. A sudden drop would turn early errors into signal.
-_STEEPEST_FALL = 5
-# However large the error of m seems, this share of the level² is left to the noise.
-_LEAST_NOISE = 0.1
+GRAIN = 0.015
+"""The most white grain that water, foliage and soil show in a lone band, as a share of its range.
+Other bands predict most of it, so it is divided by their number."""
 
-
-class Levels(NamedTuple):
-    """Standard deviations by band."""
-
-    sigma: Array
-    working: Array
-    measured: Array
-    """`working` by the data alone, whatever was given."""
+# Removing this share does no harm as long as a tenth of what looks like noise is noise.
+_LEAST_TRUST = 0.2
 
 
-def next_levels(
-    last: Levels, variance: Array, error: Array, loss: Array, told: Array | None, floor: Array
-) -> Levels:
-    """From the working cube's measured `variance`, or the variance that the caller `told`."""
-    measured = jnp.maximum(jnp.sqrt(variance), jnp.maximum(last.measured / _STEEPEST_FALL, floor))
-    if told is None:
-        own = jnp.maximum(measured**2 - error * (loss - 1), _LEAST_NOISE * measured**2)
-        return Levels(jnp.sqrt(own / loss), measured, measured)
-    working = jnp.sqrt(told * loss + error * (loss - 1))
-    working = jnp.maximum(working, jnp.maximum(last.working / _STEEPEST_FALL, floor))
-    return Levels(jnp.maximum(jnp.sqrt(told), floor), working, measured)
+def working_level(sigma: Tensor, spread: Tensor, loss: Tensor) -> Tensor:
+    """The level, where y − m has the standard deviation `spread`."""
+    return (sigma**2 * loss + at_least(spread**2 - sigma**2, 0) * at_least(loss - 1, 0)) ** 0.5
 
 
-def given_terms(parts: tuple[Array | None, ...], like: Array) -> Array:
+def own_sigma(level: Tensor, sigma: Tensor, spread: Tensor, loss: Tensor) -> Tensor:
+    """σ from the level. However large the error of m seems, a tenth is left to the noise."""
+    error = at_least(spread**2 - sigma**2, 0) * at_least(loss - 1, 0)
+    return (namespace(level).maximum(level**2 - error, level**2 / 10) / loss) ** 0.5
+
+
+def lesser_bound(in_pixels: Tensor, in_detail: Tensor, terms: Tensor, bands: Tensor) -> Tensor:
+    """The variance, from the two bounds. The second rests on so many independent `terms`."""
+    xp = namespace(in_pixels)
+    chance = xp.exp(4 / xp.sqrt(terms))
+    ratio = xp.where((terms > 2 * bands) & (in_detail > 0), chance * in_detail / in_pixels, 1)
+    return in_pixels * xp.minimum(ratio, 1) ** (1 - redundancy(bands))
+
+
+def trust(sigma: Tensor, bands: Tensor) -> Tensor:
+    """The share to remove of what looks like noise: the best, if the scene has all its grain."""
+    return at_least(1 - (GRAIN / bands / sigma) ** 2, _LEAST_TRUST)
+
+
+def given_terms(parts: tuple[Tensor | None, ...], like: Tensor) -> Tensor:
     """(bands, 3): the given read², gain and speckle², or NaN."""
-    terms = [jnp.nan * like if part is None else part for part in parts]
-    return jnp.stack(terms, axis=1) ** jnp.array([2, 1, 2], like.dtype)
+    read, gain, speckle = (np.nan * like if part is None else part for part in parts)
+    return namespace(like).stack([read**2, gain, speckle**2], axis=1)
 
 
-def told_variance(given: Given, signal: Array, share: Array, zero: Array) -> Array | None:
-    """The mean v(x) over (pixels, bands) of `signal` with weights `share`, if it was given."""
+def told_sigma(given: Given, law: Law, signal: Tensor, zero: Tensor, coverage: Coverage) -> Tensor:
+    """The root of the mean v(x) over the `signal`, for a law whose strength is `given`."""
     if given.sigma is not None:
-        return given.sigma**2 * (
-            1 if given.growth is None else (share * given.growth(signal)).sum(0)
+        growth = law.growth(signal) + 0 * coverage.live
+        return given.sigma[None, None] * (
+            1 if given.growth is None else coverage.mean(growth) ** 0.5
         )
-    if not given.has_level:
-        return None
-    powers = jnp.maximum(signal - zero, 0)[..., None] ** jnp.arange(3)
-    return (given_terms(given.parts, zero) * (share[..., None] * powers).sum(axis=0)).sum(axis=1)
+    above, terms = at_least(signal - zero[None, None], 0), given_terms(given.parts, zero).T[:, None]
+    means = [gram(coverage.live, above**k) / coverage.pixels for k in range(3)]
+    return sum(term * mean for term, mean in zip(terms, means, strict=True))[None] ** 0.5

@@ -8,13 +8,13 @@ Resampling leaves S near zero at high frequencies, where any error in ρ would b
 bound. So the filters are powers of (S + ε) / (1 + ε).
 """
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from typing import NamedTuple
 
-from jaxtoss._numerics.arrays import einsum, matmul
+import numpy as np
+
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import cosines
+from jaxtoss._numerics.namespace import Tensor, dot, namespace
 
 # ε for a strong correlation. A lag is known to about 0.01, and S to a few times that.
 BAND_FLOOR = 0.05
@@ -27,52 +27,61 @@ def lag_spectra(lags: int, size: int) -> np.ndarray:
     return 2 * np.cos(np.pi * np.outer(np.arange(1, lags + 1), np.arange(size)) / size)
 
 
-def power(rho: Array, size: int, floor: float = 0.0) -> Array:
+def power(rho: Tensor, size: int, floor: float = 0.0) -> Tensor:
     """(S + ε) / (1 + ε) at the `size` frequencies; ε fades from `floor` with the correlation."""
-    spectrum = 1 + matmul(rho, lag_spectra(len(rho), size).astype(rho.dtype))
-    epsilon = floor * jnp.minimum(jnp.abs(rho).sum(), 1)
-    return (jnp.maximum(spectrum, 0) + epsilon) / (1 + epsilon)
+    xp = namespace(rho)
+    spectrum = 1 + dot(rho, lag_spectra(len(rho), size).astype(rho.dtype))
+    epsilon = floor * xp.minimum(xp.abs(rho).sum(), 1)
+    return (xp.maximum(spectrum, 0) + epsilon) / (1 + epsilon)
 
 
-def _filter(gains: Array) -> Array:
+def _filter(gains: Tensor) -> Tensor:
     transform = cosines(len(gains), gains.dtype)
-    return matmul(transform.T * gains, transform)
+    return dot(transform.T, gains[:, None] * transform)
 
 
-def band_filters(rho: Array, bands: int) -> tuple[Array, Array, Array]:
-    """`mix` and its inverse, and the covariance that the noise has once unmixed.
+class Mixing(NamedTuple):
+    """White noise @ mix has the bands' correlation, and a variance of 1 in each."""
 
-    White noise @ mix has the correlation `rho` and a variance of 1 in every band. The covariance is
-    the identity but for ε.
-    """
-    floored = power(rho, bands, BAND_FLOOR)
-    gains = jnp.stack([floored**0.5, floored**-0.5, power(rho, bands) / floored])
-    transform = cosines(bands, rho.dtype)
-    mix, unmix, covariance = einsum("fa,kf,fb->kab", transform, gains, transform)
-    size = jnp.sqrt((mix**2).sum(axis=0))
-    return mix / size, unmix * size[:, None], covariance
+    mix: Tensor
+    unmix: Tensor
+    covariance: Tensor
+    """Of the noise once it is unmixed: the identity but for ε."""
+
+    @classmethod
+    def of(cls, rho: Tensor, bands: int) -> "Mixing":
+        xp = namespace(rho)
+
+        def correlated() -> Mixing:
+            floored = power(rho, bands, BAND_FLOOR)
+            mix = _filter(floored**0.5)
+            size = xp.sqrt((mix**2).sum(axis=0, keepdims=True))
+            unmix = _filter(floored**-0.5) * size.T
+            return cls(mix / size, unmix, _filter(power(rho, bands) / floored))
+
+        return if_needed(xp.any(rho != 0), correlated, cls(*[xp.eye(bands, dtype=rho.dtype)] * 3))
 
 
-def across_pixels(images: Array, rho: Array, exponent: float) -> Array:
+def across_pixels(images: Tensor, rho: Tensor, exponent: float) -> Tensor:
     """(height, width, r) images under R^exponent for the (2, lags) `rho`; −½ whitens."""
 
-    def filtered() -> Array:
+    def filtered() -> Tensor:
         down, across = (
-            _filter(power(lags, size, PIXEL_FLOOR) ** exponent)
-            for lags, size in zip(rho, images.shape, strict=False)
+            _filter(power(rho[a], images.shape[a], PIXEL_FLOOR) ** exponent) for a in (0, 1)
         )
-        return einsum("jw,iwr->ijr", across, einsum("ih,hwr->iwr", down, images))
+        return dot(across[None], dot(down, images.reshape(len(images), -1)).reshape(images.shape))
 
-    return if_needed(jnp.any(rho != 0), filtered, images)
+    return if_needed(namespace(rho).any(rho != 0), filtered, images)
 
 
-def after_filter(rho: Array, response: Array) -> tuple[Array, Array]:
+def after_filter(rho: Tensor, response: np.ndarray) -> tuple[Tensor, Tensor]:
     """The variance of unit noise under a separable filter, and its independent samples a pixel.
 
     `response` is the filter's squared gain at evenly spaced frequencies from 0 to π.
     """
-    spectra = jnp.stack([power(lags, len(response)) * response for lags in rho])
+    size, response = len(response), response.astype(rho.dtype)
+    spectra = namespace(rho).stack([power(lags, size) * response for lags in rho])
     # The trapezium rule: frequency 0 is shared with its mirror image.
-    weights = jnp.ones_like(response).at[0].set(0.5) / (len(response) - 0.5)
-    mean, square = matmul(spectra, weights), matmul(spectra**2, weights)
+    weights = (np.minimum(np.arange(size) + 0.5, 1) / (size - 0.5)).astype(rho.dtype)
+    mean, square = dot(spectra, weights), dot(spectra**2, weights)
     return mean.prod(), (mean**2 / square).prod()

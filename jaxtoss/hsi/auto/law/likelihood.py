@@ -1,104 +1,155 @@
-"""The likelihood of one entry y, given a prediction m of it with variance s²(m).
+"""The likelihood of one entry y, given a prediction m of it with the variance s²(m).
 
-    p(y | m) = (1 − Σπ) · exp(−D / 2) / √(2π s²(y))  +  Σₖ πₖ pₖ(y)
+    p(y | m) = (1 − Σπ) · exp(−D / 2) / √(2π s²)  +  Σₖ πₖ pₖ(y)
 
-    D = 2 z² (q log q − q + 1) / (q − 1)²,    z = (y − m) / s(m),    q = s²(y) / s²(m)
+    D = (y − m)² / s²(m + max(y − m, 0) / 3)
 
-D is the deviance. For a constant variance it is z², and for a variance in proportion to the signal
-it is exactly Poisson's, 2 (y log(y / m) − y + m) in photons, whose score is (y − m) / s²(m). At a
-saturation limit the density gives way to the probability of passing the limit. The pₖ are the three
-kinds of impulse of `Noise.impulses`, with shares πₖ.
+D is the deviance to second order: z² for a constant variance, and with Poisson's long upper tail
+where the variance grows. At a saturation limit the density gives way to the probability of passing
+the limit. The pₖ are the three kinds of impulse of `Noise.impulses`, with shares πₖ.
 
-Values are scaled so that each band spans about [0, 1]; NaN marks an entry that was not observed.
+Values are scaled so that each band spans about 1. Arrays by band are (1, 1, bands).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+from jaxtoss._numerics.namespace import Tensor, at_least, known_false, last_sum, namespace
+from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
 
-from jaxtoss.hsi.auto.law.noise import Noise
-
-
-class Terms(NamedTuple):
-    """The log-likelihood of each entry, differentiated. Lengths are in units of s(m)."""
-
-    score: Array
-    """By the prediction."""
-    curvature: Array
-    """Minus the second derivative by the prediction."""
-    by_spread: Array
-    """By the logarithm of s."""
-    by_impulses: list[Array]
-    hold: Array
-    """How far y pins the entry down: 1 if sound, 0 if missing, an impulse or past a limit."""
+# The mean of √|z| for Gaussian z, and three of its relative standard deviations. So low a power
+# lets a few impulses pass without making their pixel odd.
+_MEAN_ROOT, _ROOT_SCATTER = 0.82, 1.3
 
 
-def deviance(z: Array, q: Array) -> Array:
-    """D."""
-    excess = q - 1
-    # Near q = 1 the formula cancels; this is its series.
-    near = jnp.abs(excess) < 0.05
-    exact = 2 * (q * jnp.log(q) - excess) / jnp.where(near, 1, excess**2)
-    return z * z * jnp.where(near, 1 - excess / 3 + excess**2 / 6, exact)
+class Law(NamedTuple):
+    """A `Noise` in the form that broadcasts over a cube."""
+
+    sigma: Tensor
+    dark: Tensor
+    terms: tuple[Tensor, ...]
+    """Of v / σ², in powers of x − dark."""
+    impulses: tuple[Tensor, ...]
+    low: Tensor
+    high: Tensor
+    grows: Tensor
+    limited: Tensor
+
+    @classmethod
+    def of(cls, noise: Noise) -> "Law":
+        xp, growth = namespace(noise.sigma), noise.growth
+        reach = xp.where(growth.typical > growth.dark, growth.typical - growth.dark, math.inf)
+        terms = tuple((growth.shares[:, k] / reach**k)[None, None] for k in range(3))
+        # Scaling may leave a value at a limit a rounding error inside it.
+        low, high = noise.low + 1e-6, noise.high - 1e-6
+        return cls(
+            noise.sigma[None, None],
+            growth.dark[None, None],
+            terms,
+            tuple(noise.impulses[None, None, :, k] * 1 for k in range(3)),
+            low[None, None],
+            high[None, None],
+            xp.any(terms[1] + terms[2] > 0),
+            xp.any(noise.saturates),
+        )
+
+    def growth(self, signal: Tensor) -> Tensor:
+        """v(signal) / σ²."""
+        if known_false(self.grows):
+            return at_least(self.terms[0], LEAST_VARIANCE)
+        t, (read, shot, speckle) = at_least(signal - self.dark, 0), self.terms
+        return at_least(
+            read + t * (shot if known_false(speckle.any()) else shot + t * speckle), LEAST_VARIANCE
+        )
+
+    def of_every(self, step: int) -> "Law":
+        """The growth of every so many bands."""
+        return self._replace(
+            dark=self.dark[..., ::step], terms=tuple(k[..., ::step] for k in self.terms)
+        )
+
+    def tail_growth(self, signal: Tensor, misfit: Tensor) -> Tensor:
+        """The growth under which misfit² / v is the deviance."""
+        return self.growth(signal if known_false(self.grows) else signal + at_least(misfit, 0) / 3)
 
 
-def _bell(square: Array) -> Array:
-    # Nine standard deviations are as good as impossible, and float32 holds the square of this.
-    return jnp.exp(-0.5 * jnp.minimum(square, 81.0)) / math.sqrt(2 * math.pi)
+def oddness(z: Tensor, seen: Tensor) -> Tensor:
+    """The factor on s in a pixel whose other bands are far off too, as a rare material's are."""
+    xp = namespace(z)
+    roots, count = xp.sqrt(xp.abs(z)), at_least(last_sum(seen), 1)
+    usual = at_least(count - 1, 1) * _MEAN_ROOT * (1 + _ROOT_SCATTER / xp.sqrt(count))
+    return at_least((last_sum(roots) - roots) / usual, 1) ** 2
 
 
-def _tail_over_bell(u: Array) -> Array:
-    """P(Z > |u|) / `_bell(u²)`, by Hastings's polynomial, at a fraction of the cost of erfc."""
-    t = 1 / (1 + 0.2316419 * jnp.abs(u))
-    return t * (0.31938153 + t * (-0.35656378 + t * (1.7814779 + t * (-1.821256 + t * 1.3302744))))
+class Entries(NamedTuple):
+    """Each entry under the law. Lengths are in units of s(m)."""
+
+    scale: Tensor
+    """s(m) itself."""
+    z: Tensor
+    deviance: Tensor
+    slope: Tensor
+    """The score by m of an entry that is no impulse."""
+    bend: Tensor
+    """Minus its derivative: how far such an entry pins the signal down."""
+    censored: Tensor
+    regular: Tensor
+    kinds: tuple[Tensor, ...]
+    total: Tensor
+    """p(y | m)."""
+    trust: Tensor
+    """The probability that the entry is no impulse; zero if it was not seen."""
 
 
-def differentiate(
-    values: Array, predicted: Array, spread: Array, q: Array, noise: Noise, limited: bool = True
-) -> Terms:
-    """The terms for `values` about `predicted`, where s(m) is `spread`. `noise` broadcasts.
-
-    A caller who knows that no band is `limited` saves most of the work.
-    """
-    z = (values - predicted) / spread
-    square, scale, censored, slope, bend = deviance(z, q), spread * jnp.sqrt(q), False, z, 1.0
-    kinds, steepness = [0.0, 0.0, 1.0], square
-    if limited:
-        below = values <= noise.low
-        censored, inward = below | (values >= noise.high), jnp.where(below, z, -z)
-        square, smaller = jnp.where(censored, z * z, square), _tail_over_bell(z)
-        bell = _bell(square)
-        hazard = jnp.where(inward < 0, 1, bell) / jnp.where(inward < 0, smaller, 1 - smaller * bell)
-        scale = jnp.where(censored, hazard, scale)
-        slope = jnp.where(censored, jnp.where(below, -hazard, hazard), z)
-        bend = jnp.where(censored, jnp.clip(hazard * (hazard + inward), 0, 1), 1)
-        kinds = _impulse_densities(values, censored, noise)
-        steepness = jnp.where(censored, hazard**2, square)
-
-    regular = _bell(square) / scale
-    inlier = (1 - noise.impulse_density) * regular
-    total = inlier + sum(noise.impulses[..., k] * kind for k, kind in enumerate(kinds))
-    trust, seen = inlier / total, ~jnp.isnan(values)
-    return Terms(
-        jnp.where(seen, trust * slope, 0),
-        jnp.where(seen, trust * (bend - (1 - trust) * steepness), 0),
-        jnp.where(seen, trust * (slope * z - jnp.where(censored, 0, 1)), 0),
-        [jnp.where(seen, (kind - regular) / total, 0) for kind in kinds],
-        jnp.where(seen, trust * bend, 0),
+def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: Law) -> Entries:
+    """`values` about `predicted`, where s is `spread` at the typical signal. `seen` is 0 or 1."""
+    xp, misfit, growth = namespace(values), (values - predicted) * seen, law.growth(predicted)
+    scale = spread * xp.sqrt(growth)
+    scale = scale * oddness(misfit / scale, seen)
+    z = misfit / scale
+    square = (
+        z * z if known_false(law.grows) else z * z * growth / law.tail_growth(predicted, misfit)
+    )
+    slope, bend, censored, kinds = z, 1.0, 0.0, (0.0, 0.0, 1.0)
+    bell, width = _bell(square), scale
+    if not known_false(law.limited):
+        # Sums of products, since NumPy is slow to select by a mask that has no pattern.
+        below, above = ((x).astype(z.dtype) for x in (values <= law.low, values >= law.high))
+        censored, outward = below + above, above - below
+        free, inward = 1 - censored, -outward * z
+        ratio, beyond = _tail_over_bell(z), (inward >= 0).astype(z.dtype)
+        hazard = (1 - beyond) / ratio + beyond * bell / (1 - ratio * bell)
+        width = free * scale + censored * hazard
+        slope = free * z + outward * hazard
+        bend = free + censored * xp.clip(hazard * (hazard + inward), 0, 1)
+        kinds = _impulse_densities(values, censored, free, law)
+    regular = bell / width
+    inlier = (1 - sum(law.impulses)) * regular
+    total = inlier + sum(share * kind for share, kind in zip(law.impulses, kinds, strict=True))
+    return Entries(
+        scale, z, square, slope, bend, censored, regular, kinds, total, inlier / total * seen
     )
 
 
-def _impulse_densities(values: Array, censored: Array, noise: Noise) -> list[Any]:
+def _bell(square: Tensor) -> Tensor:
+    # Nine standard deviations are as good as impossible, and float32 holds the square of this.
+    xp = namespace(square)
+    return xp.exp(-0.5 * xp.clip(square, 0, 81.0)) / math.sqrt(2 * math.pi)
+
+
+def _tail_over_bell(u: Tensor) -> Tensor:
+    """P(Z > |u|) / `_bell(u²)`, by Hastings's polynomial, at a fraction of the cost of erfc."""
+    t = 1 / (1 + 0.2316419 * abs(u))
+    return t * (0.31938153 + t * (-0.35656378 + t * (1.7814779 + t * (-1.821256 + t * 1.3302744))))
+
+
+def _impulse_densities(values: Tensor, censored: Tensor, free: Tensor, law: Law) -> tuple:
     """pₖ(y): at a limit and then blurred by σ, exactly at a limit, and uniform."""
-    limits = (noise.low > -math.inf).astype(values.dtype) + (noise.high < math.inf)
-    share, sigma = 1 / jnp.maximum(limits, 1), noise.sigma
-    near = _bell(((values - noise.low) / sigma) ** 2) + _bell(((values - noise.high) / sigma) ** 2)
-    across = (noise.high - noise.low) / sigma
-    crossing = _bell(across**2) * _tail_over_bell(across)
-    return [
-        jnp.where(censored, share * (0.5 + crossing), near * (jnp.sign(limits) * share / sigma)),
-        jnp.where(censored, share, 0),
-        jnp.where(censored, 0, jnp.ones_like(values)),
-    ]
+    xp, dtype = namespace(values), values.dtype
+    limits = (law.low > -math.inf).astype(dtype) + (law.high < math.inf).astype(dtype)
+    share = 1 / xp.maximum(limits, 1)
+    near = sum(_bell(((values - end) / law.sigma) ** 2) for end in (law.low, law.high))
+    across = (law.high - law.low) / law.sigma
+    at_limit = share * (0.5 + _bell(across**2) * _tail_over_bell(across))
+    blurred = censored * at_limit + free * near * (xp.sign(limits) * share / law.sigma)
+    return blurred, censored * share, free

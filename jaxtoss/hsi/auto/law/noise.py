@@ -10,17 +10,20 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+from jaxtoss._numerics.namespace import dot, namespace
+from jaxtoss.hsi.auto.law.correlation import Mixing
 
 BAND_LAGS, PIXEL_LAGS = 8, 4
 """How far correlations reach. Resampling kernels end within these; a scene's structure does not."""
 
 # The least variance, as a share of σ². The signal is known only roughly, and a variance of zero
 # would turn any error in it into an outlier.
-_LEAST_VARIANCE = 0.02
+LEAST_VARIANCE = 0.02
 
 
 class Growth(eqx.Module):
@@ -32,15 +35,12 @@ class Growth(eqx.Module):
     shares: Float[Array, "bands 3"]
     """k: the read, shot and speckle variances at the typical signal, over σ²."""
 
-    def brightness(self, signal: Array) -> Array:
-        """t."""
-        reach = self.typical - self.dark
-        return jnp.maximum(signal - self.dark, 0) / jnp.where(reach > 0, reach, jnp.inf)
-
     def __call__(self, signal: Array) -> Array:
         """v(signal) / σ²."""
-        t, k = self.brightness(signal), self.shares
-        return jnp.maximum(k[..., 0] + t * (k[..., 1] + t * k[..., 2]), _LEAST_VARIANCE)
+        xp, axes = namespace(signal, self.dark), (None,) * max(np.ndim(signal) - self.dark.ndim, 0)
+        dark, reach, k = self.dark[axes], (self.typical - self.dark)[axes], self.shares[axes]
+        t = xp.maximum(signal - dark, 0) / xp.where(reach > 0, reach, np.inf)
+        return xp.maximum(k[..., 0] + t * (k[..., 1] + t * k[..., 2]), LEAST_VARIANCE)
 
     def in_units(self, origin: Array, unit: Array) -> "Growth":
         """The same function of origin + unit · signal."""
@@ -118,7 +118,6 @@ class Noise(eqx.Module):
     @property
     def saturates(self) -> Array:
         """Whether each band is cut off at either end."""
-        # Not `isfinite`, which stops XLA from vectorising the loop that it is fused into.
         return (self.low > -np.inf) | (self.high < np.inf)
 
     @property
@@ -151,9 +150,22 @@ class Noise(eqx.Module):
         """The same in pixels, down the columns and along the rows."""
         return 1 + 2 * self.pixel_correlation.sum(axis=-1)
 
+    @property
+    def covariance(self) -> Float[Array, "bands bands"]:
+        """σ_a σ_b ρ(a − b): the noise's covariance between bands over the scene, impulses aside.
+
+        It is positive definite but for constant bands, so a detector can add it to its own.
+        """
+        if self.sigma.ndim > 1:
+            return jax.vmap(lambda one: one.covariance)(self)
+        xp, bands = namespace(self.sigma), len(self.sigma)
+        root = Mixing.of(xp.asarray(self.band_correlation), bands).mix * self.sigma[None]
+        return dot(root.T, root)
+
     def variance(self, signal: Array) -> Array:
         """v(signal), for a signal of (..., bands)."""
-        return self.sigma**2 * self.growth(signal)
+        growth = self.growth(signal)
+        return self.sigma[(None,) * (growth.ndim - self.sigma.ndim)] ** 2 * growth
 
     def replace(self, **parts: object) -> "Noise":
         """A copy with other fields."""
@@ -162,5 +174,5 @@ class Noise(eqx.Module):
     def _deviation(self, power: int) -> Array:
         # Operators only, so that fields on the host stay there and nothing is compiled.
         reach = self.growth.typical - self.growth.dark
-        reach = reach + (reach <= 0)
+        reach = reach + (reach <= 0).astype(reach.dtype)
         return self.sigma * self.growth.shares[..., power] ** 0.5 / reach ** (power / 2)

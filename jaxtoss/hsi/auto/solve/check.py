@@ -4,32 +4,25 @@ z is what was removed, in standard deviations of the law. Noise leaves it
 
     as correlated between pixels as the law says       or else a place holds scene,
     with a mean of zero in each band                   or else the band was shifted,
-    beyond 4 about as often as there are impulses      or else the scene was rejected,
+    beyond 5 about as often as there are impulses      or else the scene was rejected.
 
-and the law's level is no more than the cube's own floor of noise, or else it is overstated.
-Whatever the cause, a band that comes out rougher than it went in, or that shows another picture,
-is not restored at all.
+The verdicts on the law itself are the fit's, and so the same in every tile.
 """
 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.platforms import written_apart
-from jaxtoss.hsi.auto.estimation.frame import Frame
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_products
+from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
 
-OUTLYING = 4
-"""An entry this many standard deviations from the estimate is no Gaussian noise."""
-
-# A place is 9 × 9 pixels, which is enough to measure a correlation in one band.
-_PLACE = (1.0,) * 9
+# A place is this many pixels a side, which is enough to measure a correlation in one band.
+_PLACE = 9
 # Scene that a prior misses correlates by about a half between neighbours. So above this, what
 # was removed is mostly scene.
 _SCENE = 0.4
@@ -37,12 +30,6 @@ _SCENE = 0.4
 _SHIFT = 0.3
 # Outliers may exceed the fitted share by half, and by this much; but never be the majority.
 _SPARE_OUTLIERS, _MOST_OUTLIERS = 0.05, 0.6
-# The floor of the noise is measured to a few percent; a level twice as high is no mere error.
-_OVERSTATED = 2
-# Fewer pixels than one place show neither a floor nor structure.
-_FEWEST_PIXELS = 81
-# Removing noise never roughens a band. This allows for rounding, on this many lines each way.
-_ROUGHER, _LINES = 1.05, 32
 # Every statistic must also be this many standard errors from what noise gives.
 _CHANCE = 5
 
@@ -64,15 +51,23 @@ class Check(eqx.Module):
     overstated: Bool[Array, " bands"]
     """The bands whose noise level is more than twice what the data shows."""
     roughened: Bool[Array, " bands"]
-    """The bands that came out rougher than their input or unlike it, and were left as they were."""
+    """The bands whose input does not follow their estimate, and which were left as they were."""
     returned: Float[Array, "height width"]
     """The largest share that any band of a pixel got back, shifts and outliers aside."""
+    understated: Bool[Array, " bands"] = eqx.field(default=None)
+    """The bands whose noise level is less than half of what the data shows."""
+
+    def __post_init__(self) -> None:
+        if self.understated is None:
+            self.understated = self.shifted & False
 
     @property
     def passed(self) -> Bool[Array, ""]:
         """Whether nothing was found."""
-        in_bands = (self.shifted | self.outliers | self.overstated | self.roughened).any(axis=-1)
-        return ~(self.structure.any(axis=(-2, -1)) | in_bands)
+        in_bands = (
+            self.shifted | self.outliers | self.overstated | self.roughened
+        ) | self.understated
+        return ~(self.structure.any(axis=(-2, -1)) | in_bands.any(axis=-1))
 
     def describe(self, bands: np.ndarray | None = None) -> list[str]:
         """Each finding in words, outside `jit`. `bands` are the numbers to call the bands by."""
@@ -84,6 +79,7 @@ class Check(eqx.Module):
             (self.shifted, "the mean moved"),
             (self.outliers, "implausibly many entries were taken for outliers"),
             (self.overstated, "the noise level is over twice what the data shows"),
+            (self.understated, "the noise level is under half of what the data shows"),
             (self.roughened, "the result was rougher than the input, or unlike it,"),
         ):
             if np.any(flags):
@@ -105,100 +101,78 @@ def bands_in_words(numbers: np.ndarray) -> str:
     return f"band{'s' * (len(numbers) > 1)} {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
 
 
+class Tally(NamedTuple):
+    """Sums over the pixels, by band."""
+
+    entries: Tensor
+    removed: Tensor
+    impulses: Tensor
+
+
 class Remedy(NamedTuple):
     """The findings, and what to give back for them."""
 
     check: Check
-    to_scene: Array
-    to_floor: Array
+    to_scene: Tensor
+    to_floor: Tensor
     """(height, width, 1): the shares for structure, and for an overstated level."""
-    shift: Array
-
-    def back(self, removed: Array, gaussian: Array, deviation: Array) -> Array:
-        """What to add to the estimate, in units of the level; the arguments are `inspect`'s."""
-        share = jnp.maximum(self.to_scene, jnp.where(self.check.overstated, self.to_floor, 0))
-        wrongly_rejected = (jnp.abs(removed) > OUTLYING * deviation) & self.check.outliers
-        return jnp.where(wrongly_rejected, removed, share * gaussian) + self.shift
+    shift: Tensor
+    """(1, 1, bands), in the solve's units."""
 
 
-def inspect(removed: Array, gaussian: Array, deviation: Array, frame: Frame) -> Remedy:
-    """Look at what was `removed`, of which `gaussian` is what the likelihood had let through."""
-    noise, usable = frame.noise, frame.usable.astype(removed.dtype)
-    counts = jnp.maximum(usable.sum(axis=(0, 1)), 1)
-    outlying = jnp.abs(removed) > OUTLYING * deviation
-    z = written_apart(lambda: jnp.where(outlying, 0, gaussian / deviation), frame.layout.extent[0])
-
-    overstated = (frame.overstatement > _OVERSTATED) & (counts > _FEWEST_PIXELS)
-    structure, to_scene, to_floor = _places(z, usable, overstated, frame)
-    shares = jnp.concatenate([to_scene, jnp.maximum(to_scene, to_floor)], axis=2)
-
-    plausible = jnp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MOST_OUTLIERS)
-    rejections = outlying.astype(z.dtype).sum(axis=(0, 1))
-    outliers = rejections > plausible * counts + _CHANCE * jnp.sqrt(counts) / 2
-    # Clipping moves a band's mean, and undoing that is no fault.
-    moved = jnp.where(outlying, 0, jnp.where(noise.saturates, gaussian, removed))
-    sums = matmul(1 - shares.reshape(-1, 2).T, moved.reshape(-1, len(counts)))
-    shift = jnp.where(overstated, sums[1], sums[0]) / counts
-    pixels = counts / jnp.maximum(noise.pixel_correlation_length.prod(), 1)
-    shifted = jnp.abs(shift) > (_SHIFT + _CHANCE / jnp.sqrt(pixels)) * jnp.sqrt(1 + frame.doubt)
-
-    findings = Check(structure, shifted, outliers, overstated, shifted & False, shares[..., 1])
-    return Remedy(findings, to_scene, to_floor, shift * shifted)
+def by_pixel(z: Tensor, usable: Tensor, fit: Fit, core: slice) -> Tensor:
+    """(rows, width, 6): the sums over the bands that `inspect` needs, for the `core` of a strip."""
+    xp, over = namespace(z), fit.overstated.astype(z.dtype)
+    down = xp.pad(pixel_products(z[1:], z[:-1]), [(0, 1), (0, 0), (0, 0)])[core]
+    z, bands = z[core], xp.stack([1 + 0 * over, over * fit.bands.excess**2], axis=1)
+    across = xp.pad(pixel_products(z[:, 1:], z[:, :-1]), [(0, 0), (0, 1), (0, 0)])
+    return xp.concatenate(
+        [down, across, dot(z * z, bands), dot(usable[core], xp.sign(bands))], axis=2
+    )
 
 
-def rougher(clean: Array, cube: Array) -> Array:
-    """The bands in which `clean` steps further between neighbours than its input `cube`."""
-
-    def steps(x: Array) -> Array:
-        rows, columns = x[:: 1 + len(x) // _LINES], x[:, :: 1 + x.shape[1] // _LINES]
-        both = jnp.diff(rows, axis=1), jnp.diff(columns, axis=0)
-        return jnp.abs(jnp.concatenate([step.reshape(-1, x.shape[2]) for step in both]))
-
-    before = steps(cube)
-    after = jnp.where(jnp.isnan(before), 0, steps(clean)).sum(axis=0)
-    # Written so that NaN in the result counts as rough.
-    return ~(after <= _ROUGHER * jnp.nansum(before, axis=0))
-
-
-def unlike(clean: Array, cube: Array, noise: Noise) -> Array:
-    """The bands whose input `cube` does not follow `clean`.
-
-    Noise adds to a scene, so the input's slope on the result is 1, less the impulses. It falls if
-    the errors depend on the scene, as with a converter's stuck bit, and the fit took the wrong
-    entries for sound. Clipping flattens it too, but never turns it round.
-    """
-    x, y = (a[:: 1 + len(a) // _LINES].reshape(-1, a.shape[2]) for a in (clean, cube))
-    seen = ~jnp.isnan(y)
-    count = jnp.maximum(seen.sum(axis=0, dtype=x.dtype), 1)
-    x, y = (jnp.where(seen, a - jnp.where(seen, a, 0).sum(axis=0) / count, 0) for a in (x, y))
-    x, y = (a / jnp.abs(y).max(axis=0) for a in (x, y))
-    power = (x * x).sum(axis=0)
-    slope, error = (x * y).sum(axis=0) / power, jnp.sqrt((y * y).sum(axis=0) / (count * power))
-    return slope + _CHANCE * error < jnp.where(noise.saturates, 0, (1 - noise.impulse_density) / 2)
+def inspect(sums: Tensor, tally: Tally, noise: Noise, fit: Fit) -> Remedy:
+    """The findings, from the sums `by_pixel` and by band. `noise` is in the solve's units."""
+    xp, counts = namespace(sums), at_least(tally.entries[0, 0], 1)
+    structure, to_scene, to_floor = _places(sums, noise)
+    plausible = xp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MOST_OUTLIERS)
+    outliers = tally.impulses[0, 0] > plausible * counts + _CHANCE * xp.sqrt(counts) / 2
+    # What goes back anyway is no longer part of the shift.
+    returned = xp.maximum(to_scene, to_floor)
+    left = 1 - xp.where(fit.overstated, returned.mean(), to_scene.mean())
+    shift, pixels = (
+        left * tally.removed[0, 0] / counts,
+        counts / at_least(noise.pixel_correlation_length.prod(), 1),
+    )
+    shifted = abs(shift) > (_SHIFT + _CHANCE / xp.sqrt(pixels)) * noise.sigma
+    check = Check(
+        structure,
+        shifted,
+        outliers,
+        fit.overstated,
+        fit.bands.unfollowed,
+        returned[..., 0],
+        fit.understated,
+    )
+    return Remedy(check, to_scene, to_floor, xp.where(shifted, shift, 0)[None, None])
 
 
-def _places(z: Array, usable: Array, overstated: Array, frame: Frame) -> tuple[Array, Array, Array]:
+def _places(sums: Tensor, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
     """Where z holds scene, and the shares to give back for that and for an overstated level."""
-    noise = frame.noise
-    bands = jnp.stack([jnp.ones_like(noise.sigma), overstated * frame.overstatement**2], axis=1)
-    down = jnp.pad(matmul(z[1:] * z[:-1], bands)[..., :1], [(0, 1), (0, 0), (0, 0)])
-    across = jnp.pad(matmul(z[:, 1:] * z[:, :-1], bands)[..., :1], [(0, 0), (0, 1), (0, 0)])
-    sums = [down, across, matmul(z**2, bands), matmul(usable, jnp.sign(bands))]
-    down, across, energy, over_floor, entries, flagged = jnp.moveaxis(
-        window_sum(jnp.concatenate(sums, axis=2), _PLACE), 2, 0
+    xp = namespace(sums)
+    down, across, energy, over_floor, entries, flagged = window_sum(
+        xp.moveaxis(sums, 2, 0) * 1, (1,) * _PLACE, (1, 2)
     )
-    expected = entries * (1 + frame.doubt)
     # Structure far weaker than the noise does no harm, and stripes run along one axis only.
-    rho = jnp.stack([down, across], axis=2) / (jnp.maximum(energy, expected) + 1e-9)[..., None]
-    law = noise.pixel_correlation[:, 0]
-    excess = ((rho - law) / jnp.maximum(1 - law, 0.5)).min(axis=2)
-    length = noise.band_correlation_length * noise.pixel_correlation_length.prod()
-    structure = excess > jnp.maximum(
-        _SCENE, _CHANCE * jnp.sqrt(jnp.maximum(length, 1) / (entries + 1e-9))
+    law, power = noise.pixel_correlation[:, 0], xp.maximum(energy, entries) + 1e-9
+    excess = xp.minimum(
+        *((x / power - law[a]) / at_least(1 - law[a], 0.5) for a, x in enumerate((down, across)))
     )
+    length = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
+    structure = excess > at_least(_CHANCE * xp.sqrt(length / (entries + 1e-9)), _SCENE)
     # The law is right on average only, so a stray window is no finding.
-    structure &= structure.sum() > min(_FEWEST_PIXELS, structure.size // 10)
-    to_scene = window_sum(jnp.where(structure, jnp.minimum(2 * excess, 1), 0), (0.25, 0.5, 0.25))
+    structure &= structure.sum() > min(_PLACE**2, structure.size // 10)
+    to_scene = window_sum(xp.where(structure, xp.minimum(2 * excess, 1), 0), (0.25, 0.5, 0.25))
     # The share of the energy that is not noise is the best blend of estimate and input.
-    to_floor = jnp.maximum(1 - flagged / (over_floor + 1e-9), 0) * (flagged > 0)
+    to_floor = at_least(1 - flagged / (over_floor + 1e-9), 0) * xp.sign(flagged)
     return structure, to_scene[..., None], to_floor[..., None]

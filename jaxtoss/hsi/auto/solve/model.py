@@ -1,6 +1,6 @@
-"""Rank-r TOSS as a problem for the shared drivers.
+"""Rank-r TOSS on one tile, as a problem for the shared drivers.
 
-With N = white ×₃ Uᵀ the noisy coefficient images and T their whitening, each step is
+With N the noisy coefficient images and T their whitening, each step is
 
     A ← T⁻¹ prior(T (A + δ (N − A)), σ)        iterative regularisation
 
@@ -10,27 +10,34 @@ cube from A. The estimate is A ×₃ U + R, where R is a Wiener filter of what l
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxtoss import admm
-from jaxtoss._numerics.arrays import matmul
-from jaxtoss._numerics.branches import either
-from jaxtoss._numerics.orthonormal import orthonormal
-from jaxtoss._numerics.platforms import each
-from jaxtoss.hsi.auto.estimation.frame import Frame, whiten
-from jaxtoss.hsi.auto.estimation.given import Given
-from jaxtoss.hsi.auto.solve import output, subspace, uncertainty
-from jaxtoss.hsi.auto.solve.patches import PatchPrior
-from jaxtoss.hsi.auto.solve.rare import object_contrast
-from jaxtoss.hsi.auto.solve.split import LEADING, WIDTHS, Images, Split, split
+from jaxtoss._numerics.branches import either, if_needed
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    dot,
+    known_false,
+    leading,
+    mapped,
+    namespace,
+)
+from jaxtoss._numerics.orthonormal import orthonormal_columns
+from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto.estimation.fit import Fit
+from jaxtoss.hsi.auto.estimation.survey import WILD
+from jaxtoss.hsi.auto.law.likelihood import Law
+from jaxtoss.hsi.auto.law.noise import Noise
+from jaxtoss.hsi.auto.solve import check, output, split, subspace, uncertainty
+from jaxtoss.hsi.auto.solve.decode import Estimate, Observed, decode
+from jaxtoss.hsi.auto.solve.destripe import Shared, all_sizes, find_shared
+from jaxtoss.hsi.auto.solve.encode import Encoded, encode
+from jaxtoss.hsi.auto.solve.patches import PatchPrior, shrink_patches
+from jaxtoss.hsi.auto.solve.settings import Settings, calling
 from jaxtoss.results import Restoration
-
-Prior = Callable[[Array, Array, Array, Array], Array]
 
 # δ: each step hands back this share of what has been taken out.
 _HANDED_BACK = 0.1
@@ -41,156 +48,262 @@ _FIRST_SHARE, _LATER_SHARE = 0.88, 0.42
 # patches that lie near each other match better, and a few firm passes are enough.
 _FOR_FAINT = PatchPrior()
 _FOR_CLEAR = PatchPrior(size=3, members=48, locality=0.4, edge=0.23, margins=(1.05, 1.55))
-CLEAR_PASSES = 3
-
-
-def _as_in_formulas(method: Callable) -> Callable:
-    """The law broadcasts over bands and multiplies by masks, also under strict promotion."""
-
-    @functools.wraps(method)
-    def relaxed(*arguments: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return method(*arguments)
-
-    return relaxed
+# The share of the stripes' variance that stays in the result.
+_STRIPES_LEFT = 0.1
 
 
 class _State(NamedTuple):
-    coefficients: Array
+    coefficients: Tensor
     """(copies, height, width, r): A, and for error bars a second solve that has a probe added."""
     # No step changes the rest.
-    images: Images
-    split: Split
-    frame: Frame
+    images: split.Images
+    basis: Tensor
+    rank: Tensor
+    observed: Observed
+    encoded: Encoded
+    shared: Shared
+    found: subspace.Directions
 
 
 class SelfTuning(admm.Problem[_State, Restoration]):
-    """The model of `restore`. `init` fits the noise, and each step is one pass of the prior.
+    """`init` encodes a tile under a fit, each step is one pass of the prior, and `finish` decodes.
 
-    The three functions only call compiled stages, as `admm.run_in_stages` wants.
+    The result has no `removed` and no `coefficients`, and its `sparse` holds only the stripes.
     """
 
-    cube: Array
-    mask: Array | None
-    given: Given
-    basis: Array | None
-    prior: Prior | None
-    """None for the patch prior that suits the scene."""
-    residual_prior: output.ResidualPrior
-    rank: int | None = eqx.field(static=True)
-    clear_passes: int = eqx.field(static=True)
-    """The most steps for a scene that is not faint."""
-    check: bool = eqx.field(static=True)
-    uncertainty: bool = eqx.field(static=True)
+    screened: output.Screened
+    fit: Fit
+    settings: Settings
 
-    @_as_in_formulas
+    @property
+    def _noise(self) -> Noise:
+        return self.fit.units.scaled_noise(self.fit.noise, self.fit.bands.mean.dtype)
+
     def init(self) -> _State:
-        frame, rough = whiten(_observed(self.cube, self.mask), self.given)
-        widths = WIDTHS if self.prior is None else (LEADING,)
-        found, images = split(frame, rough, self.rank, self.basis, widths)
-        return _State(_first_copies(images, self.uncertainty), images, found, frame)
+        fit, noise, settings = self.fit, self._noise, self.settings
+        observed = _observed(self.screened, fit)
+        values = if_needed(
+            ~observed.seen.all(),
+            lambda: namespace(observed.seen).where(observed.seen, observed.values, 0),
+            observed.values,
+        )
+        encoded = encode(values, observed.seen, noise, fit.bands, settings.stripes)
+        found = subspace.find_directions(*encoded[:2], noise, fit.bands, encoded.coverage)
+        shared = find_shared(encoded, found, fit.units, settings.stripes)
 
-    @_as_in_formulas
-    def step(self, state: _State, index: Array) -> tuple[_State, Array]:
-        def under(prior: Prior) -> Callable[[], tuple[Array, Array]]:
-            return functools.partial(_pass, prior, state.coefficients, state.images, index)
+        def destriped() -> tuple[Encoded, subspace.Directions]:
+            cube = sweep(
+                lambda x, *rows: (x - shared.of(x, *rows), None), encoded.working, *shared[:2]
+            )[0]
+            new = encoded._replace(working=cube, level=(encoded.level**2 + shared.left) ** 0.5)
+            return new, subspace.find_directions(*new[:2], noise, fit.bands, new.coverage)
 
-        if self.prior is None:
+        encoded, found = if_needed(shared.any, destriped, (encoded, found))
+        held = (
+            None
+            if settings.basis is None
+            else settings.basis * _relative(fit.units.step, values)[:, None]
+        )
+        widest = split.WIDEST if settings.prior is None else split.LEADING
+        basis, rank = split.choose_basis(found, settings.rank, held, widest)
+        images = split.images_of(encoded.working, found, basis, noise, encoded.coverage)
+        return _State(
+            _copies(images, settings.uncertainty),
+            images,
+            basis,
+            rank,
+            observed,
+            encoded,
+            shared,
+            found,
+        )
+
+    def step(self, state: _State, index: Tensor) -> tuple[_State, Tensor]:
+        def under(prior: Callable) -> Callable[[], tuple[Tensor, Tensor]]:
+            own = (
+                functools.partial(shrink_patches, prior)
+                if type(prior) is PatchPrior
+                else calling(prior, "prior")
+            )
+            return functools.partial(_pass, own, state.coefficients, state.images, index)
+
+        if self.settings.prior is None:
             coefficients, change = either(state.images.faint, under(_FOR_FAINT), under(_FOR_CLEAR))
         else:
-            coefficients, change = under(self.prior)()
+            coefficients, change = under(self.settings.prior)()
         return state._replace(coefficients=coefficients), change
 
-    def settled(self, state: _State, residual: Array, index: Array) -> Array:
+    def settled(self, state: _State, residual: Tensor, index: Tensor) -> Tensor:
         # The steps are a schedule: the solve is complete at its end.
-        passes = either(
-            state.images.faint, lambda: self.options.max_steps, lambda: self.clear_passes
+        passes = namespace(state.images.faint).where(
+            state.images.faint, self.options.max_steps, self.settings.clear_passes
         )
         return (residual <= self.options.tolerance) | (index + 1 >= passes)
 
-    @_as_in_formulas
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
-        frame, columns = state.frame, self.rank or min(LEADING, self.cube.shape[2])
-        estimate, spectra, limits = _estimate(state, self.basis, columns)
-        cube = _observed(self.cube, self.mask)
-        parts = output.assemble(cube, frame, estimate, self.residual_prior, self.check)
+        fit, noise, settings, (observed, encoded, shared, found) = (
+            self.fit,
+            self._noise,
+            self.settings,
+            state[4:],
+        )
+        xp, law, coverage = namespace(state.basis), Law.of(noise), encoded.coverage
+        copies, basis, passed, estimate = _estimate(state, noise, settings.basis is None)
+        prior = settings.residual_prior and calling(settings.residual_prior, "residual_prior")
+        decoded = decode(
+            observed,
+            encoded,
+            shared,
+            estimate,
+            noise,
+            fit,
+            prior,
+            settings.with_stripes,
+            settings.repair,
+        )
+        findings, left = None, fit.bands.unfollowed & settings.check
+        if settings.check:
+            remedy = check.inspect(decoded.by_pixel, decoded.tally, noise, fit)
+            findings, decoded = remedy.check, output.remedied(decoded, observed, remedy)
+        absent = ((coverage.present[0, 0] == 0) & (fit.units.span > 0)).any()
+        clean, guessed = if_needed(
+            absent,
+            lambda: output.with_absent_bands(decoded.clean, coverage.present, law, fit),
+            (decoded.clean, 0 * law.sigma),
+        )
+        decoded, sizes = decoded._replace(clean=clean), all_sizes(encoded, shared, fit.units.span)
+        clean, repairs = output.in_input_units(
+            decoded, observed, self.screened, fit, left, settings.repair
+        )
+
+        span, error = fit.units.span[None, None], None
+        if settings.uncertainty:
+            scene = (fit.bands.factors**2).sum(axis=1)[None]
+            images, spectra = uncertainty.variance(
+                copies, basis, passed, state.images, found, encoded, scene
+            )
+            stripes = _STRIPES_LEFT * ((sizes.offset * fit.units.step[None]) ** 2).sum(
+                axis=0
+            ).astype(scene.dtype)
+
+            def errors(
+                images: Tensor, signal: Tensor, clean: Tensor, region: Tensor
+            ) -> tuple[Tensor, None]:
+                own = law.sigma**2 * law.growth(clean)
+                kept = xp.minimum((clean - estimate.mean - dot(signal, estimate.spectra)) ** 2, own)
+                variance = xp.where(
+                    coverage.present > 0, dot(images, spectra) + kept + stripes[None, None], guessed
+                )
+                return xp.where(
+                    region, 0, span * xp.sqrt(xp.where(left[None, None], own, variance))
+                ), None
+
+            error = sweep(errors, images, estimate.images, decoded.clean, self.screened.region)[0]
         return Restoration(
-            **parts,
-            basis=spectra,
-            coefficients=_coefficients(parts["clean"], spectra),
-            noise=frame.finite_noise.replace(**limits),
-            rank=state.split.rank,
             **end.diagnostics,
+            clean=clean,
+            removed=None,  # pyright: ignore[reportArgumentType]
+            sparse=span * decoded.stripes if settings.with_stripes else None,
+            basis=_spectra(basis, state.rank, found, fit, settings),
+            noise=sizes,
+            rank=state.rank,
+            uncertainty=error,
+            check=findings,
+            constant=self.screened.region,
+            repairs=repairs,
         )
 
 
-_coefficients = jax.jit(matmul)
+def _relative(by_band: Tensor, like: Tensor) -> Tensor:
+    return (by_band / (by_band.max() + np.finfo(by_band.dtype).tiny)).astype(like.dtype)
 
 
-@jax.jit
-def _observed(cube: Array, mask: Array | None) -> Array:
-    finite = jnp.isfinite(cube)
-    return jnp.where(finite if mask is None else finite & mask, cube, jnp.nan)
+def _observed(screened: output.Screened, fit: Fit) -> Observed:
+    xp, varies = namespace(screened.cube), (fit.units.span > 0)[None, None]
+    aside = screened.region.any() | screened.dead.any() | ~varies.all()
+
+    def strip(screened: output.Screened) -> tuple[Observed, None]:
+        values, usable = (
+            fit.units.scaled(screened.cube, fit.bands.mean.dtype),
+            xp.isfinite(screened.cube),
+        )
+        if not known_false(aside):
+            usable &= ~(screened.region | screened.dead) & varies
+        seen = (abs(values) < WILD) & usable
+        values = if_needed(
+            ~seen.all(),
+            lambda: xp.where(usable, xp.clip(values, -output.FARTHEST, output.FARTHEST), 0),
+            values,
+        )
+        return Observed(values, usable, seen), None
+
+    return sweep(strip, screened)[0]
 
 
-def _copies(images: Images, probed: bool) -> Array:
+def _copies(images: split.Images, probed: bool) -> Tensor:
     """N; and if `probed`, N with a probe added too."""
     if not probed:
         return images.noisy[None]
-    probe = images.weighting.colour(uncertainty.probe(images.noisy)) * images.used
-    return jnp.stack([images.noisy, images.noisy + uncertainty.PROBE * probe])
+    return namespace(images.noisy).stack(
+        [images.noisy, images.noisy + uncertainty.PROBE * uncertainty.probe(images)]
+    )
 
 
-_first_copies = jax.jit(_copies, static_argnames="probed")
-
-
-@eqx.filter_jit
-def _pass(prior: Prior, last: Array, images: Images, index: Array) -> tuple[Array, Array]:
+def _pass(
+    prior: Callable, last: Tensor, images: split.Images, index: Tensor
+) -> tuple[Tensor, Tensor]:
     """The next A, and how far it moved."""
-    live, used, weighting, probed = images.live, images.used, images.weighting, len(last) > 1
-    noisy = jnp.where(live, _copies(images, probed), last)
-    entries = jnp.maximum(live.sum(dtype=last.dtype) * used.sum(), 1)
-    blend = last + _HANDED_BACK * (noisy - last)
-    taken = (((noisy[0] - blend[0]) / weighting.deviation) ** 2).sum() / entries
-    left = jnp.sqrt(jnp.maximum(1 - taken, 0.01))
-    sigma = jnp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * left)
+    xp, live, used = namespace(last), images.live, images.used
+    lost = (_copies(images, len(last) > 1) - last) * live[None]
+    entries = at_least(live.sum() * used.sum(), 1)
+    taken = (((1 - _HANDED_BACK) * lost[0] / images.deviation) ** 2).sum() / entries
+    sigma = xp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * xp.sqrt(at_least(1 - taken, 0.01)))
 
-    def denoise(copy: Array) -> Array:
-        returned = prior(weighting.whiten(copy), sigma, images.guide, index)
-        return weighting.colour(output.checked_like(copy, returned, "prior")) * used
+    def denoise(copy: Tensor) -> Tensor:
+        return images.colour(prior(images.whiten(copy), sigma, images.guide, index)) * used
 
-    denoised = each(denoise, blend) if probed else denoise(blend[0])[None]
-    return denoised, jnp.sqrt(((denoised[0] - last[0]) ** 2).sum() / entries)
+    denoised = mapped(denoise, last + _HANDED_BACK * lost)
+    return denoised, xp.sqrt(((denoised[0] - last[0]) ** 2).sum() / entries)
 
 
-@functools.partial(jax.jit, static_argnames="columns")
-def _estimate(
-    state: _State, held: Array | None, columns: int
-) -> tuple[output.Estimate, Array, dict[str, Array]]:
-    """A ×₃ U + R; the first `columns` of U in the input's units, or those `held`; the limits."""
-    copies, images, (basis, wiener, weights, _), frame = state
-    mix, level = frame.whitening.mix, frame.whitening.level
-    if held is None:
-        turned = subspace.refit(frame, images.noisy, copies[0], weights)
+def _estimate(state: _State, noise: Noise, free: bool) -> tuple[Tensor, Tensor, Tensor, Estimate]:
+    """The copies of A; U, refitted if `free`; the root K of the residual's filter K Kᵀ; and x̂."""
+    copies, basis, cube, found = state.coefficients, state.basis, state.encoded.working, state.found
+    xp, sharp, coverage = namespace(basis), found.sharp, state.encoded.coverage
+    root = leading(sharp.vectors * xp.sqrt(sharp.gains)[None], sharp.rank)
+
+    def orthogonal(to: Tensor) -> Tensor:
+        return root - dot(to, dot(to.T, root))
+
+    if free:
+        length = noise.pixel_correlation_length.prod()
+        turned = subspace.refit(cube, found, basis, state.images.noisy, copies[0], length)
         # The turned subspace takes in what the residual held in its new directions.
-        gained = frame.project(matmul(_residual_filter(basis, wiener), turned))
-        copies, basis = matmul(copies, matmul(basis.T, turned)) + gained, turned
-        held = matmul(mix.T, basis) * (level / (level.max() + 1e-37))[:, None]
-        held = jnp.pad(held, [(0, 0), (0, columns)])[:, :columns]
-    residual = _residual_filter(basis, wiener)
-    # The frame is centred, and a prior that works on A / s keeps only a weighted mean.
-    dominant = matmul(copies[0] - frame.coverage.mean(copies[0]), matmul(basis.T, mix))
-    contrast = object_contrast(copies[0, ..., :LEADING], frame.coverage) / len(basis) ** 0.5
-    variance = None
-    if len(copies) > 1:
-        variance = uncertainty.variance(
-            copies[0], copies[1], basis, residual, images.weighting, frame
-        )
-    estimate = output.Estimate(dominant + frame.project(matmul(residual, mix)), contrast, variance)
-    return estimate, orthonormal(held), {"low": frame.noise.low, "high": frame.noise.high}
+        gained = dot(orthogonal(basis), dot(orthogonal(basis).T, turned))
+        copies, basis = dot(copies, dot(basis.T, turned)), turned
+    else:
+        gained = 0 * basis
+    passed = orthogonal(basis)
+    rest = subspace.project(cube, found, xp.concatenate([gained, passed], axis=1)) * coverage.live
+    copies = copies + rest[None, ..., : basis.shape[1]]
+    images = xp.concatenate([copies[0], rest[..., basis.shape[1] :]], axis=2)
+    spectra = dot(xp.concatenate([basis, passed], axis=1).T, sharp.whitening.backward)
+    # A prior that works on A / s keeps only a weighted mean, so the plain one is put back.
+    mean = xp.where(
+        coverage.live.any(), coverage.mean(cube) - dot(coverage.mean(images), spectra), found.mean
+    )
+    return copies, basis, passed, Estimate(mean, images, spectra)
 
 
-def _residual_filter(basis: Array, wiener: Array) -> Array:
-    """The Wiener filter of what lies orthogonal to the subspace."""
-    orthogonal = jnp.eye(len(basis), dtype=basis.dtype) - matmul(basis, basis.T)
-    return matmul(matmul(orthogonal, wiener), orthogonal)
+def _spectra(
+    basis: Tensor, rank: Tensor, found: subspace.Directions, fit: Fit, settings: Settings
+) -> Tensor:
+    """The first columns of U in the input's units, or the basis that was held."""
+    if settings.basis is not None:
+        return orthonormal_columns(settings.basis)
+    columns = settings.rank or min(split.LEADING, len(basis))
+    spectra = (
+        dot(found.sharp.whitening.backward.T, leading(basis, rank))
+        * _relative(fit.units.span, basis)[:, None]
+    )
+    return orthonormal_columns(namespace(basis).pad(spectra, [(0, 0), (0, columns)])[:, :columns])

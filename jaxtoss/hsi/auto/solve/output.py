@@ -1,186 +1,156 @@
-"""From the estimate in the whitened frame to the parts of a `Restoration`, in the input's units."""
+"""From the decoded tile to values in the input's units: remedies, limits, and what stays as it is."""
 
-import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.platforms import written_apart
-from jaxtoss.hsi.auto.estimation.frame import Frame
-from jaxtoss.hsi.auto.estimation.repeats import Repeats
-from jaxtoss.hsi.auto.solve.check import OUTLYING, Remedy, inspect, rougher, unlike
+from jaxtoss._numerics.linalg import inverse
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    dot,
+    gram,
+    known_false,
+    namespace,
+    pixel_sum,
+)
+from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto.defects.kinds import Repair
+from jaxtoss.hsi.auto.estimation.fit import Fit
+from jaxtoss.hsi.auto.law.likelihood import Law
+from jaxtoss.hsi.auto.solve.check import Remedy
+from jaxtoss.hsi.auto.solve.decode import Decoded, Observed
 
-ResidualPrior = Callable[[Array, Array], Array]
-
-# Gaussian noise goes this many standard deviations once in two million entries.
-_IMPOSSIBLE = 5
-# No band of a material stands out by more than this many times the mean of its bands.
-# Wild entries are missing from that mean.
-_OWN_REACH, _WILD_REACH = 4, 20
-# Below this density, impulses are rarer than the unusual pixels' own features.
-_SCARCE = 0.01
-
-
-class Estimate(NamedTuple):
-    """In units of the noise level."""
-
-    signal: Array
-    contrast: Array
-    """How far each small, unusual object stands out."""
-    variance: Array | None
+# In spans. An entry this far out does not survive the trip through the solve's units.
+FARTHEST = 1e4
 
 
-def assemble(
-    cube: Array, frame: Frame, estimate: Estimate, residual_prior: ResidualPrior, check: bool
-) -> dict[str, Any]:
-    """The fields that have the cube's shape. `cube` is NaN where it was not observed."""
-    repeats = frame.repeats
-    cube = if_needed(repeats.any, lambda: _without_repeats(repeats, cube), cube)
-    kept = _features(frame, estimate, residual_prior)
-    remedy = _inspect(frame, estimate.signal, kept) if check else None
-    clean, noise, error = _in_input_units(cube, frame, estimate, kept, remedy)
-    parts, rough, bands_missing = _parts(cube, frame, clean, noise, check)
-    findings = remedy and dataclasses.replace(remedy.check, roughened=rough)
-    parts |= {"constant": frame.region, "check": findings, "uncertainty": error}
-    parts = if_needed(bands_missing, lambda: _with_missing_bands(parts, frame.present), parts)
-    return if_needed(repeats.any, lambda: _with_repeats(parts, repeats), parts)
+class Screened(NamedTuple):
+    """A tile in the input's units, and the flags of what is no measurement."""
+
+    cube: Tensor
+    region: Tensor
+    dead: Tensor
 
 
-_without_repeats = jax.jit(Repeats.drop)
+def remedied(decoded: Decoded, observed: Observed, remedy: Remedy) -> Decoded:
+    """The tile with what the check found given back."""
+    xp, findings = namespace(decoded.clean), remedy.check
+    overstated, outliers = findings.overstated[None, None], findings.outliers[None, None]
 
+    def strip(
+        clean: Tensor, repairs: Tensor, observed: Observed, to_scene: Tensor, to_floor: Tensor
+    ) -> tuple:
+        wrong = (repairs == np.uint8(Repair.IMPULSE)) & outliers
+        share = xp.where(wrong, 1, xp.maximum(to_scene, xp.where(overstated, to_floor, 0)))
+        repairs = xp.where(wrong, 0, repairs)
+        back = xp.where(observed.usable & (repairs == 0), share * (observed.values - clean), 0)
+        return (clean + back + remedy.shift, repairs), None
 
-def _misfit(frame: Frame, signal: Array) -> tuple[Array, Array, Array]:
-    """y − signal, the part of it that the likelihood let through, and the noise's deviation."""
-    gaussian = jnp.where(frame.usable, frame.centred - signal, 0)
-    misfit = gaussian + frame.rejected
-    # Noise that grows has a long upper tail; this is its deviance, to second order.
-    return misfit, gaussian, jnp.sqrt(frame.growth(signal + jnp.maximum(misfit, 0) / 3))
-
-
-def _left(misfit: Array, kept: Array) -> Array:
-    """The share of the misfit that is no feature."""
-    return jnp.clip(1 - kept / jnp.where(misfit == 0, 1, misfit), 0, 1)
-
-
-@jax.jit
-def _inspect(frame: Frame, signal: Array, kept: Array) -> Remedy:
-    (misfit, gaussian, deviation), kept = _misfit(frame, signal), kept.reshape(signal.shape)
-    return inspect(misfit - kept, _left(misfit, kept) * gaussian, deviation, frame)
-
-
-@jax.jit
-def _in_input_units(
-    cube: Array, frame: Frame, estimate: Estimate, kept: Array, remedy: Remedy | None
-) -> tuple[Array, Array, Array | None]:
-    """The restored cube, the part of what was removed that is plain noise, and the errors."""
-    (signal, _, variance), level = estimate, frame.whitening.level
-    (misfit, gaussian, deviation), features = _misfit(frame, signal), kept.reshape(signal.shape)
-    left = _left(misfit, features)
-
-    def all_that_stays() -> Array:
-        back, returned = 0, 0
-        if remedy is not None:
-            back = remedy.back(misfit - features, left * gaussian, deviation)
-            returned = remedy.check.returned[..., None]
-        return features + back + (1 - frame.noise.trust) * left * gaussian * (1 - returned)
-
-    kept = written_apart(all_that_stays, frame.layout.extent[0])
-    noise = jnp.where(jnp.abs(misfit - kept) < OUTLYING * deviation, level * (misfit - kept), 0)
-    clean = _within_limits(frame.origin + level * (signal + kept), frame)
-    # A wild value that stays is too large to survive the trip through the frame.
-    clean = jnp.where(frame.region | (frame.wild & (left < 0.5)), cube, clean)
-    if variance is None:
-        return clean, noise, None
-    variance += jnp.minimum(kept**2, deviation**2)
-    return clean, noise, jnp.where(frame.region, 0, level * jnp.sqrt(variance))
-
-
-@functools.partial(jax.jit, static_argnames="check")
-def _parts(
-    cube: Array, frame: Frame, clean: Array, noise: Array, check: bool
-) -> tuple[dict, Array, Array]:
-    """The three cubes, the bands to leave as they were, and whether any band is missing."""
-    missing = jnp.isnan(cube)
-    rough = (rougher(clean, cube) | unlike(clean, cube, frame.noise)) & check
-    clean = jnp.where(rough & ~missing, cube, clean)
-    removed = jnp.where(missing, 0, cube - clean)
-    parts = {"clean": clean, "removed": removed, "sparse": removed - jnp.where(rough, 0, noise)}
-    return parts, rough, ~frame.present.all()
-
-
-@jax.jit
-def _with_missing_bands(parts: dict[str, Any], present: Array) -> dict[str, Any]:
-    clean, error = _bridge(parts["clean"], present), parts["uncertainty"]
-    error = None if error is None else _bridged_error(error, clean, present)
-    return parts | {"clean": clean, "uncertainty": error}
-
-
-@jax.jit
-def _with_repeats(parts: dict[str, Any], repeats: Repeats) -> dict[str, Any]:
-    return jax.tree.map(lambda x: repeats.put_back(x) if x.ndim > 1 else x, parts)
-
-
-@eqx.filter_jit
-def _features(frame: Frame, estimate: Estimate, prior: ResidualPrior) -> Array:
-    """The part of the misfit that is scene; flat, for the reason of `written_apart`."""
-    noise, (misfit, _, deviation) = frame.noise, _misfit(frame, estimate.signal)
-    # Correlated noise has fewer independent entries in a window, so its sums scatter more.
-    length = noise.band_correlation_length * noise.pixel_correlation_length.prod()
-    scale = deviation * jnp.maximum(length, 1) ** 0.25
-    kept = scale * checked_like(
-        misfit, prior(misfit / scale, noise.impulse_density), "residual_prior"
+    found = (
+        findings.structure.any()
+        | (findings.shifted | findings.outliers | findings.overstated).any()
     )
-    # Where the law has no impulses away from the limits, what noise cannot explain is scene.
-    accepted = frame.wild | ~noise.saturates | (2 * jnp.abs(frame.rejected) < jnp.abs(misfit))
-    possible = (noise.impulses[:, 2] == 0) & accepted
-    # Where impulses are scarce, an odd band of an unusual pixel is more likely one of its features.
-    reach = estimate.contrast * jnp.where(frame.wild, _WILD_REACH, _OWN_REACH)
-    possible |= (noise.impulse_density < _SCARCE) & (jnp.abs(misfit) < reach)
-    certain = possible & (jnp.abs(misfit) > _IMPOSSIBLE * scale)
-    return jnp.where(certain, misfit, kept).reshape(-1, misfit.shape[2])
-
-
-def _within_limits(clean: Array, frame: Frame) -> Array:
-    """`clean` in the sensor's range. A band with no negative value gets none, at the same sum."""
-    noise, counted = frame.noise, frame.usable & ~frame.wild
-    clean = jnp.clip(clean, noise.low, noise.high)
-    floored = jnp.maximum(clean, 0)
-    before, after = (jnp.where(counted, x, 0).sum(axis=(0, 1)) for x in (clean, floored))
-    return jnp.where(
-        frame.non_negative, floored * jnp.where(after > 0, jnp.clip(before / after, 0, 1), 1), clean
+    clean, repairs = if_needed(
+        found, lambda: sweep(strip, *decoded[:2], observed, *remedy[1:3])[0], decoded[:2]
     )
+    return decoded._replace(clean=clean, repairs=repairs)
 
 
-def checked_like(given: Array, returned: Array, name: str) -> Array:
-    """What a caller's function returned, checked against what it was given."""
-    if jnp.shape(returned) != given.shape:
-        raise ValueError(f"{name} must return the shape {given.shape}, got {jnp.shape(returned)}")
-    return jnp.asarray(returned, given.dtype)
+def with_absent_bands(clean: Tensor, present: Tensor, law: Law, fit: Fit) -> tuple[Tensor, Tensor]:
+    """`clean` with the bands that this tile lacks predicted by the fit; and their variance."""
+    xp, factors, mean = namespace(clean), fit.bands.factors, fit.bands.mean[None, None]
+    white = factors * (present / law.sigma)[0].T
+    unsure = inverse(
+        gram(white, white) * (1 + 1e-5 * np.eye(white.shape[1], dtype=white.dtype))
+        + xp.eye(white.shape[1], dtype=white.dtype)
+    )
+    predicted = mean + dot(dot((clean - mean) / law.sigma, dot(white, unsure)), factors.T)
+    variance = (dot(factors, unsure) * factors).sum(axis=1)[None, None] + law.sigma**2
+    return xp.where(present > 0, clean, predicted), variance * (1 - present)
 
 
-def _bridge(cube: Array, present: Array) -> Array:
-    """`cube` with each band that was never observed interpolated between its neighbours."""
-    index = jnp.arange(len(present))
-    below = jnp.where(present & (index <= index[:, None]), index, -1).max(axis=1)
-    above = jnp.where(present & (index >= index[:, None]), index, len(index)).min(axis=1)
-    below, above = jnp.where(below < 0, above, below), jnp.where(above == len(index), below, above)
-    share = ((index - below) / jnp.maximum(above - below, 1)).astype(cube.dtype)
-    first, second = (jnp.take(cube, end, axis=2, mode="clip") for end in (below, above))
-    return jnp.where(present, cube, first + share * (second - first))
+def in_input_units(
+    decoded: Decoded, observed: Observed, screened: Screened, fit: Fit, left: Tensor, repair: bool
+) -> tuple[Tensor, Tensor]:
+    """The restored values and their repairs. The bands that are `left` keep their values.
+
+    A band with no negative value gets none. What that adds to its sum comes off the other entries,
+    and off none by more than the noise level.
+    """
+    xp, units, noise = namespace(decoded.clean), fit.units, fit.noise
+    low, high, left = noise.low[None, None], noise.high[None, None], left[None, None]
+    zero = units.scaled(0 * units.origin, decoded.clean.dtype)
+    floor = xp.where(fit.bands.non_negative & (units.span > 0), zero, -np.inf)[None, None]
+
+    sigma = (noise.sigma * units.step).astype(zero.dtype)[None, None]
+
+    def excess(clean: Tensor, observed: Observed) -> tuple[None, tuple[Tensor, Tensor]]:
+        counted, above = observed.seen.astype(clean.dtype), clean - zero[None, None]
+        floored = at_least(above, 0)
+        return None, (
+            pixel_sum((floored - above) * counted),
+            pixel_sum(xp.minimum(floored, sigma) * counted),
+        )
+
+    def shares() -> Tensor:
+        gained, room = sweep(excess, decoded.clean, observed)[1]
+        return xp.where((room > 0) & (low < 0) & (floor > -np.inf), xp.minimum(gained / room, 1), 0)
+
+    dips = (decoded.clean.min(axis=0).min(axis=0)[None, None] < floor).any()
+    share = if_needed(dips, shares, 0 * sigma).astype(units.span.dtype)
+    least = xp.where(floor > -np.inf, xp.maximum(low, 0), low)
+    bounded, plain = dips | xp.any(noise.saturates), observed.seen.all() & ~left.any()
+
+    def strip(clean: Tensor, repairs: Tensor, observed: Observed, screened: Screened) -> tuple:
+        cube, region, dead = screened
+        restored = units.unscaled(clean.astype(cube.dtype, copy=False))
+        if not known_false(bounded):
+            within = xp.minimum(xp.maximum(restored, least), high)
+            within = if_needed(
+                share.any(),
+                lambda: within - share * xp.minimum(within, noise.sigma[None, None]),
+                within,
+            )
+            # A bound that an entry itself goes beyond is none.
+            beyond = ((cube < least) | (cube > high)) & (repairs == 0)
+            restored = if_needed(beyond.any(), lambda: xp.where(beyond, restored, within), within)
+        if known_false(~plain) and repair:
+            return (restored, repairs), None
+        measured = xp.isfinite(cube)
+        whole = (abs(observed.values) >= FARTHEST) & (abs(clean) > FARTHEST / 2)
+        stays = measured & (region | whole | left | ~(observed.usable | dead))
+        repairs = xp.where(
+            measured, xp.where(dead, np.uint8(Repair.DEAD_LINE), repairs), np.uint8(Repair.GAP)
+        )
+        if not repair:
+            stays |= ~measured | dead | (repairs == np.uint8(Repair.IMPULSE))
+        return (xp.where(stays, cube, restored), xp.where(stays | (not repair), 0, repairs)), None
+
+    return sweep(strip, *decoded[:2], observed, screened)[0]
 
 
-def _bridged_error(error: Array, clean: Array, present: Array) -> Array:
+def bridge(cube: Tensor, present: Tensor) -> Tensor:
+    """`cube` with each band that is not `present` interpolated between its neighbours."""
+    xp, count = namespace(cube), len(present)
+    index = np.arange(count, dtype=np.int32)
+    below = xp.where(present[None] & (index <= index[:, None]), index[None], -1).max(axis=1)
+    above = xp.where(present[None] & (index >= index[:, None]), index[None], count).min(axis=1)
+    below, above = xp.where(below < 0, above, below), xp.where(above == count, below, above)
+    share = (index - below).astype(cube.dtype) / xp.maximum(above - below, 1).astype(cube.dtype)
+    first, second = (xp.take(cube, end, axis=2, mode="clip") for end in (below, above))
+    return xp.where(present[None, None], cube, first + share[None, None] * (second - first))
+
+
+def bridged_error(error: Tensor, clean: Tensor, present: Tensor) -> Tensor:
     """An interpolated band is as far off as the others are from the mean of their neighbours."""
-    padded = jnp.pad(clean, [(0, 0), (0, 0), (1, 1)], mode="edge")
-    bend = jnp.abs(clean - (padded[..., 2:] + padded[..., :-2]) / 2)
-    # The mean size of a Gaussian is √(2/π) of its standard deviation.
-    typical = (bend * present).sum(axis=2, keepdims=True) / jnp.maximum(present.sum(), 1) * 1.25
-    index = jnp.arange(len(present))
-    distance = jnp.where(present, jnp.abs(index[:, None] - index), len(index)).min(axis=1)
-    return jnp.hypot(_bridge(error, present), jnp.where(present, 0, typical * distance))
+    xp, index = namespace(clean), np.arange(len(present), dtype=clean.dtype)
+    padded, known = (
+        xp.pad(clean, [(0, 0), (0, 0), (1, 1)], mode="edge"),
+        present.astype(clean.dtype),
+    )
+    bend = abs(clean - (padded[..., 2:] + padded[..., :-2]) / 2)
+    typical = dot(bend, known[:, None]) / at_least(known.sum(), 1) * (np.pi / 2) ** 0.5
+    distance = xp.where(present[None], abs(index[:, None] - index), len(index)).min(axis=1)
+    return xp.hypot(bridge(error, present), typical * distance[None, None])

@@ -9,17 +9,18 @@ hundred patches that lie near each other and look alike, gets a subspace of its 
 Patches overlap, and each pass cuts the image differently, so the subspaces leave no seams.
 """
 
+import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxtoss._numerics.arrays import einsum, matmul
-from jaxtoss._numerics.linalg import extent_of, inverse, window_sum
-from jaxtoss._numerics.platforms import computed_once, each_matrix
-from jaxtoss._numerics.sharding import varying_like
+from jaxtoss._numerics.linalg import eigen, inverse
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
+from jaxtoss._numerics.sweeps import sweep
 
 # Patches are compared on this many leading images; the later ones add mostly noise.
 _GUIDE_IMAGES = 6
@@ -43,8 +44,7 @@ class PatchPrior(eqx.Module):
     about σ(√members + √d), and the overlapping results are averaged. d counts only the spectral
     directions in which the nearby groups have signal. Each `index` grows other trees.
 
-    Takes `images` and `guide` of (height, width, r), and returns that shape. Last rows and columns
-    that are zero in `guide` are padding, and may come back as they are.
+    Takes `images` and `guide` of (height, width, r), and returns that shape.
 
     >>> noisy = np.random.default_rng(0).standard_normal((12, 12, 1), np.float32)
     >>> bool(PatchPrior()(noisy, 1.0, noisy, 0).std() < 0.3)
@@ -79,175 +79,196 @@ class PatchPrior(eqx.Module):
 
     @eqx.filter_jit
     def __call__(self, images: Array, sigma: Array, guide: Array, index: Array) -> Array:
-        height, width, rank = images.shape
-        patch = min(self.size, height), min(self.size, width)
-        room = np.array([height - patch[0] + 1, width - patch[1] + 1], np.int32)
-        members = min(self.members, int(room.prod()))
-        depth = min(self.depth, int(math.log2(room.prod() // members)))
-        batch = members << depth
-        guide = guide[..., :_GUIDE_IMAGES]
-        corners = extent_of(jnp.any(guide != 0, axis=2)) - np.array(patch, np.int32) + 1
-        # A patch must not come twice in a batch.
-        corners = jnp.where((corners.min() > 0) & (corners.prod() >= batch), corners, room)
-        total = corners.prod()
-        batches = -(-total // batch)
+        return shrink_patches(self, jnp.asarray(images), sigma, jnp.asarray(guide), index)
 
-        down, across = (np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch)
-        taper = np.outer(down, across).ravel().astype(images.dtype)
-        shift = index // 2 * int(_GOLDEN_CUT * batch)
 
-        def estimate(where: Array) -> tuple[Array, Array]:
-            place = self.locality * (where - where[0]).astype(images.dtype)
-            # Fused with what follows it, a gather would copy one entry at a time.
-            looks = computed_once(lambda: _gather(guide, where, patch), index)
-            features = jnp.concatenate([looks, place], axis=1)
-            where = where[_tree_order(features, depth, index)]
-            groups = _gather(images, where, patch).reshape(1 << depth, members, -1, rank)
-            return where, _denoise(self, groups, sigma, taper, index == 0) * taper[:, None]
+def shrink_patches(
+    prior: PatchPrior, images: Tensor, sigma: Tensor, guide: Tensor, index: Tensor
+) -> Tensor:
+    """The pass of a `prior`, in the library of the `images`."""
+    xp, (height, width, rank) = namespace(images), images.shape
+    patch = min(prior.size, height), min(prior.size, width)
+    room = height - patch[0] + 1, width - patch[1] + 1
+    members = min(prior.members, math.prod(room))
+    depth = min(prior.depth, int(math.log2(math.prod(room) // members)))
+    corners = _batches(room, width, members << depth, index, xp)
+    offsets = (np.arange(patch[0])[:, None] * width + np.arange(patch[1])).ravel().astype(np.int32)
+    down, across = (np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch)
+    taper = np.outer(down, across).ravel().astype(images.dtype)
+    flat, looks = (x.reshape(height * width, -1) * 1 for x in (images, guide[..., :_GUIDE_IMAGES]))
+    draws = _draws(len(offsets), looks.shape[1]).astype(images.dtype)
 
-        def add_batch(sums: Array, number: Array) -> tuple[Array, Array]:
-            steps = (number * -(-total // batches) + shift + jnp.arange(batch)) % total
-            where = _snake(steps, corners, math.isqrt(batch), index % 2 == 1)
-            shape = 1 << depth, members, len(taper), rank
-            nothing = varying_like(jnp.zeros(shape, images.dtype), images)
-            where, found = lax.cond(number < batches, estimate, lambda at: (at, nothing), where)
-            return _scatter(sums, where, found.reshape(batch, *patch, rank)), where
+    def gather(pixels: Tensor, at: Tensor) -> Tensor:
+        return xp.take(pixels, at[..., None] + offsets[None, None], axis=0, mode="clip")
 
-        numbers = jnp.arange(-(-int(room.prod()) // batch), dtype=jnp.int32)
-        sums, where = lax.scan(add_batch, jnp.zeros_like(images).reshape(height, -1), numbers)
-        visits = jnp.zeros((height, width), images.dtype)
-        visits = visits.at[where[..., 0], where[..., 1]].add(
-            (numbers < batches).astype(images.dtype)[:, None]
+    def estimate(at: Tensor) -> tuple[tuple[Tensor, Tensor], None]:
+        place = xp.stack([at // width, at % width], axis=2).astype(images.dtype)
+        features = [
+            gather(looks, at).reshape(*at.shape, -1),
+            prior.locality * (place - place[:, :1]),
+        ]
+        at = _in_leaves(at, xp.concatenate(features, axis=2), draws, depth, index)
+        groups = gather(flat, at).reshape(len(at) << depth, members, -1, rank)
+        families = len(at) << min(depth, _FAMILY_SPLITS)
+        return (
+            at,
+            _denoise(prior, groups, families, sigma, taper, index == 0).reshape(len(at), -1),
+        ), None
+
+    (corners, found), _ = sweep(estimate, corners, entries=4 * corners.shape[1])
+    # A patch that came in two batches counts once, and each pixel fetches those that cover it.
+    slots = _last_places(corners.ravel(), height * width).reshape(height, width)[
+        : room[0], : room[1]
+    ]
+    sums, found = 0, found.reshape(-1, rank)
+    for k, (i, j) in enumerate(np.ndindex(patch)):
+        part = (
+            xp.take(found, slots * len(taper) + k, axis=0, mode="clip").reshape(room[0], -1)
+            * taper[k]
         )
-        for axis, weights in enumerate((down, across)):
-            # A patch covers the pixels from its corner on, so the window lies wholly before them.
-            visits = window_sum(visits, (*weights.tolist(), *[0.0] * (len(weights) - 1)), (axis,))
-        visits = visits[..., None]
-        return jnp.where(visits > 0, sums.reshape(images.shape) / (visits + 1e-30), images)
-
-
-def _snake(steps: Array, shape: Array, side: int, upright: Array) -> Array:
-    """Positions along a path that winds through strips about `side` wide, so runs are compact."""
-    across, along = jnp.where(upright, shape[::-1], shape)
-    width = -(-across // jnp.maximum((across + side // 2) // side, 1))
-    strip, within = lax.div(steps, width * along), lax.rem(steps, width * along)
-    narrowed = jnp.minimum(width, across - strip * width)
-    first, second = strip * width + lax.rem(within, narrowed), lax.div(within, narrowed)
-    second = jnp.where(strip & 1, along - 1 - second, second)
-    pair = [jnp.where(upright, second, first), jnp.where(upright, first, second)]
-    return jnp.stack(pair, axis=1).astype(jnp.int32)
-
-
-def _gather(images: Array, corners: Array, patch: tuple[int, int]) -> Array:
-    """One flat patch for each corner. With the images interleaved, a patch's row is contiguous."""
-    depth = images.shape[2]
-    return lax.gather(
-        images.reshape(len(images), -1),
-        corners * np.array([1, depth], np.int32),
-        lax.GatherDimensionNumbers((1, 2), (), (0, 1)),
-        (patch[0], patch[1] * depth),
-        mode="promise_in_bounds",
-    ).reshape(len(corners), -1)
-
-
-def _scatter(sums: Array, corners: Array, patches: Array) -> Array:
-    """The adjoint of `_gather`, added to interleaved images."""
-    return lax.scatter_add(
-        sums,
-        corners * np.array([1, patches.shape[3]], np.int32),
-        patches.reshape(*patches.shape[:2], -1),
-        lax.ScatterDimensionNumbers((1, 2), (), (0, 1)),
-        mode="promise_in_bounds",
+        sums = sums + xp.pad(part, [(i, patch[0] - 1 - i), (j * rank, (patch[1] - 1 - j) * rank)])
+    visits = np.outer(
+        *(np.convolve(np.ones(n), w) for n, w in zip(room, (down, across), strict=True))
     )
+    return sums.reshape(images.shape) / visits[..., None].astype(images.dtype)
 
 
-def _tree_order(features: Array, depth: int, index: Array) -> Array:
-    """An order of the rows in which each of 2^depth equal runs is a leaf of a median-split tree."""
-    count, length = features.shape
-    leaves = 1 << depth
+def _last_places(values: Tensor, size: int) -> Tensor:
+    """For each number below `size`, its last place among the `values`."""
+    places = np.arange(len(values), dtype=np.int32)
+    if namespace(values) is jnp:
+        return jnp.zeros_like(values, shape=size).at[values].max(places)
+    found = np.zeros(size, np.int32)
+    np.maximum.at(found, values, places)
+    return found
+
+
+def _batches(room: tuple[int, int], width: int, batch: int, index: Tensor, xp: Any) -> Tensor:
+    """(batches, batch): the flat corners of the patches, in compact runs that cover them all."""
+    total = math.prod(room)
+    count = -(-total // batch)
+    steps = (np.arange(count)[:, None] * -(-total // count) + np.arange(batch)).astype(np.int32)
+    path = xp.asarray(_snakes(room, width, math.isqrt(batch)))[index % 2]
+    return path[(steps + index // 2 * int(_GOLDEN_CUT * batch)) % total]
+
+
+@functools.lru_cache(8)
+def _snakes(room: tuple[int, int], width: int, side: int) -> np.ndarray:
+    """Two paths through all corners, which wind along strips of rows and of columns."""
+    corners = np.arange(room[0] * width, dtype=np.int32).reshape(-1, width)[:, : room[1]]
+
+    def wound(grid: np.ndarray) -> np.ndarray:
+        strips = np.array_split(grid, max(round(len(grid) / side), 1))
+        return np.concatenate([strip.T[:: (-1) ** k].ravel() for k, strip in enumerate(strips)])
+
+    return np.stack([wound(corners), wound(corners.T)])
+
+
+@functools.lru_cache(32)
+def _draws(pixels: int, images: int) -> np.ndarray:
+    """Random directions among the features. Images that are zero or absent make no difference."""
+    draws = np.random.default_rng(0).standard_normal((127, pixels + 1, _GUIDE_IMAGES))
+    return np.concatenate([draws[:, 1:, :images].reshape(127, -1), draws[:, 0, :2]], axis=1)
+
+
+def _in_leaves(
+    corners: Tensor, features: Tensor, draws: Tensor, depth: int, index: Tensor
+) -> Tensor:
+    """Each row of `corners`, ordered so that 2^depth equal runs are the leaves of a median tree."""
+    xp, (trees, count, length) = namespace(features), features.shape
     row_bits = (count - 1).bit_length()
-    place_bits = min(31 - depth - row_bits, 16)
-    draws = np.random.default_rng(0).standard_normal((127, length))
-    draws = jnp.asarray(draws, features.dtype)
-
-    def split(level: Array, order: Array) -> Array:
-        node = jnp.arange(leaves, dtype=jnp.int32) >> (depth - level).astype(jnp.int32)
-        same = (node[:, None] == node).astype(features.dtype)
-        average = same / same.sum(axis=1, keepdims=True)
-        rows = features[order].reshape(leaves, -1, length)
-
-        def project(direction: Array) -> Array:
-            along = einsum("knf,kf->kn", rows, direction)
-            return along - matmul(average, along.mean(axis=1, keepdims=True))
-
+    for level in range(depth):
+        nodes, size = 1 << level, count >> level
+        rows = features.reshape(trees, nodes, size, length)
+        direction = xp.asarray(draws)[
+            (np.arange(nodes, dtype=np.int32) + 17 * level + 41 * index) % len(draws)
+        ]
+        along = dot(rows, direction[None, :, :, None])
         # One power step turns a random direction towards those in which the node is widest.
-        random = draws[(node + 17 * level + 41 * index) % len(draws)]
-        along = project(matmul(average, einsum("kn,knf->kf", _unit(project(random), same), rows)))
-        place = ((_unit(along, same) + 1) * (2 ** (place_bits - 1) - 1)).astype(jnp.int32)
-        # XLA sorts plain integers several times faster than it sorts keys with values.
-        keys = ((node[:, None] << place_bits | place).ravel() << row_bits) | order
-        return lax.sort(keys, is_stable=False) & ((1 << row_bits) - 1)
+        along = dot(rows, dot(_unit(along).mT, rows).mT)
+        place = ((_unit(along)[..., 0] + 1) * (2**15 - 1)).astype(np.int32)
+        # Plain integers sort several times faster than keys with values.
+        order = xp.sort(place << row_bits | np.arange(size, dtype=np.int32)[None, None], axis=2)
+        starts = np.arange(0, trees * count, size, dtype=np.int32).reshape(trees, nodes, 1)
+        order = ((order & ((1 << row_bits) - 1)) + starts).ravel()
+        corners = corners.ravel()[order]
+        if level + 1 < depth:
+            features = xp.take(features.reshape(-1, length), order, axis=0, mode="clip")
+    return corners.reshape(trees, count)
 
-    return lax.fori_loop(
-        0, depth, split, varying_like(jnp.arange(count, dtype=jnp.int32), features)
-    )
 
-
-def _unit(values: Array, same: Array) -> Array:
-    """`values` (leaves, members) scaled to at most 1 in size within each node."""
-    largest = (same * jnp.abs(values).max(axis=1)).max(axis=1, keepdims=True)
-    return values / (largest + 1e-30)
+def _unit(values: Tensor) -> Tensor:
+    """(trees, nodes, size, 1) values, centred and scaled to at most 1 within each node."""
+    values = values - values.mean(axis=2, keepdims=True)
+    return values / (abs(values).max(axis=2, keepdims=True) + 1e-30)
 
 
 def _denoise(
-    prior: PatchPrior, groups: Array, sigma: Array, taper: np.ndarray, first: Array
-) -> Array:
-    """The estimates of (groups, members, pixels, r) patches; runs of groups are the families."""
-    count, members, pixels, rank = groups.shape
-    families = min(count, 1 << _FAMILY_SPLITS)
-    mean = groups.mean(axis=1, keepdims=True)
-    centred = groups - mean
-    vectors, values = _spectra(centred.reshape(families, -1, pixels, rank), taper, first)
-    weights = jnp.clip(values / (prior.edge * sigma**2 + 1e-12) - 1, _LEAST_WEIGHT, 1)
-    turned = matmul(centred.reshape(families, -1, rank), vectors * weights[:, None])
-    turned = turned.reshape(count, members, pixels * rank)
-    weights = weights.repeat(count // families, axis=0)
+    prior: PatchPrior,
+    groups: Tensor,
+    families: int,
+    sigma: Tensor,
+    taper: np.ndarray,
+    first: Tensor,
+) -> Tensor:
+    """The estimates of (groups, members, pixels, r) patches; runs of groups are the `families`."""
+    xp, (count, members, pixels, rank) = namespace(groups), groups.shape
+    ones, groups = np.ones((1, 1, members), groups.dtype), groups.reshape(count, members, -1)
+    mean = dot(ones / members, groups)
+    centred = (groups - mean).reshape(families, -1, pixels * rank)
+    values, vectors = _spectra(centred, taper, first)
+    weights = xp.clip(values / (prior.edge * sigma**2 + 1e-12) - 1, _LEAST_WEIGHT, 1)
+    turned = dot(centred.reshape(families, -1, rank), vectors * weights[:, None]).reshape(
+        groups.shape
+    )
+    weights, vectors = (xp.repeat(x, count // families, axis=0) for x in (weights, vectors))
 
-    entries = pixels * (weights**2).sum(axis=1)
-    margin = jnp.where(first, *prior.margins)
-    keep = _projector(turned, (margin * sigma * (members**0.5 + jnp.sqrt(entries))) ** 2)
-    kept = matmul(keep, turned).reshape(count, -1, rank)
+    entries = pixels * (weights**2 - _LEAST_WEIGHT**2).sum(axis=1)
+    margin = xp.where(first, *(np.asarray(x, groups.dtype) for x in prior.margins))
+    keep = _projector(
+        turned, (margin * sigma * (members**0.5 + xp.sqrt(at_least(entries, 0)))) ** 2
+    )
+    kept = dot(keep, turned)
     # W also passes noise in the images that have no signal in this group; damp those.
     damping = _DAMPING_OUTSIDE + weights * (_DAMPING - _DAMPING_OUTSIDE)
-    passed = damping * (sigma * weights) ** 2 * pixels * (keep**2).sum(axis=(1, 2))[:, None]
-    gains = jnp.maximum(1 - passed / ((kept**2).sum(axis=1) + 1e-12), 0) / weights
-    back = gains[..., None] * vectors.mT.repeat(count // families, axis=0)
-    return matmul(kept, back).reshape(groups.shape) + mean
+    passed = (
+        damping
+        * (sigma * weights) ** 2
+        * pixels
+        * dot(keep.reshape(count, 1, -1), keep.reshape(count, -1, 1))[:, 0]
+    )
+    energy = dot(ones, kept * kept).reshape(count, pixels, rank).sum(axis=1)
+    gains = at_least(1 - passed / (energy + 1e-12), 0) / weights
+    return (
+        dot(kept.reshape(count, -1, rank), gains[..., None] * vectors.mT).reshape(groups.shape)
+        + mean
+    )
 
 
-def _spectra(patches: Array, taper: np.ndarray, first: Array) -> tuple[Array, Array]:
-    """V and λ of (families, patches, pixels, r)."""
-    rank = patches.shape[3]
+def _spectra(patches: Tensor, taper: np.ndarray, first: Tensor) -> tuple[Tensor, Tensor]:
+    """λ and V of (families, patches, pixels · r)."""
+    xp, identity = namespace(patches), np.eye(patches.shape[2] // len(taper), dtype=patches.dtype)
     # In noise, a slight blur shows weak directions best; later the middle of each patch does.
-    blur, middle = (taper**power / (taper**power).sum() for power in (2, 8))
-    summing = jnp.kron(jnp.where(first, blur, middle)[:, None], np.eye(rank, dtype=patches.dtype))
-    spectra = matmul(patches.reshape(*patches.shape[:2], -1), summing)
-    covariance = matmul(spectra.mT, spectra) / spectra.shape[1]
+    blur, middle = (np.kron((taper**n / (taper**n).sum())[:, None], identity) for n in (2, 8))
+    spectra = dot(patches, xp.where(first, blur, middle))
     # Equal eigenvalues, as of empty images, would have no derivative.
-    apart = np.diag(1e-9 * np.arange(rank)).astype(patches.dtype)
-    return each_matrix(lax.linalg.eigh, covariance - apart[None])
+    apart = identity * np.arange(len(identity), dtype=patches.dtype) * 1e-9
+    return eigen(dot(spectra.mT, spectra) / spectra.shape[1] - apart[None])
 
 
-def _projector(groups: Array, threshold: Array) -> Array:
+def _projector(groups: Tensor, threshold: Tensor) -> Tensor:
     """W: it keeps the directions whose squared singular values are above the noise's t.
 
     With G = YYᵀ, G(G + t)⁻¹ has eigenvalues above ½ exactly there. Two rounds of
     W ← 3W² − 2W³ sharpen that into a soft step, with no eigendecomposition.
     """
-    gram = matmul(groups, groups.mT)
-    identity = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None]
-    rounding = 8 * jnp.finfo(gram.dtype).eps * (gram * identity).sum(axis=(1, 2))
-    keep = identity - inverse(gram / (threshold + rounding + 1e-12)[:, None, None] + identity)
+    xp, gram = namespace(groups), dot(groups, groups.mT)
+    identity = np.eye(gram.shape[-1], dtype=gram.dtype)[None]
+    rounding = 8 * np.finfo(gram.dtype).eps * xp.trace(gram, axis1=1, axis2=2)
+    keep = identity - inverse(gram * (1 / (threshold + rounding + 1e-12))[:, None, None] + identity)
     for _ in range(2):
-        keep = matmul(matmul(keep, keep), 3 * identity - 2 * keep)
+        square = dot(keep, keep)
+        keep *= -2
+        keep += 3 * identity
+        keep = dot(square, keep)
     return keep

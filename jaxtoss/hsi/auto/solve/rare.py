@@ -1,22 +1,27 @@
 """The prior of the orthogonal residual: it is nothing, but for rare features that noise is not."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtoss._numerics.arrays import matmul
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.platforms import by_slabs
-from jaxtoss.hsi.auto.estimation.coverage import Coverage
-from jaxtoss.hsi.auto.solve.weighting import local_mean
+from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.sweeps import near
 
-_THREE, _FIFTEEN = (1.0,) * 3, (1.0,) * 15
-# Sums of 9 and of 27 squared standard normals pass these about once in a million.
-_IMPLAUSIBLE_9, _IMPLAUSIBLE_27 = 45.0, 78.0
-# The most that one entry counts for: four make a feature in an image, and three do not.
-_CAP = 12.0
-# Along a spectrum it takes seven entries at this lower cap, since a cosmic ray may hit five.
-_SPECTRAL_CAP, _IMPLAUSIBLE_15 = 9.0, 66.0
+REACH = 2
+"""In pixels: a window of three finds a feature, and then spreads the finding."""
+
+_THREE = (1, 1, 1)
+# Sums of so many squared standard normals pass these about once in a million.
+_IMPLAUSIBLE = {9: 45.0, 27: 78.0, 15: 66.0}
+# The most that one entry counts for: four make a feature in an image, and three do not. Along a
+# spectrum it takes seven entries at a lower cap, since a cosmic ray may hit five.
+_CAP, _SPECTRAL_CAP = 12.0, 9.0
+# With this scale, 27 capped entries fit a byte.
+_PER_BYTE = 0.75
 # The peak of a faint feature, in noise levels.
 _STRONGEST_ALONE = 8.0
 # Impulses raise the plausible sum by this much for each entry and unit of density.
@@ -37,37 +42,56 @@ def keep_rare(residual: Array, impulse_density: Array) -> Array:
     >>> np.asarray(keep_rare(line, np.zeros(1)))[[4, 0], [4, 8], 0].round().tolist()
     [-15.0, 0.0]
     """
-    # Windows of three rows find a feature, and then spread the finding.
-    return by_slabs(lambda slab: _rare(slab, impulse_density), residual, reach=2)
+    return rare_features(jnp.asarray(residual), jnp.asarray(impulse_density))
 
 
-def _rare(residual: Array, impulse_density: Array) -> Array:
-    def excess(sums: Array, entries: int, implausible: float) -> Array:
-        return jnp.clip(sums / (implausible + _RAISE * entries * impulse_density) - 1, 0, 0.25)
-
-    energy = residual**2
-    surprise = jnp.minimum(energy, jnp.minimum(-2 * jnp.log(impulse_density / 2), _CAP))
-    squares = window_sum(surprise, _THREE)
-    blocks = excess(window_sum(squares, _THREE, (2,)), 27, _IMPLAUSIBLE_27)
-    spatial = excess(squares, 9, _IMPLAUSIBLE_9) + window_sum(blocks, _THREE, (2,))
-    along = window_sum(jnp.minimum(surprise, _SPECTRAL_CAP), _FIFTEEN, (2,))
-    spectral = excess(along, 15, _IMPLAUSIBLE_15)
-    found = window_sum(spatial, _THREE) + window_sum(spectral, _FIFTEEN, (2,))
-    # Two cosmic rays side by side pass those tests. A strong feature has more strong entries.
-    strong = (energy > _CAP).astype(residual.dtype)
-    company = (window_sum(strong, _THREE) >= 4) | (window_sum(strong, _FIFTEEN, (2,)) >= 7)
-    residual = jnp.where(company, residual, jnp.clip(residual, -_STRONGEST_ALONE, _STRONGEST_ALONE))
-    return residual * jnp.minimum(4 * found, 1) * energy / (energy + 1)
+def _fifteen(x: Tensor) -> Tensor:
+    """Sums over 15 bands, as five sums of three."""
+    return window_sum(window_sum(x, _THREE, (2,)), (1, 0, 0) * 4 + (1,), (2,))
 
 
-def object_contrast(images: Array, coverage: Coverage) -> Array:
-    """(height, width, 1): the distance of each unusual pixel from its surroundings, and else zero.
+def rare_features(residual: Tensor, impulse_density: Tensor) -> Tensor:
+    """`keep_rare`, in the library of the `residual`."""
+    xp = namespace(residual)
+    density = xp.broadcast_to(impulse_density, residual.shape[2:]).astype(residual.dtype)[
+        None, None
+    ]
+    cap = xp.minimum(-2 * xp.log(density / 2), _CAP)
+    bars = [
+        implausible + _RAISE * entries * density for entries, implausible in _IMPLAUSIBLE.items()
+    ]
 
-    A pixel is unusual if a Gaussian scene would not reach its Mahalanobis distance.
-    """
-    variance = coverage.mean(images**2)
-    distance = matmul(images**2, 1 / (variance + 1e-9))[..., None]
-    # χ² of r degrees of freedom passes this about once in 10,000, for any r up to 12.
-    unusual = distance > 2 * (variance > 0).sum() + 14
-    detail = images - local_mean(images, coverage.live, (1.0,) * 5)
-    return unusual * jnp.sqrt((detail**2).sum(axis=2, keepdims=True))
+    def kept(residual: Tensor) -> Tensor:
+        energy = residual**2
+        sums = _window_sums(xp.minimum(energy, cap), _SPECTRAL_CAP)
+        squares, blocks, along = (
+            xp.clip(x / bar - 1, 0, 0.25) for x, bar in zip(sums, bars, strict=True)
+        )
+        found = window_sum(squares + window_sum(blocks, _THREE, (2,)), _THREE) + _fifteen(along)
+        # Two cosmic rays side by side pass those tests. A strong feature has more strong entries.
+        strong = (energy > _CAP).astype(np.uint8)
+        company = (window_sum(strong, _THREE) >= 4) | (_fifteen(strong) >= 7)
+        residual = xp.where(
+            company, residual, xp.clip(residual, -_STRONGEST_ALONE, _STRONGEST_ALONE)
+        )
+        return residual * xp.clip(4 * found, 0, 1) * energy / (energy + 1)
+
+    if xp is not np:
+        return kept(residual)
+    # The same sums in bytes, at a quarter of the cost, show the few columns that may pass.
+    coarse = (np.clip(residual * residual, 0, cap.max()) * _PER_BYTE + 0.5).astype(np.uint8)
+    sums = _window_sums(coarse, np.uint8(_SPECTRAL_CAP * _PER_BYTE + 0.5))
+    passed = [
+        x.max(axis=0, keepdims=True) > bar * _PER_BYTE - 1
+        for x, bar in zip(sums, bars, strict=True)
+    ]
+    return near(np.any(passed, axis=(0, 3)), REACH, kept, residual)
+
+
+def _window_sums(surprise: Tensor, spectral_cap: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Over 9, 27 and 15 entries."""
+    squares, lower = (
+        window_sum(surprise, _THREE),
+        namespace(surprise).clip(surprise, 0 * spectral_cap, spectral_cap),
+    )
+    return squares, window_sum(squares, _THREE, (2,)), _fifteen(lower)

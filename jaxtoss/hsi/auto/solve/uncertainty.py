@@ -8,19 +8,17 @@ added. In units of the noise level, an entry's variance is
     + Σₖ Â²ₖ / ‖Âₖ‖²          the error of U itself
     + the residual's Wiener filter, and signal too faint to pass the noise's edge
 
-and, for a pixel that was not observed, the error of interpolating it.
+and, for a pixel that was not observed, the error of interpolating it. Each term is an image times
+a spectrum.
 """
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxtoss._numerics.arrays import matmul
-from jaxtoss._numerics.linalg import neighbour_mean
-from jaxtoss.hsi.auto.estimation.coverage import Coverage
-from jaxtoss.hsi.auto.estimation.frame import Frame
-from jaxtoss.hsi.auto.solve.subspace import fill_holes
-from jaxtoss.hsi.auto.solve.weighting import Weighting, local_mean
+from jaxtoss._numerics.linalg import local_mean, neighbour_mean
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_sum
+from jaxtoss.hsi.auto.solve.encode import Encoded
+from jaxtoss.hsi.auto.solve.split import Images, fill_holes
+from jaxtoss.hsi.auto.solve.subspace import Directions
 
 PROBE = 0.3
 """The probe's size in noise levels: small beside the noise, and large beside rounding errors."""
@@ -31,55 +29,55 @@ _WINDOW = (1.0, 2.0, 3.0, 2.0, 1.0)
 _EVEN = 0.15
 # Smoothing along the bands takes off about half of U's error.
 _BASIS_ERROR = 0.5
-# The share of the stripes' variance that stays in the result.
-_STRIPES_LEFT = 0.1
 
 
-def probe(like: Array) -> Array:
-    """Fixed random signs, so that the solve stays a pure function of its input."""
-    return jax.random.rademacher(jax.random.key(0), like.shape, like.dtype)
+def probe(images: Images) -> Tensor:
+    """Fixed random signs with the noise's own colour, so that the solve stays a pure function."""
+    height, width, count = images.noisy.shape
+    signs = np.sign(np.random.default_rng(0).random((count, height, width), np.float32) - 0.5)
+    signs = namespace(images.noisy).asarray(signs.transpose(1, 2, 0), images.noisy.dtype)
+    return images.colour(signs) * images.used
 
 
 def variance(
-    images: Array, probed: Array, basis: Array, residual: Array, weighting: Weighting, frame: Frame
-) -> Array:
-    """The estimate's variance over the level². `residual` is the Wiener filter of R."""
-    live, mix = frame.coverage.live, frame.whitening.mix
-    pixels, bands = jnp.maximum(live.sum(), 1), len(basis)
-    response = (probed - images) * live / (PROBE * weighting.deviation)
-    pushed = weighting.colour(probe(images)) / weighting.deviation
+    copies: Tensor,
+    basis: Tensor,
+    passed: Tensor,
+    images: Images,
+    found: Directions,
+    encoded: Encoded,
+    scene: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Images and spectra whose product is the estimate's variance, in the solve's units.
+
+    `copies` are A without and with the probe. K = `passed` gives the residual's filter K Kᵀ, and
+    `scene` is the (1, bands) variance of the whole scene.
+    """
+    xp, coverage, (plain, probed) = namespace(basis), encoded.coverage, copies
+    live, (level, (mix, *_)), deviation = coverage.live, found.sharp.whitening, images.deviation
+    response = (probed - plain) * live / (PROBE * deviation)
     # The squared response is the smoother map, and the product with the probe has the right sum.
-    trace = jnp.maximum((response * pushed).sum(axis=(0, 1)), 0)
-    derivative = (
-        local_mean(response**2, live, _WINDOW) * trace / ((response**2).sum(axis=(0, 1)) + 1e-9)
+    trace = at_least(pixel_sum(response * probe(images) / deviation), 0)
+    derivative = local_mean(response**2, live, _WINDOW) * trace / (pixel_sum(response**2) + 1e-9)
+    derivative = xp.minimum(derivative + _EVEN * (trace / coverage.pixels - derivative), 1)
+    boost = at_least(coverage.boost / coverage.dilution.mean(), 1)
+    # A filled pixel is as far off as its neighbours are rough, and in a wide gap as the scene is.
+    rough = fill_holes(local_mean((plain - neighbour_mean(plain, live)) ** 2, live, _WINDOW), live)
+    near, wide = (
+        local_mean(1 - live, 1 + 0 * live, (1.0,) * side) * (1 - live) for side in (3, 15)
     )
-    derivative = jnp.minimum(derivative + _EVEN * (trace / pixels - derivative), 1)
-    boost = jnp.maximum(frame.coverage.boost / frame.coverage.dilution.mean(), 1)
-    dominant = derivative * weighting.deviation**2 * boost + _interpolation(images, frame.coverage)
+    dominant = derivative * deviation**2 * boost + (1 - live) * rough * (1 + 4 * near**2)
 
-    length = jnp.maximum(frame.noise.pixel_correlation_length.prod(), 1)
-    leverage = matmul(images**2, 1 / ((images**2 * live).sum(axis=(0, 1)) + 1e-9))[..., None]
-    outside = jnp.maximum(1 - (matmul(mix.T, basis) ** 2).sum(axis=1), 0)
+    length = at_least((1 + 2 * images.correlation.sum(axis=1)).prod(), 1)
+    leverage = dot(plain**2, 1 / (pixel_sum(plain**2 * live)[0].T + 1e-9))
+    inside = dot(basis.T, mix) ** 2
+    outside = at_least(1 - inside.sum(axis=0, keepdims=True), 0)
     # The more faint directions pass the edge √(bands / pixels), the more hide just below it.
-    hidden = (jnp.any(basis != 0, axis=0).sum() / 4 + 2 * jnp.trace(residual)) * jnp.sqrt(
-        length / (bands * pixels)
+    hidden = (images.used.sum() / 4 + 2 * (passed**2).sum()) * xp.sqrt(
+        length / (coverage.bands * coverage.pixels)
     )
-    rest = (mix * matmul(residual, mix)).sum(axis=0) + hidden * outside + frame.doubt
-    level = jnp.where(frame.whitening.level > 0, frame.whitening.level, jnp.inf)
-    stripes = _STRIPES_LEFT * ((frame.noise.stripes.offset / level) ** 2).sum(axis=0)
-    return (
-        matmul(dominant, matmul(basis.T, mix) ** 2)
-        + _BASIS_ERROR * length * leverage * outside
-        + rest * weighting.deviation[..., :1] ** 2
-        + stripes
-    )
-
-
-def _interpolation(images: Array, coverage: Coverage) -> Array:
-    """The variance of a filled pixel: its neighbours' roughness, and more in a wide gap."""
-    live, whole = coverage.live, coverage.mean(images**2)
-    rough = fill_holes(local_mean((images - neighbour_mean(images)) ** 2, live, _WINDOW), live)
-    missing = (~live).astype(images.dtype)
-    everywhere = jnp.ones_like(live)
-    near, wide = (local_mean(missing, everywhere, (1.0,) * side) for side in (3, 15))
-    return missing * (rough * (1 + 4 * near**2) + whole * wide**2 / 2)
+    rest = (dot(passed.T, mix) ** 2).sum(axis=0, keepdims=True) + hidden * outside
+    spectra = xp.concatenate([inside, _BASIS_ERROR * length * outside, rest]) * level[None] ** 2
+    return xp.concatenate(
+        [dominant, leverage, deviation[..., :1] ** 2, wide**2], axis=2
+    ), xp.concatenate([spectra, scene])

@@ -1,0 +1,117 @@
+"""One text for two array libraries: NumPy runs it at once, and JAX traces it.
+
+A function takes `xp = namespace(array)` and goes on as usual. With NumPy arrays nothing is
+compiled, shapes may follow the data, and work that the data does not call for is skipped. With
+JAX arrays every shape is static, and the same lines become one program.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.sharding import varying_like
+
+Tensor = Any
+"""A NumPy or a JAX array."""
+Tree = TypeVar("Tree")
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and else `numpy`."""
+    return np if all(isinstance(x, np.ndarray | np.generic | int | float) for x in arrays) else jnp
+
+
+def known_false(flag: Tensor) -> bool:
+    """Whether `flag` is false, and known to be so without running a program."""
+    return namespace(flag) is np and not flag
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` at full precision."""
+    if namespace(a, b) is jnp:
+        return matmul(a, b)
+    if a.ndim > 2 and b.ndim == 2 and a.size:  # One large product, and not many small ones.
+        return (a.reshape(-1, a.shape[-1]) @ b).reshape(*a.shape[:-1], b.shape[1])
+    return a @ b
+
+
+def gram(a: Tensor, b: Tensor) -> Tensor:
+    """Σ aᵀ b over all but the last axis."""
+    return dot(a.reshape(-1, a.shape[-1]).T, b.reshape(-1, b.shape[-1]))
+
+
+def last_sum(x: Tensor) -> Tensor:
+    """The sum over the last axis, which is kept. NumPy's own is slow over a short one."""
+    return dot(x, np.ones((x.shape[-1], 1), x.dtype))
+
+
+def pixel_sum(cube: Tensor, dtype: Any = None) -> Tensor:
+    """(1, 1, bands): the sum over a cube's pixels."""
+    return cube.sum(axis=0, keepdims=True, dtype=dtype).sum(axis=1, keepdims=True)
+
+
+def band_products(a: Tensor, b: Tensor) -> Tensor:
+    """(bands,): Σ a b over the pixels of two cubes."""
+    return np.einsum("hwb,hwb->b", a, b) if namespace(a, b) is np else (a * b).sum(axis=(0, 1))
+
+
+def pixel_products(a: Tensor, b: Tensor) -> Tensor:
+    """(height, width, 1): Σ a b over the bands."""
+    return (np.vecdot(a, b) if namespace(a, b) is np else (a * b).sum(axis=2))[..., None]
+
+
+def at_least(x: Tensor, least: float) -> Tensor:
+    """`maximum`, in the form that NumPy runs fastest."""
+    return namespace(x).clip(x, least, np.inf)
+
+
+def leading(array: Tensor, count: Tensor, most: int | None = None) -> Tensor:
+    """The first `count` columns, and at least one. JAX pads them with zeros, up to `most`."""
+    array = array[..., :most]
+    if namespace(array, count) is np:
+        array = array[..., : max(int(count), 1)]
+    index = np.arange(array.shape[-1], dtype=array.dtype).reshape(*[1] * (array.ndim - 1), -1)
+    return array * (index < count.astype(array.dtype)).astype(array.dtype)
+
+
+def constant(value: Any, like: Tensor, dtype: Any = None) -> Tensor:
+    """A read-only array of one value in the shape of `like`. It takes no memory."""
+    return namespace(like).broadcast_to(np.asarray(value, dtype or like.dtype), like.shape)
+
+
+def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`.
+
+    >>> int(loop(lambda x: x < 5, lambda x: 2 * x, np.int32(1)))
+    8
+    """
+    if namespace(*jax.tree.leaves(state)) is np:
+        while again(state):
+            state = step(state)
+        return state
+    state = varying_like(jax.tree.map(jnp.asarray, state), state)
+    return lax.while_loop(again, lambda last: varying_like(step(last), last), state)
+
+
+def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop` from 0."""
+    return loop(lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), (np.int32(0), state))[1]
+
+
+def mapped(function: Callable[[Tensor], Tree], stack: Tensor) -> Tree:
+    """`lax.map`."""
+    if namespace(stack) is jnp:
+        return lax.map(function, stack)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
+
+
+def choose(flag: Tensor, if_set: Tree, otherwise: Tree) -> Tree:
+    """One of two pytrees."""
+    if namespace(flag) is np:
+        return if_set if flag else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_set, otherwise)

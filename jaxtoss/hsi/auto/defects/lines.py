@@ -1,0 +1,185 @@
+"""Stripes that the other bands give away, from the errors r = y − m along columns and rows.
+
+    r = o + g · (m − mean) + noise    on each line of each band
+
+o and g are fitted by least squares, and shrunk under a prior in which most lines are sound. A
+scene also shows in these fits, but about as much along either axis and unevenly along a line. So
+the quieter axis, and the scatter between a line's parts, say how much is no stripe.
+
+Arrays of (lines, bands) hold the columns first and then the rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, repeat
+from jaxtoss.hsi.auto.estimation.prediction import Predictor
+
+SHORTEST = 8
+"""A shorter line's mean is mostly noise."""
+PARTS = 4
+"""A detector's error lasts along its line, and a scene's edge does not: these many parts tell."""
+FEWEST = 4
+"""So many faulty lines make a population."""
+
+# This many standard errors of a variance are chance.
+_CHANCE = 4
+# An entry this many standard deviations from its band's mean counts half.
+_BRIGHT = 2.5
+# A line with little contrast says nothing of its gain; this is the prior's width.
+_LARGEST_GAIN = 0.5
+# A running median over this many lines either way holds the scene's part of the fits.
+_WIDEST = 4
+_REPEATS = 3
+
+
+class Lines(NamedTuple):
+    """o and g; of one axis they are (1, width, bands) or (height, 1, bands)."""
+
+    offsets: Tensor
+    slopes: Tensor
+
+    def by_axis(self, width: int) -> tuple["Lines", "Lines"]:
+        return Lines(*(x[None, :width] for x in self)), Lines(*(x[width:, None] for x in self))
+
+
+def stripes_of(columns: Lines, rows: Lines, contrast: Tensor) -> Tensor:
+    """o + g · contrast at every entry."""
+    stripes = columns.offsets + columns.slopes * contrast
+    return if_needed(
+        rows.offsets.any(), lambda: stripes + rows.offsets + rows.slopes * contrast, stripes
+    )
+
+
+def suspect(means: Tensor, variance: Tensor, live: Tensor) -> Tensor:
+    """A quick look: whether the (1, lines, bands) `means` of r step further than noise makes them."""
+    paired, steps = live[:, 1:] * live[:, :-1], means[:, 1:] - means[:, :-1]
+    count = at_least(paired.sum(), 1)
+    power = (paired * steps**2 / (variance[:, 1:] + variance[:, :-1])).sum(axis=1) / count
+    return (power > 1 + (_CHANCE + 1) * (3 / count) ** 0.5).any()
+
+
+def parts_of(length: int, dtype: np.dtype) -> np.ndarray:
+    """(length, parts): to which part of a line each place belongs."""
+    return (np.arange(length)[:, None] * PARTS // length == np.arange(PARTS)).astype(dtype)
+
+
+def part_sums(
+    errors: Tensor, contrast: Tensor, weights: Tensor, usual: Tensor, down: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The five sums of the fit over each part of each row, and of each column, of a strip.
+
+    They are (rows, 5, parts, bands) and (5, parts, columns, bands). `usual` is the mean square of
+    the `contrast`, and `down` the strip's rows of `parts_of`.
+    """
+    xp, (rows, width, bands) = namespace(errors), errors.shape
+    square = contrast * contrast
+    # A few bright objects must not decide a line's gain.
+    w = weights / (1 + (square * (1 / (_BRIGHT**2 * usual + 1e-12))) ** 2)
+    moment, across = w * contrast, parts_of(width, errors.dtype).T[None]
+    terms = w, moment, w * square, w * errors, moment * errors
+    columns = xp.stack([dot(down.T, x.reshape(rows, -1)) for x in terms])
+    return xp.stack([dot(across, x) for x in terms], axis=1), columns.reshape(
+        5, PARTS, width, bands
+    )
+
+
+def refit(
+    last: Lines,
+    sums: tuple[Tensor, Tensor],
+    predictor: Predictor,
+    white: Tensor,
+    faintest: Tensor,
+    axes: tuple[bool, bool],
+) -> Lines:
+    """New o and g along the `axes` (columns, rows), from the `part_sums` of what `last` leaves.
+
+    `white` is the (1, bands) variance of r's noise. Stripes under the `faintest` share of the
+    scene's contrast stay. A stripe misleads the `predictor` of the other bands, and linearly so:
+    the fit is repeated on the sums alone.
+    """
+    xp, width = namespace(white), sums[1].shape[2]
+    n, t, tt, r, rt = xp.concatenate([sums[1], sums[0].transpose(1, 2, 0, 3)], axis=2)
+    count, step = at_least(n.sum(axis=0), 1), predictor.stable_step(np.float32(np.inf))[0]
+    centre = t.sum(axis=0) / count
+    # About each line's own mean the two fits are independent.
+    arm = t - n * centre[None]
+    leverage, moment = at_least(tt - (t + arm) * centre[None], 0), rt - r * centre[None]
+    wanted = np.repeat(axes, [width, n.shape[1] - width])[:, None].astype(white.dtype)
+
+    def shrunk(fits: Tensor, weights: Tensor, left: Tensor) -> Tensor:
+        scatter = (left**2 / (weights + 1e-12)).sum(axis=0) / (PARTS - 1)
+        # What only one part of a line shows is no evidence.
+        weights = (weights.sum(axis=0) - weights.max(axis=0)) * PARTS / (PARTS - 1)
+        return wanted * _shrink(fits, weights, scatter, width, white)
+
+    mean = r.sum(axis=0) / count
+    moment = moment - arm * mean[None]
+    slope = moment.sum(axis=0) / (leverage.sum(axis=0) + white / _LARGEST_GAIN**2)
+    slopes = xp.clip(
+        shrunk(last.slopes + step * slope, leverage, moment - leverage * slope[None]), -1, 1
+    )
+    before, uneven = last.offsets + last.slopes * centre, r - n * mean[None] - arm * slope[None]
+
+    def improved(_: Tensor, levels: Tensor) -> Tensor:
+        return shrunk(
+            levels + step * (mean - predictor.errors((levels - before)[None])[0]), n, uneven
+        )
+
+    levels = repeat(_REPEATS, improved, before)
+    power = (count * levels**2 + leverage.sum(axis=0) * slopes**2).sum(axis=0)
+    clear = (power > faintest**2 * tt[:, :width].sum(axis=(0, 1))).astype(white.dtype)[None]
+    # One or two odd lines are a road or a runway. A sensor's faults come as a population.
+    odd = ((count * levels**2 + leverage.sum(axis=0) * slopes**2) * clear > _CHANCE**2 * white).any(
+        axis=1
+    )
+    axis = np.repeat(np.eye(2, dtype=white.dtype), [width, len(odd) - width], axis=1)
+    clear = (
+        clear
+        * dot(axis.T, (dot(axis, odd.astype(white.dtype)) >= FEWEST).astype(white.dtype))[:, None]
+    )
+    return Lines((levels - slopes * centre) * clear, slopes * clear)
+
+
+def _shrink(fits: Tensor, weights: Tensor, scatter: Tensor, width: int, white: Tensor) -> Tensor:
+    """The posterior mean of the stripes in `fits`.
+
+    Without stripes, weights · fits² would be `white`, or the `scatter` between a line's parts.
+    """
+    xp, upright = namespace(fits), np.arange(len(fits)) < width
+    axes = np.stack([upright, ~upright]).astype(fits.dtype)
+    lines = at_least(dot(axes, xp.sign(weights)), 1)
+
+    def mean(x: Tensor) -> Tensor:
+        return dot(axes, x) / lines
+
+    trend = _running_median(fits, width)
+    fits = (fits - trend) * xp.sign(weights)
+    squares = weights * fits**2
+    null = (
+        xp.maximum(xp.maximum(mean(squares).min(axis=0, keepdims=True), white), mean(scatter))
+        + 1e-20
+    )
+    energy = squares / xp.maximum(dot(axes.T, null), scatter)
+    excess = at_least(mean(energy) - 1 - _CHANCE * xp.sqrt(2 / lines), 0)
+    # The median also takes this much of stripes that are on every line.
+    hidden = np.pi / 2 / (2 * _WIDEST + 1) * excess * null
+    trend_gain = dot(axes.T, hidden / (hidden + mean(weights * trend**2)[::-1] + null))
+
+    # The share of faulty lines is the one that gives their kurtosis.
+    kurtosis = mean((squares / dot(axes.T, mean(squares) + 1e-20)) ** 2)
+    share = dot(axes.T, xp.clip(3 / (kurtosis + 1e-9), 0.02, 0.98))
+    slab = dot(axes.T, excess) * weights / (share * dot(axes.T, mean(weights)) + 1e-30)
+    gain = slab / (1 + slab)
+    odds_against = (1 - share) / share * xp.sqrt(1 + slab) * xp.exp(-0.5 * gain * energy)
+    return gain * (fits / (1 + odds_against) + trend * trend_gain)
+
+
+def _running_median(fits: Tensor, width: int) -> Tensor:
+    """Over neighbouring lines of one axis, mirrored at its ends."""
+    runs = np.split(np.arange(len(fits)), [width])
+    padded = (np.pad(run, _WIDEST, "reflect") for run in runs)
+    windows = [np.lib.stride_tricks.sliding_window_view(run, 2 * _WIDEST + 1) for run in padded]
+    return namespace(fits).sort(fits.T[:, np.concatenate(windows)], axis=2)[..., _WIDEST].T

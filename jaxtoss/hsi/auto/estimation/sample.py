@@ -1,0 +1,94 @@
+"""The blocks of a scene on which it is fitted.
+
+They lie on a grid, since noise that is seen twice would pass for signal. They are taken in an
+order that spreads over the image, and those with little data come last. So the choice is the same
+for an array, a file, and a cube that is not computed yet.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from jaxtoss._numerics.namespace import Tensor, namespace
+
+Area = tuple[slice, slice]
+
+# So many entries give the law's shared parts, and so many pixels each band's level to 1%.
+_ENTRIES, _FEWEST_PIXELS = 640_000, 6144
+# Blocks hold about this many entries a row: with few bands they are large, and show more texture.
+_ROW_ENTRIES, _SMALLEST_SIDE, _LARGEST_SIDE = 850, 16, 64
+# A block with data in a smaller share of its pixels is taken only for want of better ones.
+_ENOUGH_DATA = 0.5
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def candidates(shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int], int]:
+    """The (blocks, 2) corners in a cube of `shape`, in order; their size; and how many to take."""
+    height, width, bands = shape
+    pixels = min(max(_ENTRIES // bands, _FEWEST_PIXELS), _LARGEST_SIDE**2 * 16)
+    if height * width <= pixels * 5 // 4:
+        return np.zeros((1, 2), int), (height, width), 1
+    side = min(max(_ROW_ENTRIES // bands // 8 * 8, _SMALLEST_SIDE), _LARGEST_SIDE)
+    longest = side * side // min(height, width, side)
+    size = min(height, longest), min(width, longest)
+    tops, lefts = (
+        np.linspace(0, length - n, length // n).astype(int)
+        for length, n in zip(shape, size, strict=False)
+    )
+    corners = np.stack(np.meshgrid(tops, lefts, indexing="ij"), axis=2).reshape(-1, 2)
+    total = len(corners)
+    count = min(total, -(-pixels // math.prod(size)))
+    # Evenly spaced picks could all fall in one column of the grid; golden offsets cannot.
+    steps = np.arange(count)
+    first = ((steps + (0.5 + _GOLDEN * steps) % 1 * (total > 2 * count)) * total / count).astype(
+        int
+    )
+    rest = np.argsort(_GOLDEN * np.arange(total) % 1, kind="stable")
+    return corners[np.concatenate([first, rest[~np.isin(rest, first)]])], size, count
+
+
+def _best(shares: Tensor, count: int) -> Tensor:
+    xp = namespace(shares)
+    return xp.argsort(-xp.minimum(shares, _ENOUGH_DATA), stable=True)[:count]
+
+
+def choose_blocks(
+    shape: tuple[int, ...], shares: Callable[[list[Area]], Sequence[float]]
+) -> list[Area]:
+    """The sample of a cube of `shape`. `shares(areas)` tells which share of their pixels has data.
+
+    >>> len(choose_blocks((800, 800, 224), lambda areas: [1] * len(areas)))
+    24
+    """
+    corners, (height, width), count = candidates(shape)
+
+    def areas(chosen: np.ndarray) -> list[Area]:
+        return [(slice(y, y + height), slice(x, x + width)) for y, x in chosen.tolist()]
+
+    found = np.zeros(0)
+    while (found >= _ENOUGH_DATA).sum() < count and len(found) < len(corners):
+        # Ever more at a time, since each look at a lazy array is a computation of its own.
+        found = np.append(found, shares(areas(corners[len(found) :][: max(count, len(found))])))
+    return areas(corners[_best(found, count)])
+
+
+def sample_of(cube: Tensor) -> Tensor:
+    """(blocks, height, width, bands), from a cube that is not finite where missing."""
+    xp = namespace(cube)
+    if xp is np:
+        areas = choose_blocks(
+            cube.shape, lambda at: [np.isfinite(cube[a]).any(2).mean() for a in at]
+        )
+        return np.stack([cube[area] for area in areas])
+    corners, size, count = candidates(cube.shape)
+
+    def cut(image: Tensor, at: Tensor) -> Tensor:
+        return jax.vmap(
+            lambda c: jax.lax.dynamic_slice(image, (*c, 0 * c[0]), (*size, image.shape[2]))
+        )(at)
+
+    live = xp.isfinite(cube).any(axis=2, keepdims=True).astype(np.float32)
+    corners = xp.asarray(corners, np.int32)
+    return cut(cube, corners[_best(cut(live, corners).mean(axis=(1, 2, 3)), count)])
