@@ -110,7 +110,7 @@ def fewer_bands(cube: np.ndarray, bands: int) -> np.ndarray:
 def gain_with(bands: int) -> Callable[[np.ndarray], float]:
     """The least gain over the input, over four noise levels, with the bands averaged down.
 
-    It takes the first 100 × 80 pixels, which all scenes have, and so compiles once for them all.
+    It takes the first 100 × 80 pixels, which all scenes have.
     """
 
     def least(cube: np.ndarray) -> float:
@@ -123,6 +123,38 @@ def gain_with(bands: int) -> Callable[[np.ndarray], float]:
         )
 
     return least
+
+
+def lead_over_pca(bands: int, sigma: float) -> Callable[[np.ndarray], float]:
+    """dB over PCA at the rank that the truth likes best, on evenly chosen bands."""
+
+    def lead(cube: np.ndarray) -> float:
+        if bands > cube.shape[2]:
+            return np.nan
+        truth = cube[..., np.linspace(0, cube.shape[2] - 1, bands).round().astype(int)]
+        noisy = np.asarray(gaussian(sigma)(truth))
+        mean = noisy.mean(axis=(0, 1))
+        vectors = np.linalg.eigh(np.cov((noisy - mean).reshape(-1, bands).T))[1].astype(np.float32)
+        kept = (vectors[:, -rank:] for rank in range(1, bands + 1))
+        best = max(float(metrics.mpsnr(truth, mean + (noisy - mean) @ v @ v.T)) for v in kept)
+        return float(metrics.mpsnr(truth, restored(noisy))) - best
+
+    return lead
+
+
+def borrowed_fit(kind: str) -> Callable[[np.ndarray], float]:
+    """The most dB that a half of a scene loses under the fit of the other half."""
+
+    def loss(cube: np.ndarray) -> float:
+        truth, noisy = (np.array_split(np.asarray(x), 2) for x in noise.sensor(KEYS[0], cube, kind))
+        fits = [jaxtoss.fit(half) for half in noisy]
+        scores = [
+            [float(metrics.mpsnr(x, jaxtoss.restore(y, fit=fit).clean)) for fit in fits]
+            for x, y in zip(truth, noisy, strict=True)
+        ]
+        return max(scores[0][0] - scores[0][1], scores[1][1] - scores[1][0])
+
+    return loss
 
 
 def colour_bm3d(cube: np.ndarray) -> float:
@@ -157,6 +189,11 @@ TABLES: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
         "Scaled against not": scale_agreement,
     },
     "few-bands": {f"{bands} bands": gain_with(bands) for bands in (1, 3, 4, 6, 9, 13)},
+    **{
+        f"bands-{sigma}": {f"{n} bands": lead_over_pca(n, sigma) for n in (8, 13, 15, 16, 23, 24)}
+        for sigma in (0.01, 0.03)
+    },
+    "halves": {kind: borrowed_fit(kind) for kind in ("white", "shot", "spikes", "chain")},
     "colour": {"restore": lambda x: score(gaussian(0.1))(fewer_bands(x, 3)), "BM3D": colour_bm3d},
     "error-bars": {f"{kind}: held, % | ratio": error_bars(kind) for kind in ("white", "shot")},
 }

@@ -1,5 +1,9 @@
 """`jaxtoss.restore` on pavia, against subspace + BM3D and the SVD."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +16,16 @@ from experiments.datasets import load_cube
 from jaxtoss import metrics, noise
 
 SIGMA = 0.1
+# A new process, with no compilation cache. Importing is not counted.
+_FIRST_CALLS = """
+import time, numpy
+from jaxtoss import restore
+cube = numpy.load({!r})
+for part in (cube, cube[:170, :150, :71]):
+    began = time.perf_counter()
+    restore(part).clean.block_until_ready()
+    print(time.perf_counter() - began)
+"""
 
 
 def subspace_bm3d(cube: np.ndarray, sigma: float, rank: int = 8) -> np.ndarray:
@@ -45,6 +59,15 @@ def run(data: Path) -> Iterator[Row]:
         at_most=3,
         detail=f"{slowest:.3g} s; SVD {svd:.3g} s",
     )
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/noisy.npy", hardest)
+        program = [sys.executable, "-c", _FIRST_CALLS.format(path)]
+        environment = {name: value for name, value in os.environ.items() if "COMPIL" not in name}
+        first, crop = map(float, subprocess.check_output(program, env=environment).split())
+    what = "`restore` in a new process, in SVD calls:"
+    yield Row(f"{what} the first call, in case 4", first / svd, at_most=20, detail=f"{first:.3g} s")
+    yield Row(f"{what} then a crop of 170×150×71", crop / svd, at_most=10, detail=f"{crop:.3g} s")
 
     bars, plain = in_turns(
         lambda: jaxtoss.restore(cube, uncertainty=True), lambda: jaxtoss.restore(cube), turns=3

@@ -69,8 +69,8 @@ def near(flags: Tensor, reach: int, function: Callable[..., Tensor], *images: Te
     Its own windows must not reach further than that.
 
     >>> x = np.float32([[[0], [0], [0], [7]]])
-    >>> near(x[..., 0] > 0, 0, lambda part: part * part.size, x).ravel().tolist()
-    [0.0, 0.0, 0.0, 7.0]
+    >>> near(x[..., 0] > 0, 0, lambda part: 2 * part, x).ravel().tolist()
+    [0.0, 0.0, 0.0, 14.0]
     """
     if namespace(flags, *images) is not np:
         return function(*images)

@@ -20,7 +20,8 @@ from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.platforms import is_on_cpu
 from jaxtoss._numerics.sharding import varying_like
-from jaxtoss.hsi.auto.estimation.fit import Fit, Screening, fit_blocks
+from jaxtoss.hsi.auto.estimation.fit import Fit, Screening
+from jaxtoss.hsi.auto.estimation.fitting import fit_blocks
 from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.solve.check import bands_in_words
 from jaxtoss.hsi.auto.solve.settings import Settings

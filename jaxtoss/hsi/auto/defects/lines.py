@@ -32,7 +32,8 @@ _BRIGHT = 2.5
 _LARGEST_GAIN = 0.5
 # A running median over this many lines either way holds the scene's part of the fits.
 _WIDEST = 4
-_REPEATS = 3
+# More would let the fits drift along the subspace, where only `shared` can tell.
+_REPEATS = 2
 
 
 class Lines(NamedTuple):
@@ -54,34 +55,39 @@ def stripes_of(columns: Lines, rows: Lines, contrast: Tensor) -> Tensor:
 
 
 def suspect(means: Tensor, variance: Tensor, live: Tensor) -> Tensor:
-    """A quick look: whether the (1, lines, bands) `means` of r step further than noise makes them."""
+    """A quick look: whether (1, lines, bands) `means` of r step further than noise would."""
     paired, steps = live[:, 1:] * live[:, :-1], means[:, 1:] - means[:, :-1]
     count = at_least(paired.sum(), 1)
     power = (paired * steps**2 / (variance[:, 1:] + variance[:, :-1])).sum(axis=1) / count
     return (power > 1 + (_CHANCE + 1) * (3 / count) ** 0.5).any()
 
 
-def parts_of(length: int, dtype: np.dtype) -> np.ndarray:
-    """(length, parts): to which part of a line each place belongs."""
-    return (np.arange(length)[:, None] * PARTS // length == np.arange(PARTS)).astype(dtype)
+def parts_of(live: Tensor, axis: int) -> Tensor:
+    """(length, parts): to which part of the lines along `axis` each place belongs.
+
+    The parts have equal shares of the `live` pixels.
+    """
+    count = live.sum(axis=(1 - axis, 2))
+    part = (count.cumsum() - count / 2) * PARTS // at_least(count.sum(), 1)
+    return (part[:, None] == np.arange(PARTS, dtype=live.dtype)[None]).astype(live.dtype)
 
 
 def part_sums(
-    errors: Tensor, contrast: Tensor, weights: Tensor, usual: Tensor, down: Tensor
+    errors: Tensor, contrast: Tensor, weights: Tensor, usual: Tensor, down: Tensor, across: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The five sums of the fit over each part of each row, and of each column, of a strip.
 
     They are (rows, 5, parts, bands) and (5, parts, columns, bands). `usual` is the mean square of
-    the `contrast`, and `down` the strip's rows of `parts_of`.
+    the `contrast`, and `down` and `across` are the strip's `parts_of`.
     """
     xp, (rows, width, bands) = namespace(errors), errors.shape
     square = contrast * contrast
     # A few bright objects must not decide a line's gain.
     w = weights / (1 + (square * (1 / (_BRIGHT**2 * usual + 1e-12))) ** 2)
-    moment, across = w * contrast, parts_of(width, errors.dtype).T[None]
+    moment = w * contrast
     terms = w, moment, w * square, w * errors, moment * errors
     columns = xp.stack([dot(down.T, x.reshape(rows, -1)) for x in terms])
-    return xp.stack([dot(across, x) for x in terms], axis=1), columns.reshape(
+    return xp.stack([dot(across.T[None], x) for x in terms], axis=1), columns.reshape(
         5, PARTS, width, bands
     )
 
@@ -122,6 +128,10 @@ def refit(
         shrunk(last.slopes + step * slope, leverage, moment - leverage * slope[None]), -1, 1
     )
     before, uneven = last.offsets + last.slopes * centre, r - n * mean[None] - arm * slope[None]
+
+    # An error that all lines share is the prediction's, as from impulses that are not found yet.
+    usual = [xp.median(x, axis=0, keepdims=True) + 0 * x for x in (mean[:width], mean[width:])]
+    mean = mean - xp.concatenate(usual)
 
     def improved(_: Tensor, levels: Tensor) -> Tensor:
         return shrunk(

@@ -54,7 +54,7 @@ def _extremes(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 
 
 def _has_flat_places(cube: Tensor) -> Tensor:
-    """A quick look: a flat square holds a flat block of 2 × 4, and a flat corner lies on an edge."""
+    """A quick look: a flat square holds a flat block of 2 × 4, and a flat corner an edge."""
     upper = cube[:-1:3]
     blocks = _all_of(upper[:, 1:] == upper[:, :-1], 3, 1) & _all_of(upper == cube[1::3], 4, 1)
     edges = namespace(cube).concatenate([cube[0], cube[-1], cube[:, 0], cube[:, -1]])

@@ -23,8 +23,8 @@ from jaxtoss.hsi.auto.defects.steps import Evidence, integrate, weigh_steps
 SHORTEST = 6 * PARTS
 """Each part of a line needs a few pixels."""
 
-# The first pass still has the stripes in its weights.
-_PASSES = 2
+# The stripes that are left spoil the weights, so each pass finds more of them.
+_PASSES = 4
 # No step weighs more than one over this, where the usual step weighs 1.
 _FLATTEST = 0.1
 
@@ -49,13 +49,19 @@ def fit_columns(columns: Columns) -> Tensor:
     none = xp.zeros((width, count + 2), columns.signal.dtype) * columns.ones[0, :, :1]
     kinds = np.minimum(np.arange(count + 2, dtype=np.int32), 2)[None]
 
+    # If a first look finds no pattern of a kind, neither does a later one.
+    present = _evidence(columns, none).present
+
     def refine(index: Tensor, gamma: Tensor) -> Tensor:
         # The three kinds of pattern overlap, so they take turns.
-        return xp.where(kinds == index % 3, integrate(_evidence(columns, gamma)), gamma)
+        due = kinds == index % 3
+        return if_needed(
+            (due & present).any(),
+            lambda: xp.where(due, integrate(_evidence(columns, gamma)), gamma),
+            gamma,
+        )
 
-    # If a first look finds no pattern, neither does a later one.
-    present = _evidence(columns, none).present.any()
-    return if_needed(present, lambda: repeat(3 * _PASSES, refine, none), none)
+    return repeat(3 * _PASSES, refine, none)
 
 
 def _evidence(columns: Columns, gamma: Tensor) -> Evidence:
@@ -65,7 +71,7 @@ def _evidence(columns: Columns, gamma: Tensor) -> Evidence:
     left = signal * (1 - last[..., :1]) - last[..., 1:2] * ones - scaled * last[..., 2:]
     delta, middle = xp.diff(left, axis=1), (left[:, 1:] + left[:, :-1]) / 2
     weights, precision = _flatness(delta, live[:, 1:] * live[:, :-1])
-    factor, parts = (scaled[:, 1:] + scaled[:, :-1]) / 2, parts_of(len(signal), dtype).T
+    factor, parts = (scaled[:, 1:] + scaled[:, :-1]) / 2, parts_of(live, 0).T
 
     def by_part(x: Tensor, weight: Tensor = weights) -> Tensor:
         return dot(parts[None] * weight.transpose(1, 2, 0), x.swapaxes(0, 1)).swapaxes(0, 1)
@@ -83,7 +89,8 @@ def _evidence(columns: Columns, gamma: Tensor) -> Evidence:
     )
     # A line of the scene has a spectrum of its own, which a shared pattern leaves unexplained.
     # Chance leaves up to two for each image.
-    count, shared = xp.sign(precision).sum(), (np.arange(gamma.shape[1]) < 2).astype(dtype)[None]
+    count = xp.sign(precision).sum()
+    shared = (np.arange(gamma.shape[1]) < 2).astype(dtype)[None]
     explained = products.sum(axis=0) ** 2 / squares.sum(axis=0)
     rest = xp.maximum(last_sum(explained[:, 2:]) - explained - 2 * count, 0)
     doubt = shared * rest / (count * squares.sum(axis=0) + 1e-30)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jaxtoss._numerics.linalg import solve_tridiagonal
 from jaxtoss._numerics.namespace import Tensor, at_least, namespace, repeat
-from jaxtoss.hsi.auto.defects.lines import FEWEST, PARTS
+from jaxtoss.hsi.auto.defects.lines import PARTS
 
 # τ must exceed this many of its standard errors: fewer if the bands' own stripes foretold it, to
 # within `_FORETOLD`. Some fifty patterns are tried, and a false one erases line means of the scene.
@@ -85,4 +85,4 @@ def integrate(evidence: Evidence) -> Tensor:
     first = xp.pad(0 * step, [(0, 1), (0, 0)])
     gamma = repeat(_REWEIGHTINGS, reweight, first)
     faulty = (abs(gamma) > abs(gamma).max(axis=0, keepdims=True) / 5).sum(axis=0, keepdims=True)
-    return xp.where(present & (faulty >= FEWEST), gamma, 0)
+    return xp.where(present & (faulty > 2), gamma, 0)

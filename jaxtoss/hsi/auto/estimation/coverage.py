@@ -7,6 +7,7 @@ keeps the coefficient images unbiased, at the price of more noise.
 from typing import Any, NamedTuple
 
 from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.linalg import local_mean
 from jaxtoss._numerics.namespace import (
     Tensor,
     at_least,
@@ -16,6 +17,7 @@ from jaxtoss._numerics.namespace import (
     namespace,
     pixel_sum,
 )
+from jaxtoss._numerics.sweeps import sweep
 
 # Under this share of its entries, each pixel needs an exact posterior: see `completion`.
 _SPARSEST = 0.45
@@ -74,6 +76,23 @@ class Coverage(NamedTuple):
     def mean(self, cube: Tensor) -> Tensor:
         """Each band's mean over the live pixels."""
         return gram(self.live, cube)[None] / self.pixels
+
+
+def roughly_filled(values: Tensor, seen: Tensor, mean: Tensor) -> Tensor:
+    """A start for the gaps: the mean of the entries near each. Empty pixels get the `mean`."""
+    xp = namespace(values)
+
+    def strip(core: slice, values: Tensor, seen: Tensor) -> tuple[Tensor, None]:
+        ones = seen.astype(values.dtype)
+        live = xp.sign(last_sum(ones))
+        around = if_needed(
+            (ones < live).any(),
+            lambda: local_mean(values - mean, ones, (1,) * 5) * live,
+            0 * values,
+        )
+        return xp.where(seen, values, mean + around)[core], None
+
+    return if_needed(~seen.all(), lambda: sweep(strip, values, seen, reach=2)[0], values)
 
 
 def redundancy(bands: Tensor) -> Tensor:

@@ -35,9 +35,9 @@ class Errors(NamedTuple):
 
 
 def fit_growth(
-    errors: Errors, zero: Tensor, counts: Tensor, held: Tensor, believed: Tensor
+    errors: Errors, zero: Tensor, counts: Tensor, held: Tensor, scatter: Tensor
 ) -> Growth:
-    """A growth whose mean over the samples is 1. It is flat unless the errors are `believed` noise.
+    """A growth whose mean over the samples is 1. It is flat if e / v varies by over `scatter`.
 
     `zero` is the input's 0, and the dark level of photon `counts`. `held` (bands, 3) are terms
     in powers of (m − zero), over σ², that the caller fixed, and NaN where free.
@@ -70,7 +70,8 @@ def fit_growth(
     chance = 2 * ((share * (squares - fitted)) ** 2).sum(axis=0)
     # Each band has one vote, however wild its errors; the bar is three times chance.
     votes = xp.clip(variation - 3 * chance, 0, 10 * _NEGLIGIBLE)
-    grows = believed & (votes.sum() > _NEGLIGIBLE * means[:, 0].sum())
+    misfit = (share * ((squares - fitted) / at_least(fitted, _DARKEST)) ** 2).sum()
+    grows = (votes.sum() > _NEGLIGIBLE * means[:, 0].sum()) & (misfit < scatter * means[:, 0].sum())
     plain = (order[None] == counts.astype(np.int32)[:, None]).astype(dtype)
     shares = xp.where(free, xp.where(grows | ~free[:, :1], shares, plain), 0)
     left = at_least(1 - (fixed * means).sum(axis=1, keepdims=True), 0)

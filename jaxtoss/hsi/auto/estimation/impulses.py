@@ -23,9 +23,9 @@ from jaxtoss._numerics.namespace import (
 )
 from jaxtoss.hsi.auto.law.likelihood import Entries
 
-RAREST, COMMONEST = 1e-6, 0.7
-"""The bounds of π. At the first a wild value still stays out of the fit; beyond the second the
-impulses would be the data."""
+NEVER, RAREST, COMMONEST = 1e-30, 1e-6, 0.7
+"""The bounds of π. The first rejects nothing, and the second only a wild value. Beyond the third
+the impulses would be the data."""
 
 # Far from its optimum the likelihood is not quadratic. A step may halve or double the spread,
 # divide a share by 8, or raise it fourfold and by 0.02.

@@ -16,10 +16,8 @@ from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.law.likelihood import Law
 
-GRAIN = 0.015
-"""The most white grain that water, foliage and soil show in a lone band, as a share of its range.
-Other bands predict most of it, so it is divided by their number."""
-
+# The most white grain that water, foliage and soil show in a lone band, as a share of its range.
+_GRAIN = 0.022
 # Removing this share does no harm as long as a tenth of what looks like noise is noise.
 _LEAST_TRUST = 0.2
 
@@ -35,17 +33,26 @@ def own_sigma(level: Tensor, sigma: Tensor, spread: Tensor, loss: Tensor) -> Ten
     return (namespace(level).maximum(level**2 - error, level**2 / 10) / loss) ** 0.5
 
 
-def lesser_bound(in_pixels: Tensor, in_detail: Tensor, terms: Tensor, bands: Tensor) -> Tensor:
-    """The variance, from the two bounds. The second rests on so many independent `terms`."""
-    xp = namespace(in_pixels)
-    chance = xp.exp(4 / xp.sqrt(terms))
-    ratio = xp.where((terms > 2 * bands) & (in_detail > 0), chance * in_detail / in_pixels, 1)
-    return in_pixels * xp.minimum(ratio, 1) ** (1 - redundancy(bands))
+def lesser_bound(in_pixels: Tensor, in_detail: Tensor, bands: Tensor) -> Tensor:
+    """The variance, from the two bounds."""
+    return in_pixels * namespace(in_pixels).minimum(in_detail / in_pixels, 1) ** (
+        1 - redundancy(bands)
+    )
 
 
-def trust(sigma: Tensor, bands: Tensor) -> Tensor:
-    """The share to remove of what looks like noise: the best, if the scene has all its grain."""
-    return at_least(1 - (GRAIN / bands / sigma) ** 2, _LEAST_TRUST)
+def grain(bands: Tensor) -> Tensor:
+    """The most grain that the other bands may leave unpredicted, as a share of a band's range."""
+    return _GRAIN * (1 - redundancy(bands) ** 2) ** 2 / bands**0.6
+
+
+def trust(sigma: Tensor, scene: Tensor, bands: Tensor) -> Tensor:
+    """The share to remove of what looks like noise: the best, if the scene has all its grain.
+
+    `scene` is how much more scene than noise the finest detail has.
+    """
+    return at_least(1 - (grain(bands) / sigma) ** 2, _LEAST_TRUST) / (
+        1 + (scene * (1 - redundancy(bands))) ** 2
+    )
 
 
 def given_terms(parts: tuple[Tensor | None, ...], like: Tensor) -> Tensor:

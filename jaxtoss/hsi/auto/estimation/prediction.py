@@ -64,16 +64,13 @@ class Predictor(NamedTuple):
 
     def __call__(self, cube: Tensor, live: Tensor, spread: Tensor, law: Law) -> Tensor:
         """m."""
-        xp, errors = namespace(cube), self.errors(cube - self.mean)
+        errors = self.errors(cube - self.mean)
         errors = if_needed(
             self.borrowed.any(),
             lambda: errors - self.borrowed * neighbour_mean(errors, live),
             errors,
         )
-        if known_false(law.limited):
-            return cube - errors
-        reach = _PAST_LIMIT * spread
-        return xp.minimum(xp.maximum(cube - errors, law.low - reach), law.high + reach)
+        return law.within_limits(cube - errors, _PAST_LIMIT * spread)
 
     def stable_step(self, moving: Tensor) -> Tensor:
         """The share of the way to m that bands may go at once, if so many are `moving` in a pixel.

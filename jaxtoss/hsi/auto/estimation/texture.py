@@ -5,19 +5,19 @@ independent noise. The coarse terms say which cells are quiet, and each band is 
 others in their fine terms. A scene's power falls with frequency and the noise's does not, so the
 middle terms say how much of what is left is still scene:
 
-    σ² = fine − κ (middle − fine)
+    σ² = fine / (1 + κ (middle / fine − 1))
 """
 
 import math
 
 import numpy as np
 
-from jaxtoss._numerics.linalg import cosines
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, last_sum, namespace
-from jaxtoss.hsi.auto.estimation.prediction import regress
-from jaxtoss.hsi.auto.estimation.spectrum import Flattening, Whitening, decompose
+from jaxtoss._numerics.linalg import cosines, inverse
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace
+from jaxtoss.hsi.auto.estimation.coverage import redundancy
 from jaxtoss.hsi.auto.law.correlation import power
 from jaxtoss.hsi.auto.law.likelihood import Law
+from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
 
 _SIDE = 8
 # Enough to give the level to 1%, even if a tenth of them are quiet.
@@ -31,38 +31,42 @@ _OVER_MEDIAN = 1.25
 
 
 def fine_variance(
-    blocks: Tensor, live: Tensor, whitening: Whitening, law: Law, rho: Tensor, bands: Tensor
+    blocks: Tensor, live: Tensor, law: Law, noise: Noise, bands: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """σ² by band, and how many independent terms it rests on.
-
-    `blocks` is (count, height, width, bands), whose noise is thought to follow `whitening`.
-    """
-    xp, level = namespace(blocks), whitening.level
-    means, (coarse, middle, fine), whole, overlap = _cell_terms(blocks, live, rho)
-    coarse, middle, fine = (x / xp.sqrt(law.growth(means)) for x in (coarse, middle, fine))
+    """A bound on σ² by band for (count, height, width, bands) blocks; and κ (middle / fine − 1)."""
+    xp, identity = namespace(blocks), np.eye(blocks.shape[3], dtype=blocks.dtype)
+    means, (coarse, middle, fine), whole, overlap = _cell_terms(
+        blocks, live, noise.pixel_correlation
+    )
+    growth = law.growth(means) + 0 * means
+    coarse, middle, fine = (x / xp.sqrt(growth) for x in (coarse, middle, fine))
     # In the dark the law's shape is least sure, and the noise may be none at all.
-    whole = whole * xp.minimum(last_sum(law.growth(means) + 0 * means) / len(level), 1) ** 2
-    as_is = Flattening(0 * level[:, None], 0 * level[None], np.False_)
-
-    def fitted(weights: Tensor) -> tuple:
-        total = weights.sum() * fine.shape[1] + 1e-9
-        terms = total**2 / ((weights**2).sum() * fine.shape[1] + 1e-9) / overlap + 1
-        covariance = as_is.products(fine * xp.sqrt(weights)) / total
-        return *regress(decompose(covariance, as_is, whitening, terms, bands), 0 * means[:1]), terms
-
-    predictor, spread, *_ = fitted(whole)
-    usual = xp.minimum(spread, level[None, None] ** 2 / predictor.own) + 1e-30
-
-    def energy(terms: Tensor) -> Tensor:
-        squares = (predictor.errors(terms) ** 2).sum(axis=1, keepdims=True)
-        return last_sum(squares / usual) / (bands * max(terms.shape[1], 1))
-
-    quiet = whole * (1 + energy(coarse) / _BUSY) ** -4
-    quiet = quiet / (quiet.max() + 1e-30)
-    predictor, _, variance, terms = fitted(quiet)
-    fall = (quiet * energy(middle)).sum() / ((quiet * energy(fine)).sum() + 1e-30)
+    quiet = whole = (
+        whole * xp.clip(last_sum(growth) / len(identity) - 5 * LEAST_VARIANCE, 0, 1) ** 2
+    )
+    for _ in range(3):
+        total = quiet.sum() * fine.shape[1] + 1e-9
+        terms = total**2 / ((quiet**2).sum() * fine.shape[1] + 1e-9) / overlap + 1
+        precision = inverse(
+            gram(fine, fine * quiet) / total * (1 + 1e-5 * identity) + 1e-14 * identity
+        )
+        left = 1 / xp.diagonal(precision)[None]
+        energy = [
+            last_sum((dot(x, precision * left**0.5) ** 2).sum(axis=1, keepdims=True))
+            / (bands * max(x.shape[1], 1))
+            for x in (coarse, middle, fine)
+        ]
+        fall = (quiet * energy[1]).sum() / ((quiet * energy[2]).sum() + 1e-30)
+        quiet = whole * (1 + energy[0] / _BUSY) ** -4
+        quiet = quiet / (quiet.max() + 1e-30)
+    # A regression brings the other bands' noise in.
+    brought = dot(left, precision**2) * left
     scene = _SCENE_IN_FINE * at_least(fall - 1 - 6 / xp.sqrt(terms * bands), 0)
-    return variance / (1 + scene), terms
+    chance = xp.exp(8 * redundancy(bands) / xp.sqrt(terms)) * terms / at_least(terms - bands, 1)
+    bound = left * chance / xp.clip(brought, 1, 2) / (1 + scene)
+    # Noise that bands share goes with the regression, which then bounds nothing.
+    sound = (terms > 2 * bands) & ~noise.band_correlation.any()
+    return xp.where(sound, bound, np.inf)[None], xp.where(sound, scene, 0)
 
 
 def median_variance(blocks: Tensor, live: Tensor, law: Law) -> Tensor:
@@ -87,7 +91,7 @@ def _cell_terms(blocks: Tensor, live: Tensor, rho: Tensor) -> tuple[Tensor, list
 
     Last, how many cells share a pixel.
     """
-    count, height, width, bands = blocks.shape
+    count, height, width, _ = blocks.shape
     sides, dtype = (min(_SIDE, height), min(_SIDE, width)), blocks.dtype
     stride = max(_SIDE // 2, math.ceil((count * height * width / _MOST_CELLS) ** 0.5))
     rows, columns = (
@@ -111,7 +115,7 @@ def _cell_terms(blocks: Tensor, live: Tensor, rho: Tensor) -> tuple[Tensor, list
     # Terms that are flat along an axis hold the stripes and the straight edges.
     oblique = (u * v > 0) | (min(sides) == 1)
     groups = (
-        (0 < u + v) & (frequency <= 0.3),
+        (u + v > 0) & (frequency <= 0.3),
         (abs(frequency - 0.45) < 0.15) & oblique,
         frequency >= 0.6,
     )

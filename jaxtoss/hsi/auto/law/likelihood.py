@@ -20,6 +20,9 @@ from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
 # The mean of √|z| for Gaussian z, and three of its relative standard deviations. So low a power
 # lets a few impulses pass without making their pixel odd.
 _MEAN_ROOT, _ROOT_SCATTER = 0.82, 1.3
+# A rare material's errors reach this many times further than a Gaussian of their mean size.
+# Above this density, though, an odd pixel is more likely one with several impulses.
+_ODD_TAILS, _COMMON = 3, 0.025
 
 
 class Law(NamedTuple):
@@ -62,6 +65,13 @@ class Law(NamedTuple):
             read + t * (shot if known_false(speckle.any()) else shot + t * speckle), LEAST_VARIANCE
         )
 
+    def within_limits(self, signal: Tensor, margin: Tensor | float = 0.0) -> Tensor:
+        """An entry at a limit agrees with any signal beyond it."""
+        if known_false(self.limited):
+            return signal
+        xp = namespace(signal)
+        return xp.minimum(xp.maximum(signal, self.low - margin), self.high + margin)
+
     def of_every(self, step: int) -> "Law":
         """The growth of every so many bands."""
         return self._replace(
@@ -73,12 +83,15 @@ class Law(NamedTuple):
         return self.growth(signal if known_false(self.grows) else signal + at_least(misfit, 0) / 3)
 
 
-def oddness(z: Tensor, seen: Tensor) -> Tensor:
+def oddness(z: Tensor, seen: Tensor, density: Tensor) -> Tensor:
     """The factor on s in a pixel whose other bands are far off too, as a rare material's are."""
     xp = namespace(z)
     roots, count = xp.sqrt(xp.abs(z)), at_least(last_sum(seen), 1)
     usual = at_least(count - 1, 1) * _MEAN_ROOT * (1 + _ROOT_SCATTER / xp.sqrt(count))
-    return at_least((last_sum(roots) - roots) / usual, 1) ** 2
+    ratio = at_least((last_sum(roots) - roots) / usual, 1) ** 2
+    return ratio * xp.clip(
+        ratio, 1, xp.where(density.mean() < _COMMON, _ODD_TAILS, 1).astype(z.dtype)
+    )
 
 
 class Entries(NamedTuple):
@@ -105,7 +118,7 @@ def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: 
     """`values` about `predicted`, where s is `spread` at the typical signal. `seen` is 0 or 1."""
     xp, misfit, growth = namespace(values), (values - predicted) * seen, law.growth(predicted)
     scale = spread * xp.sqrt(growth)
-    scale = scale * oddness(misfit / scale, seen)
+    scale = scale * oddness(misfit / scale, seen, sum(law.impulses))
     z = misfit / scale
     square = (
         z * z if known_false(law.grows) else z * z * growth / law.tail_growth(predicted, misfit)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
@@ -50,3 +51,8 @@ class Units(NamedTuple):
             high=high,
             growth=self.scaled_growth(noise.growth, dtype),
         )
+
+
+def relative(by_band: Tensor, like: Tensor) -> Tensor:
+    """Spans or steps over the largest of them, which the float type of `like` can hold."""
+    return (by_band / (by_band.max() + np.finfo(by_band.dtype).tiny)).astype(like.dtype)

@@ -140,10 +140,8 @@ def inspect(sums: Tensor, tally: Tally, noise: Noise, fit: Fit) -> Remedy:
     # What goes back anyway is no longer part of the shift.
     returned = xp.maximum(to_scene, to_floor)
     left = 1 - xp.where(fit.overstated, returned.mean(), to_scene.mean())
-    shift, pixels = (
-        left * tally.removed[0, 0] / counts,
-        counts / at_least(noise.pixel_correlation_length.prod(), 1),
-    )
+    shift = tally.removed[0, 0] / counts
+    pixels = counts / at_least(noise.pixel_correlation_length.prod(), 1)
     shifted = abs(shift) > (_SHIFT + _CHANCE / xp.sqrt(pixels)) * noise.sigma
     check = Check(
         structure,
@@ -154,7 +152,7 @@ def inspect(sums: Tensor, tally: Tally, noise: Noise, fit: Fit) -> Remedy:
         returned[..., 0],
         fit.understated,
     )
-    return Remedy(check, to_scene, to_floor, xp.where(shifted, shift, 0)[None, None])
+    return Remedy(check, to_scene, to_floor, xp.where(shifted, left * shift, 0)[None, None])
 
 
 def _places(sums: Tensor, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:

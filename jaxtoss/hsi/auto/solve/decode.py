@@ -2,7 +2,7 @@
 
     z = (y − stripes − x̂) / s,    clean = x̂ + s · kept(z)
 
-`kept` is what the residual's prior keeps, and all of an entry that is still beyond 5 and is no
+`kept` is what the residual's prior keeps, and all of an entry that is beyond 5.5 and is no
 impulse. So only a repair moves an entry further than noise can.
 """
 
@@ -16,6 +16,7 @@ from jaxtoss._numerics.namespace import (
     Tensor,
     at_least,
     band_products,
+    constant,
     dot,
     known_false,
     namespace,
@@ -24,37 +25,24 @@ from jaxtoss._numerics.namespace import (
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.defects.lines import Lines, stripes_of
-from jaxtoss.hsi.auto.defects.spikes import IMPOSSIBLE, are_impulses
+from jaxtoss.hsi.auto.defects.spikes import IMPOSSIBLE, judge, own_features
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve import check
 from jaxtoss.hsi.auto.solve.destripe import Shared
 from jaxtoss.hsi.auto.solve.encode import Encoded
+from jaxtoss.hsi.auto.solve.estimate import Estimate
+from jaxtoss.hsi.auto.solve.observed import Observed
 from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
-from jaxtoss.hsi.auto.solve.settings import ResidualPrior
+from jaxtoss.hsi.auto.solve.settings import Settings, calling
+from jaxtoss.hsi.auto.solve.split import LEADING
 
-# In noise levels. With the 5 of `IMPOSSIBLE`, an entry that is not flagged moves by under 6.
-_FLAGGED_STRIPE = 0.5
-
-
-class Observed(NamedTuple):
-    """A tile in the solve's units."""
-
-    values: Tensor
-    """Zero where not `usable`."""
-    usable: Tensor
-    """The entries that were observed, in a band that varies, and on no region or dead line."""
-    seen: Tensor
-    """Those of them that are not wild."""
-
-
-class Estimate(NamedTuple):
-    """x̂ = mean + images @ spectra, in the solve's units."""
-
-    mean: Tensor
-    images: Tensor
-    spectra: Tensor
+# In noise levels. Noise passes the first once in 26 million entries. With the second, an entry
+# that is not flagged moves by under 6.
+_KEPT_WHOLE, _FLAGGED_STRIPE = 5.5, 0.5
+# Below this density, impulses are rarer than the features of unusual pixels.
+_SCARCE = 0.01
 
 
 class Decoded(NamedTuple):
@@ -68,6 +56,18 @@ class Decoded(NamedTuple):
     tally: check.Tally
 
 
+class _Pixels(NamedTuple):
+    """All that has the tile's rows."""
+
+    observed: Observed
+    working: Tensor
+    partial: Tensor
+    images: Tensor
+    rows: Lines
+    shared: Tensor
+    own_features: Tensor
+
+
 def decode(
     observed: Observed,
     encoded: Encoded,
@@ -75,114 +75,110 @@ def decode(
     estimate: Estimate,
     noise: Noise,
     fit: Fit,
-    prior: ResidualPrior | None,
-    with_stripes: bool,
-    repair: bool,
+    settings: Settings,
 ) -> Decoded:
-    """`noise` is in the solve's units. A caller's own `prior` gets the whole tile at once."""
+    """`noise` is in the solve's units. A caller's own prior gets the whole tile at once."""
     xp, law, dtype = namespace(observed.values), Law.of(noise), observed.values.dtype
+    prior = settings.residual_prior and calling(settings.residual_prior, "residual_prior")
     columns, rows = encoded.lines.by_axis(observed.values.shape[1])
-    lined = xp.any(encoded.lines.offsets != 0)
-    striped, partly = lined | shared.any, encoded.partial.any()
-    gaps = ~observed.usable.all()
+    lined, partly = xp.any(encoded.lines.offsets != 0), encoded.partial.any()
+    striped, gaps = lined | (shared.power > 0), partly | ~observed.usable.all()
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     widening = (
         at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1) ** 0.25
     )
-    sigma = xp.sqrt(law.sigma**2 + shared.left)
-    mean, pair, spared = (x[None, None] for x in (fit.bands.mean, fit.bands.pair, 1 - noise.trust))
+    sigma, mean = xp.sqrt(law.sigma**2 + shared.left), fit.bands.mean[None, None]
+    broken = if_needed(partly, lambda: pixel_sum(encoded.partial, np.int32) > 0, mean != mean)
 
-    # In a band with partial stripes, the entries that their runs missed are no scene either.
-    broken = if_needed(
-        partly, lambda: encoded.partial.any(axis=0).any(axis=0)[None, None], mean > np.inf
-    )
-
-    def impulses(z: Tensor, values: Tensor, seen: Tensor) -> Tensor:
-        made, reach, least = law.impulses[2] > 0, IMPOSSIBLE * sigma, pair
-        if not known_false(law.limited):
-            at_limit = (values < law.low + reach) | (values > law.high - reach)
-            made = made | ((law.impulses[0] + law.impulses[1] > 0) & at_limit)
-        if not known_false(partly):
-            missed = broken & (2 * window_sum(z, (1, 0, 1), (2,)) * z < z * z)
-            made, least = made | missed, xp.where(missed, np.inf, pair)
-        return are_impulses(z, least, noise.impulse_density) & (made | ~seen)
-
-    def strip(
-        core: slice,
-        observed: Observed,
-        working: Tensor,
-        partial: Tensor,
-        images: Tensor,
-        rows: Lines,
-        *across: Tensor,
-    ) -> tuple:
-        values, usable = observed.values, observed.usable.astype(dtype)
-        signal = estimate.mean + dot(images, estimate.spectra)
+    def strip(core: slice, at: _Pixels) -> tuple:
+        values, signal = at.observed.values, estimate.mean + dot(at.images, estimate.spectra)
         stripes = if_needed(
-            lined,
-            lambda: stripes_of(columns, rows, signal - mean),
-            xp.broadcast_to(0 * mean[0, 0, 0], values.shape),
+            lined, lambda: stripes_of(columns, at.rows, signal - mean), constant(0, values)
         )
-        stripes = if_needed(shared.any, lambda: stripes + shared.of(signal, *across), stripes)
-        expected = signal if known_false(striped) else signal + stripes
-        if not known_false(law.limited):
-            # An entry at a limit agrees with any signal beyond it.
-            expected = xp.minimum(xp.maximum(expected, law.low), law.high)
-        usable = if_needed(partly, lambda: xp.where(partial, 0, usable), usable)
-        misfit = values - expected if known_false(gaps | partly) else (values - expected) * usable
+        stripes = if_needed(
+            shared.power > 0, lambda: stripes + dot(at.shared, shared.spectra), stripes
+        )
+        expected = law.within_limits(if_needed(striped, lambda: signal + stripes, signal))
+        usable = if_needed(
+            partly, lambda: at.observed.usable & ~at.partial, at.observed.usable
+        ).astype(dtype)
+        misfit = values - expected if known_false(gaps) else (values - expected) * usable
         deviation = sigma * xp.sqrt(law.tail_growth(signal, misfit))
         z = misfit / deviation
-        kept = (prior or rare_features)(
-            z if known_false(widening > 1) else z / widening, noise.impulse_density
+        some, none = xp.maximum(z.max(), -z.min()) > IMPOSSIBLE, xp.zeros(z.shape, bool)
+        lone, hit = if_needed(
+            some, lambda: _impulses(z, at, law, fit.bands.pair, broken), (none, none)
         )
-        kept = kept if known_false(widening > 1) else kept * widening
-        size = abs(z)
+        rest = z if prior or known_false(some) else z * (~lone).astype(dtype)
+        kept = widening * (prior or rare_features)(rest / widening, noise.impulse_density)
 
-        def judged() -> tuple[Tensor, Tensor, Tensor]:
-            beyond = size > IMPOSSIBLE
-            hit = impulses(z, values, observed.seen) & (abs(z - kept) > IMPOSSIBLE)
-            whole, within = (x.astype(dtype) for x in (beyond & ~hit, ~beyond))
-            return hit, whole * z + within * kept, within * usable
-
-        hit, kept, plain = if_needed(size.max() > IMPOSSIBLE, judged, (z != z, kept, usable))
         # Clipping and impulses are no part of the working cube, so the check looks at that.
-        gaussian = z if known_false(law.limited) else (working - signal) / deviation
-        gaussian = (gaussian - kept) * plain
-        sums = check.by_pixel(gaussian, usable, fit, core)
-
-        signal, expected, stripes, kept, deviation, gaussian, hit = (
-            x if len(x) < len(values) else x[core]
-            for x in (signal, expected, stripes, kept, deviation, gaussian, hit)
+        hit = if_needed(some, lambda: hit & (abs(z - kept) > IMPOSSIBLE), hit)
+        noise_alone = (
+            z if known_false(law.limited) else (at.working - signal) / deviation * usable
+        ) - kept
+        noise_alone = if_needed(
+            some,
+            lambda: xp.clip(noise_alone, -IMPOSSIBLE, IMPOSSIBLE) * (~hit).astype(dtype),
+            noise_alone,
         )
-        kept = kept if known_false(spared.max() > 1e-3) else kept + spared * gaussian
-        clean = (expected if known_false(striped) else expected - stripes) + deviation * kept
+        kept = if_needed(
+            noise.trust.min() < 0.999,
+            lambda: kept + (1 - noise.trust)[None, None] * noise_alone,
+            kept,
+        )
+        kept = if_needed(some, lambda: _unless_impossible(kept, z, hit), kept)
+        clean = if_needed(striped, lambda: expected - stripes, expected) + deviation * kept
+
         repairs = hit.astype(np.uint8) * np.uint8(Repair.IMPULSE)
         if not known_false(striped | partly):
             # What taking slanted stripes away leaves is removed with the noise, and may be large.
             level = deviation * (law.sigma / sigma)
-            far = (abs(values[core] - clean) > IMPOSSIBLE * level) & observed.usable[core]
-            flagged = ((abs(stripes) > _FLAGGED_STRIPE * level) | far | partial[core]) & ~hit
+            far = (
+                abs(values - clean) > (_KEPT_WHOLE + _FLAGGED_STRIPE) * level
+            ) & at.observed.usable
+            flagged = ((abs(stripes) > _FLAGGED_STRIPE * level) | far | at.partial) & ~hit
             repairs = repairs + flagged.astype(np.uint8) * np.uint8(Repair.STRIPE)
-        count = if_needed(hit.any(), lambda: pixel_sum(hit.astype(dtype)), 0 * mean)
-        tally = check.Tally(
-            pixel_sum(usable[core]), band_products(gaussian, deviation)[None, None], count
+        if not settings.repair:
+            clean = xp.where(hit | at.partial, values, clean + stripes)
+        stripes = (
+            xp.where(at.partial, values - clean, stripes)[core] if settings.with_stripes else None
         )
-        if not repair:
-            clean = xp.where(hit | partial[core], values[core], clean + stripes)
-        if with_stripes and not known_false(partly):
-            stripes = xp.where(partial[core], values[core] - clean, stripes)
-        return (clean, repairs, stripes if with_stripes else None, sums), tally
+        removed = band_products(noise_alone[core], xp.broadcast_to(deviation, z.shape)[core])
+        count = if_needed(some, lambda: pixel_sum(hit[core].astype(dtype)), 0 * mean)
+        sums = check.by_pixel(noise_alone, usable, fit, core)
+        tally = check.Tally(pixel_sum(usable[core]), removed[None, None], count)
+        return (clean[core], repairs[core], stripes, sums), tally
 
-    maps, tally = sweep(
-        strip,
-        observed,
-        encoded.working,
-        encoded.partial,
-        estimate.images,
-        rows,
-        shared.gain,
-        shared.images,
-        reach=REACH,
-        rows=len(observed.values) if prior else 0,
+    own = own_features(estimate.images[..., :LEADING], encoded.coverage)
+    pixels = _Pixels(
+        observed, encoded.working, encoded.partial, estimate.images, rows, shared.images, own
     )
+    maps, tally = sweep(strip, pixels, reach=REACH, rows=len(own) if prior else 0)
     return Decoded(*maps, tally)
+
+
+def _impulses(
+    z: Tensor, at: _Pixels, law: Law, pair: Tensor, broken: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The lone impulses, and all of them: those of a kind that the sensor makes, and wild values.
+
+    In the bands that are `broken` by partial stripes, it also makes what their runs have missed.
+    """
+    xp, values, density = namespace(z), at.observed.values, sum(law.impulses)
+    made, pair = law.impulses[2] > 0, pair[None, None]
+    if not known_false(law.limited):
+        reach = IMPOSSIBLE * law.sigma
+        made = made | ((density > 0) & ((values < law.low + reach) | (values > law.high - reach)))
+    if not known_false(broken.any()):
+        missed = broken & (2 * window_sum(z, (1, 0, 1), (2,)) * z < z * z)
+        made, pair = made | missed, xp.where(missed, np.inf, pair)
+    made = (made | ~at.observed.seen) & ((abs(z) > at.own_features) | (density.mean() > _SCARCE))
+    lone, hit = judge(z, pair, density)
+    return lone & made, hit & made
+
+
+def _unless_impossible(kept: Tensor, z: Tensor, impulses: Tensor) -> Tensor:
+    """`kept`; but beyond what noise can do, all of an entry or, of an impulse, nothing."""
+    beyond = abs(z) > _KEPT_WHOLE
+    return z * (beyond & ~impulses).astype(z.dtype) + kept * (~beyond & ~impulses).astype(z.dtype)

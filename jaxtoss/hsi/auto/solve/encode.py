@@ -16,17 +16,19 @@ from jaxtoss._numerics.namespace import (
     at_least,
     choose,
     constant,
+    dot,
     gram,
     known_false,
+    last_sum,
     leading,
     loop,
     namespace,
 )
 from jaxtoss._numerics.sweeps import sweep
-from jaxtoss.hsi.auto.defects import lines, runs
+from jaxtoss.hsi.auto.defects import lines, runs, spikes
 from jaxtoss.hsi.auto.defects.lines import Lines
 from jaxtoss.hsi.auto.estimation.completion import complete
-from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
+from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy, roughly_filled
 from jaxtoss.hsi.auto.estimation.fit import Bands
 from jaxtoss.hsi.auto.estimation.levels import working_level
 from jaxtoss.hsi.auto.estimation.prediction import Predictor
@@ -36,9 +38,9 @@ from jaxtoss.hsi.auto.law.noise import Noise
 _MOST_STEPS = 8
 # The share of impulses that is assumed beside partial stripes.
 _STRAY = 3e-3
-# The steps end when one moves the cube by less than this share of its level, and no entry by
-# this many levels.
-_SETTLED, _LEAP = 0.15, 6
+# In noise levels. The steps end when one moves the predictions by less than the first, or by less
+# than the second through the stripes, which no prior averages out; and none by a whole level.
+_SETTLED, _SETTLED_STRIPES = 0.18, 0.003
 # With one band, lines of the scene pass for stripes of up to this share of its contrast.
 FAINTEST = 0.25
 
@@ -83,7 +85,10 @@ def encode(
     axes = axes if min(values.shape[:2]) >= lines.SHORTEST else (False, False)
     none = xp.zeros((sum(values.shape[:2]), values.shape[2]), values.dtype)
     gaps = coverage.filled < 1
-    working = if_needed(~seen.all(), lambda: xp.where(seen, values, predictor.mean), values)
+    working = roughly_filled(values, seen, predictor.mean)
+    power = (factors**2).sum(axis=1)[None, None] + spread**2
+    spiked = noise.impulses[:, 2].any() & ~coverage.is_sparse
+    working = if_needed(spiked, lambda: spikes.without_spikes(working, 2 * power**0.5), working)
     striped = _look(working, predictor, spread, law, coverage) if any(axes) else np.False_
     due = gaps | striped | law.limited | xp.any(noise.impulses > 0)
 
@@ -93,8 +98,10 @@ def encode(
         return choose(useful, found, (working, level, due))
 
     working, level, due = if_needed(coverage.is_sparse, completed, (working, level, due))
-    tile = _Tile(values, seen, coverage, law, predictor, spread, information, factors)
+    tile = _Tile(values, seen, coverage, law, predictor, spread, information, power)
     state = _State(working, Lines(none, none), constant(False, seen), np.int32(0), due, striped)
+    if any(axes):
+        state = if_needed(striped & due, lambda: _first_stripes(state, tile, axes), state)
     state = loop(
         lambda s: s.moving & (s.count < _MOST_STEPS), lambda s: _step(s, tile, axes), state
     )
@@ -111,7 +118,8 @@ class _Tile(NamedTuple):
     predictor: Predictor
     spread: Tensor
     information: Tensor
-    factors: Tensor
+    power: Tensor
+    """The variance of each band."""
 
 
 def _look(
@@ -129,14 +137,17 @@ def _look(
 
 
 def _step(state: _State, tile: _Tile, axes: tuple[bool, bool]) -> _State:
-    xp, (height, width, _) = namespace(tile.values), tile.values.shape
+    xp, width = namespace(tile.values), tile.values.shape[1]
     law, predictor, spread, coverage = tile.law, tile.predictor, tile.spread, tile.coverage
     columns, rows = state.lines.by_axis(width)
     found, partly = xp.any(state.lines.offsets != 0), state.partial.any()
     # What the runs of a partial stripe miss must not mislead the other bands either.
     stray = xp.where(partly, at_least(law.impulses[2], _STRAY), law.impulses[2])
     law = law._replace(impulses=(*law.impulses[:2], stray))
-    usual = (tile.factors**2).sum(axis=1)[None, None] + spread**2
+
+    leverage = 1 - (predictor.own * (1 - predictor.borrowed)).mean()
+
+    parts, across = (lines.parts_of(coverage.live, axis) for axis in (0, 1))
 
     def strip(core: slice, last: Tensor, live: Tensor, *rest: Tensor) -> tuple:
         m, last = predictor(last, live, spread, law)[core], last[core]
@@ -150,22 +161,21 @@ def _step(state: _State, tile: _Tile, axes: tuple[bool, bool]) -> _State:
         misfit = entries.slope * entries.scale
         errors = sound * misfit
         new = predictor.respond(last, m, errors, sound * entries.bend, 1 / tile.information, boost)
+        # A move comes back through the predictions of the pixel's other entries in doubt.
+        feedback = xp.minimum(leverage * at_least(last_sum(1 - sound) - 1, 1), 1) * live[core]
         moved = ((new - last) / predictor.level) ** 2
-        moved = xp.stack([gram(live[core], moved).sum(), (moved.max() > _LEAP**2).astype(m.dtype)])
+        slow = (feedback > 0.5) & (last_sum(moved) > 1)
+        leapt = (moved.max() * leverage**2 > 1) | slow.any()
+        moved = xp.stack([gram(feedback, moved).sum(), leapt.astype(m.dtype)])
         if not any(axes) or known_false(state.seeking):
             return (new, None, None), (moved, None)
-        # Until it is known, a strong stripe passes for impulses. No entry counts as much surer
-        # than its band: m has an error in the dark too.
-        shown = choose(
-            state.count == 0,
-            misfit,
-            if_needed(partly, lambda: xp.where(partial, misfit, errors), errors),
-        )
+        # A stripe along a whole line also makes runs, so the lines' fit must see them. No entry
+        # counts as much surer than its band: m has an error in the dark too.
+        shown = if_needed(partly, lambda: xp.where(partial, misfit, errors), errors)
         weights = seen / at_least(entries.scale / spread, 0.7) ** 2
-        by_row, by_column = lines.part_sums(shown, contrast, weights, usual, down)
+        by_row, by_column = lines.part_sums(shown, contrast, weights, tile.power, down, across)
         return (new, xp.clip(entries.z, -runs.CAP, runs.CAP), by_row), (moved, by_column)
 
-    parts = lines.parts_of(height, spread.dtype)
     (working, z, by_row), (moved, by_column) = sweep(
         strip,
         state.working,
@@ -178,31 +188,58 @@ def _step(state: _State, tile: _Tile, axes: tuple[bool, bool]) -> _State:
     state = state._replace(working=working, count=state.count + 1, moving=moving)
     if z is None:
         return state
-    return if_needed(
-        state.seeking, lambda: _destripe(state, tile, z, (by_row, by_column), axes), state
+
+    def destriped() -> _State:
+        new = _less_lines(state, tile, (by_row, by_column), axes)
+        partial = runs.find_runs(z, axes, redundancy(coverage.bands)) & tile.seen
+        seeking = new.seeking | (partial.any() & (moving | ~partly))
+        return new._replace(partial=partial, moving=moving | seeking, seeking=seeking)
+
+    return if_needed(state.seeking, destriped, state)
+
+
+def _first_stripes(state: _State, tile: _Tile, axes: tuple[bool, bool]) -> _State:
+    """Offsets from the sums of the values alone. A strong stripe would pass for impulses later."""
+    xp, cube, predictor = namespace(state.working), state.working, tile.predictor
+    down, across = (lines.parts_of(tile.coverage.live, axis).T for axis in (0, 1))
+
+    def by_part(x: Tensor) -> tuple[Tensor, Tensor]:
+        return dot(across[None], x), dot(down, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+    sums = []
+    for total, count, live in zip(
+        *map(by_part, (cube, 1 + 0 * tile.coverage.live, tile.coverage.live)), strict=True
+    ):
+        r, n = predictor.errors(total - count * predictor.mean), live * tile.coverage.present
+        sums.append(xp.stack([n, 0 * n, n * tile.power, r, 0 * n]))
+    return _less_lines(state, tile, (sums[0].swapaxes(0, 1), sums[1]), axes)._replace(
+        seeking=state.seeking
     )
 
 
-def _destripe(
-    state: _State, tile: _Tile, z: Tensor, sums: tuple[Tensor, Tensor], axes: tuple[bool, bool]
+def _less_lines(
+    state: _State, tile: _Tile, sums: tuple[Tensor, Tensor], axes: tuple[bool, bool]
 ) -> _State:
-    """The state with new stripes, whose change has come off the working cube."""
-    xp, predictor, bands = namespace(z), tile.predictor, tile.coverage.bands
+    """The state with new stripes along whole lines, whose change has come off the working cube."""
+    xp, predictor, bands = namespace(state.working), tile.predictor, tile.coverage.bands
     faintest = FAINTEST * (1 - redundancy(bands)) / bands
     new = lines.refit(state.lines, sums, predictor, tile.spread[0] ** 2, faintest, axes)
     change = Lines(*(a - b for a, b in zip(new, state.lines, strict=True)))
-    (columns, rows), changed = change.by_axis(z.shape[1]), xp.any(change.offsets != 0)
-    # A stripe along a whole line makes runs too, so those go first.
-    first = (state.count == 1) & changed
-    partial = if_needed(
-        ~first, lambda: runs.find_runs(z, axes, redundancy(bands)) & tile.seen, state.partial
+    columns, rows = change.by_axis(state.working.shape[1])
+
+    def less_stripes(working: Tensor, seen: Tensor, rows: Lines) -> tuple[Tensor, None]:
+        return working - lines.stripes_of(columns, rows, working - predictor.mean) * seen.astype(
+            working.dtype
+        ), None
+
+    working = if_needed(
+        xp.any(change.offsets != 0),
+        lambda: sweep(less_stripes, state.working, tile.seen, rows)[0],
+        state.working,
     )
-
-    def less_stripes(working: Tensor, rows: Lines) -> tuple[Tensor, None]:
-        return working - lines.stripes_of(columns, rows, working - predictor.mean), None
-
-    working = if_needed(changed, lambda: sweep(less_stripes, state.working, rows)[0], state.working)
-    power = change.offsets**2 + change.slopes**2 * (tile.factors**2).sum(axis=1)[None]
-    seeking = first | (8 * (power / predictor.level[0] ** 2).mean() > _SETTLED**2)
-    seeking |= partial.any() & (state.moving | ~state.partial.any())
-    return _State(working, new, partial, state.count, state.moving | seeking, seeking)
+    moved = (
+        (change.offsets**2 + change.slopes**2 * tile.power[0]) / predictor.level[0] ** 2
+    ).mean()
+    return state._replace(
+        working=working, lines=new, seeking=moved * (1 - predictor.own.mean()) > _SETTLED_STRIPES**2
+    )

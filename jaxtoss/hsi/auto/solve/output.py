@@ -1,6 +1,4 @@
-"""From the decoded tile to values in the input's units: remedies, limits, and what stays as it is."""
-
-from typing import NamedTuple
+"""From the decoded tile to the input's units: remedies, limits, and what stays as it is."""
 
 import numpy as np
 
@@ -18,20 +16,10 @@ from jaxtoss._numerics.namespace import (
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
-from jaxtoss.hsi.auto.law.likelihood import Law
+from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.check import Remedy
-from jaxtoss.hsi.auto.solve.decode import Decoded, Observed
-
-# In spans. An entry this far out does not survive the trip through the solve's units.
-FARTHEST = 1e4
-
-
-class Screened(NamedTuple):
-    """A tile in the input's units, and the flags of what is no measurement."""
-
-    cube: Tensor
-    region: Tensor
-    dead: Tensor
+from jaxtoss.hsi.auto.solve.decode import Decoded
+from jaxtoss.hsi.auto.solve.observed import FARTHEST, Observed, Screened
 
 
 def remedied(decoded: Decoded, observed: Observed, remedy: Remedy) -> Decoded:
@@ -58,17 +46,30 @@ def remedied(decoded: Decoded, observed: Observed, remedy: Remedy) -> Decoded:
     return decoded._replace(clean=clean, repairs=repairs)
 
 
-def with_absent_bands(clean: Tensor, present: Tensor, law: Law, fit: Fit) -> tuple[Tensor, Tensor]:
+def with_absent_bands(
+    clean: Tensor, present: Tensor, noise: Noise, fit: Fit
+) -> tuple[Tensor, Tensor]:
     """`clean` with the bands that this tile lacks predicted by the fit; and their variance."""
-    xp, factors, mean = namespace(clean), fit.bands.factors, fit.bands.mean[None, None]
-    white = factors * (present / law.sigma)[0].T
-    unsure = inverse(
-        gram(white, white) * (1 + 1e-5 * np.eye(white.shape[1], dtype=white.dtype))
-        + xp.eye(white.shape[1], dtype=white.dtype)
+    xp, factors, mean, sigma = (
+        namespace(clean),
+        fit.bands.factors,
+        fit.bands.mean[None, None],
+        noise.sigma[None, None],
     )
-    predicted = mean + dot(dot((clean - mean) / law.sigma, dot(white, unsure)), factors.T)
-    variance = (dot(factors, unsure) * factors).sum(axis=1)[None, None] + law.sigma**2
-    return xp.where(present > 0, clean, predicted), variance * (1 - present)
+
+    def predicted() -> tuple[Tensor, Tensor]:
+        white, identity = (
+            factors * (present / sigma)[0].T,
+            np.eye(factors.shape[1], dtype=clean.dtype),
+        )
+        unsure = inverse(gram(white, white) * (1 + 1e-5 * identity) + identity)
+        values = mean + dot(dot((clean - mean) / sigma, dot(white, unsure)), factors.T)
+        variance = (dot(factors, unsure) * factors).sum(axis=1)[None, None] + sigma**2
+        return xp.where(present > 0, clean, values), variance * (1 - present)
+
+    return if_needed(
+        ((present[0, 0] == 0) & (fit.units.span > 0)).any(), predicted, (clean, 0 * sigma)
+    )
 
 
 def in_input_units(

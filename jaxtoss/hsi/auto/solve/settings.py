@@ -37,7 +37,7 @@ def _traced(function: Callable, *arguments: Tensor) -> Array:
 
 
 def calling(function: Callable, name: str) -> Callable[..., Tensor]:
-    """A caller's function of JAX arrays, for arrays of either library. It keeps the first's shape."""
+    """A caller's function of JAX arrays, for either library. It keeps its first one's shape."""
 
     def call(*arguments: Tensor) -> Tensor:
         returned, shape = _traced(function, *map(jnp.asarray, arguments)), arguments[0].shape

@@ -29,6 +29,8 @@ _FAINT = 8
 class Images(NamedTuple):
     """All that the passes of the prior need. Arrays of (height, width, r)."""
 
+    basis: Tensor
+    """U."""
     noisy: Tensor
     """N, with its holes filled."""
     guide: Tensor
@@ -91,6 +93,7 @@ def images_of(
     guide = filled * at_least(1 - 1 / (power + 1e-30), 0.01) / deviation
     used = xp.any(basis != 0, axis=0).astype(cube.dtype)[None, None]
     return Images(
+        basis,
         filled,
         guide,
         deviation,

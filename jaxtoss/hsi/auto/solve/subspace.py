@@ -26,8 +26,8 @@ from jaxtoss._numerics.namespace import (
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
-from jaxtoss.hsi.auto.estimation.prediction import regress
 from jaxtoss.hsi.auto.estimation.fit import Bands
+from jaxtoss.hsi.auto.estimation.prediction import regress
 from jaxtoss.hsi.auto.estimation.spectrum import Flattening, Spectrum, Whitening, decompose
 from jaxtoss.hsi.auto.law.correlation import Mixing, after_filter
 from jaxtoss.hsi.auto.law.likelihood import Law
@@ -37,6 +37,7 @@ from jaxtoss.hsi.auto.law.noise import Noise
 _PILOT_IMAGES, PILOT_BANDS = 8, 64
 # A larger image is blurred at every other row and column, which keeps this share of the samples.
 _MANY_PIXELS, _KEPT = 30_000, 0.85
+_RARE_PIXELS = 10
 # The most by which a tile corrects a band's noise variance.
 _MOST_POLISH = 1.25
 
@@ -195,6 +196,11 @@ def refit(
     agreement = at_least(pixel_sum(noisy * weighted)[0], 1e-12)
     columns = dot(products, found.sharp.whitening.forward).T / agreement
     variance = length * pixel_sum(denoised * weighted)[0] / agreement**2
+    # A direction that a few pixels carry is a rare thing's, whose spectrum need not be smooth.
+    pixels = pixel_sum(denoised * weighted)[0] ** 2 / (
+        pixel_sum((denoised * weighted) ** 2)[0] + 1e-30
+    )
+    variance = variance * at_least(1 - _RARE_PIXELS / (pixels + 1e-9), 0)
     return orthonormal_columns(basis + found.own * (_smooth(columns, found.own * variance) - basis))
 
 

@@ -15,6 +15,7 @@ from jaxtoss.hsi.auto.estimation.fit import Fit, Screening, by_resolution
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.solve import output
 from jaxtoss.hsi.auto.solve.model import SelfTuning
+from jaxtoss.hsi.auto.solve.observed import Screened
 from jaxtoss.hsi.auto.solve.settings import Settings
 from jaxtoss.results import Restoration
 
@@ -35,7 +36,7 @@ def restore_tile(
         repeats = find_repeats(part, screening.repeats)
         shares = if_needed(repeats.any, lambda: repeats.shares(part), xp.zeros(2, cube.dtype))
         part = if_needed(repeats.any, lambda: repeats.drop(part, trimmed=True), part)
-        screened = output.Screened(part, *find_regions(part, screening.regions))
+        screened = Screened(part, *find_regions(part, screening.regions))
         result = driver(SelfTuning(options, screened, _of_bands(fit, own), settings))
         result = jax.tree.map(xp.asarray, result)
         result = if_needed(repeats.any, lambda: on_pixels(repeats.put_back, result), result)

@@ -16,7 +16,12 @@ import numpy as np
 
 from jaxtoss._numerics.linalg import local_mean, neighbour_mean
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_sum
+from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto.estimation.fit import Fit
+from jaxtoss.hsi.auto.law.likelihood import Law
+from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.encode import Encoded
+from jaxtoss.hsi.auto.solve.estimate import Estimate
 from jaxtoss.hsi.auto.solve.split import Images, fill_holes
 from jaxtoss.hsi.auto.solve.subspace import Directions
 
@@ -29,6 +34,8 @@ _WINDOW = (1.0, 2.0, 3.0, 2.0, 1.0)
 _EVEN = 0.15
 # Smoothing along the bands takes off about half of U's error.
 _BASIS_ERROR = 0.5
+# The share of the stripes' variance that stays in the result.
+_STRIPES_LEFT = 0.1
 
 
 def probe(images: Images) -> Tensor:
@@ -39,21 +46,12 @@ def probe(images: Images) -> Tensor:
     return images.colour(signs) * images.used
 
 
-def variance(
-    copies: Tensor,
-    basis: Tensor,
-    passed: Tensor,
-    images: Images,
-    found: Directions,
-    encoded: Encoded,
-    scene: Tensor,
+def terms(
+    estimate: Estimate, images: Images, found: Directions, encoded: Encoded, fit: Fit
 ) -> tuple[Tensor, Tensor]:
-    """Images and spectra whose product is the estimate's variance, in the solve's units.
-
-    `copies` are A without and with the probe. K = `passed` gives the residual's filter K Kᵀ, and
-    `scene` is the (1, bands) variance of the whole scene.
-    """
-    xp, coverage, (plain, probed) = namespace(basis), encoded.coverage, copies
+    """Images and spectra whose product is the estimate's variance, in the solve's units."""
+    (plain, probed), basis, passed = estimate.copies, estimate.basis, estimate.passed
+    xp, coverage = namespace(basis), encoded.coverage
     live, (level, (mix, *_)), deviation = coverage.live, found.sharp.whitening, images.deviation
     response = (probed - plain) * live / (PROBE * deviation)
     # The squared response is the smoother map, and the product with the probe has the right sum.
@@ -78,6 +76,30 @@ def variance(
     )
     rest = (dot(passed.T, mix) ** 2).sum(axis=0, keepdims=True) + hidden * outside
     spectra = xp.concatenate([inside, _BASIS_ERROR * length * outside, rest]) * level[None] ** 2
-    return xp.concatenate(
-        [dominant, leverage, deviation[..., :1] ** 2, wide**2], axis=2
-    ), xp.concatenate([spectra, scene])
+    scene = (fit.bands.factors**2).sum(axis=1)[None]
+    stripes = _STRIPES_LEFT * 2 * (encoded.lines.offsets**2).mean(axis=0, keepdims=True)
+    maps = dominant, leverage, deviation[..., :1] ** 2, wide**2, 1 + 0 * live
+    return xp.concatenate(maps, axis=2), xp.concatenate([spectra, scene, stripes])
+
+
+def errors(
+    terms: tuple[Tensor, Tensor],
+    estimate: Estimate,
+    clean: Tensor,
+    guessed: Tensor,
+    left: Tensor,
+    noise: Noise,
+) -> Tensor:
+    """The standard errors of `clean`. What was kept of the input has the input's.
+
+    So have the bands that are `left` as they were. Absent ones have the variance `guessed`.
+    """
+    xp, law = namespace(clean), Law.of(noise)
+
+    def strip(maps: Tensor, images: Tensor, clean: Tensor) -> tuple[Tensor, None]:
+        own = law.sigma**2 * law.growth(clean)
+        kept = xp.minimum((clean - estimate.mean - dot(images, estimate.spectra)) ** 2, own)
+        variance = xp.where(guessed > 0, guessed, dot(maps, terms[1]) + kept)
+        return xp.sqrt(xp.where(left[None, None], own, variance)), None
+
+    return sweep(strip, terms[0], estimate.images, clean)[0]
