@@ -46,7 +46,9 @@ class Mirrored:
         """Store it as int16 with read and shot noise; if `faulty`, with stripes and impulses too."""
         random, mean, lines = np.random.default_rng(0), self._small.mean(), self.shape[1:]
         faults = np.random.default_rng(1)
-        striped = (faults.random(lines) < _STRIPED_COLUMNS) & (faults.random(lines[1]) < _STRIPED_BANDS)
+        striped = (faults.random(lines) < _STRIPED_COLUMNS) & (
+            faults.random(lines[1]) < _STRIPED_BANDS
+        )
         offsets = striped * faults.uniform(-_STRIPE, _STRIPE, lines)
         with io.create_cube(path, self.shape, np.int16) as cube:
             for rows, truth in self._strips():

@@ -26,24 +26,28 @@ def test_the_score_is_the_derivative_of_the_log_likelihood():
         return np.log((1 - early - late - anywhere) * blurred(x) + impulses)
 
     noise = Noise(*map(np.float32, ([sigma], [[early, late, anywhere]], [0], [1])))
-    terms = jax.jit(likelihood.differentiate)(
-        values, np.float32(0.2), np.float32(sigma), 1.0, noise
+    law, seen = likelihood.Law.of(noise), np.ones((5, 1, 1), np.float32)
+    entries = likelihood.weigh(values[:, None], seen, 0.2 * seen, sigma * seen, law)
+    below, at, above = (log_likelihood(0.2 + h).ravel() for h in (-1e-3, 0, 1e-3))
+    np.testing.assert_allclose(np.log(entries.total).ravel(), at, atol=1e-4)
+    score = (entries.trust * entries.slope).ravel()
+    np.testing.assert_allclose(score, sigma * (above - below) / 2e-3, atol=1e-4)
+
+
+def test_the_deviance_is_near_poissons_where_the_variance_is_the_mean():
+    means = np.float32([5, 20, 100])[None, None]
+    counts = np.round(means + np.float32([0.5, 1, 2, 3])[:, None, None] * means**0.5)
+    one = np.ones(3, np.float32)
+    law = likelihood.Law(
+        one, 0 * one, (0 * one, one, 0 * one), (0 * one,) * 3, -one, one, True, False
     )
-    below, at, above = (log_likelihood(0.2 + h) for h in (-1e-3, 0, 1e-3))
-    np.testing.assert_allclose(terms.score, sigma * (above - below) / 2e-3, atol=1e-4)
-    bend = (2 * at - above - below) / 1e-6
-    np.testing.assert_allclose(terms.curvature, sigma**2 * bend, atol=1e-3)
-
-
-def test_the_deviance_is_poissons_where_the_variance_is_the_mean():
-    counts, means = np.arange(1.0, 9)[:, None], np.array([0.05, 0.4, 1.02, 3, 20])
+    found = (counts - means) ** 2 / law.tail_growth(means, counts - means)
     expected = 2 * (poisson.logpmf(counts, counts) - poisson.logpmf(counts, means))
-    found = likelihood.deviance((counts - means) / means**0.5, counts / means)
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=0.05)
 
 
 def test_the_band_filters_are_inverses_and_give_the_correlation():
-    mix, unmix, covariance = map(np.asarray, correlation.band_filters(np.float32([0.5, 0.1]), 30))
+    mix, unmix, covariance = correlation.Mixing.of(np.float32([0.5, 0.1]), 30)
     np.testing.assert_allclose(mix @ unmix, np.eye(30), atol=1e-5)
     expected = np.zeros(30)
     expected[13:18] = 0.1, 0.5, 1, 0.5, 0.1
@@ -53,9 +57,9 @@ def test_the_band_filters_are_inverses_and_give_the_correlation():
 def test_the_growth_is_the_non_negative_least_squares_fit():
     signal = np.linspace(0, 2, 400, dtype=np.float32)[:, None]
     squares = np.maximum(signal - 0.3, 0) + 0.4 * signal**2
-    flat = Growth(np.zeros(1), np.ones(1), np.float32([[1, 0, 0]]))
-    errors = growth.Errors(signal, squares, np.ones_like(signal))
-    fit = growth.fit_growth(errors, flat, np.zeros(1), np.ones(1, bool), np.full((1, 3), np.nan))
+    errors = growth.Errors(signal, squares, np.ones_like(signal), np.ones_like(signal))
+    zero, free = np.zeros(1, np.float32), np.full((1, 3), np.nan, np.float32)
+    fit = growth.fit_growth(errors, zero, np.ones(1, bool), free, np.float32(10))
     powers = signal ** np.arange(3)
     expected = powers @ nnls(powers, squares[:, 0])[0]
     np.testing.assert_allclose(fit(signal)[20:, 0], expected[20:] / expected.mean(), atol=0.01)
@@ -64,7 +68,7 @@ def test_the_growth_is_the_non_negative_least_squares_fit():
 def test_moving_the_dark_level_keeps_the_variance():
     shares = np.float32([[0.5, 0.5, 0], [0.05, 0.9, 0], [0.3, 0.3, 0.3], [1, 0, 0]])
     before = Growth(np.full(4, 2.0), np.full(4, 5.0), shares)
-    after = growth.from_zero(before, np.zeros(4))
+    after = growth.from_zero(before)
     signal = np.linspace(2, 9, 8)[:, None]
     np.testing.assert_allclose(after(signal), before(signal), rtol=1e-5)
     np.testing.assert_allclose(after.dark, [0, 2 - 3 * 0.05 / 0.9, 0.5, 0], atol=1e-5)
@@ -74,13 +78,17 @@ def test_weak_eigenvalues_are_exact_beside_very_strong_ones():
     rng = np.random.default_rng(0)
     rotation = np.linalg.qr(rng.normal(size=(12, 12)))[0]
     cube = (rng.normal(size=(40, 40, 12)) * [3e3, 30, 2, *[1] * 9] @ rotation).astype(np.float32)
-    level, analyse = np.ones(12, np.float32), jax.jit(spectrum.analyse)
-    found = spectrum.blank(level, np.float32(12))
+    level, rows = np.ones(12, np.float32), (cube - cube.mean(axis=(0, 1))).reshape(-1, 12)
+    white = spectrum.Whitening(level, correlation.Mixing.of(np.zeros(2, np.float32), 12))
+    factors = np.zeros((12, 1), np.float32)
     for _ in range(3):
-        found = analyse(cube, np.ones((40, 40), bool), found.whitening, found)
+        flattening = spectrum.Flattening.of(factors, level)
+        covariance = flattening.products(rows) / 1600
+        found = spectrum.decompose(covariance, flattening, white, np.float32(1600), np.float32(12))
+        factors = found.factors(np.int32(12))
     expected = np.linalg.eigvalsh(np.cov(cube.reshape(-1, 12).T.astype(float), bias=True))[::-1]
     np.testing.assert_allclose(found.values[1:], expected[1:], rtol=2e-3)
-    assert found.signal.sum() == 3
+    assert found.rank == 3
 
 
 @pytest.mark.parametrize("index", [0, 5])

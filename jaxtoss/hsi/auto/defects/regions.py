@@ -38,7 +38,7 @@ def find_regions(cube: Tensor, wanted: bool) -> tuple[Tensor, Tensor]:
         # A band that is one value throughout needs no protection, and no note.
         return region & (cube == cube) & (bottom < top)
 
-    region, flat = none, columns.any() | rows.any()
+    region, flat = none, namespace(cube).logical_or(columns.any(), rows.any())
     if wanted and min(cube.shape[:2]) >= _SIDE:
         region = if_needed(flat | _has_flat_places(cube), in_regions, none)
     return region, if_needed(

@@ -36,7 +36,9 @@ def find_runs(z: Tensor, axes: tuple[bool, bool], redundancy: Tensor) -> Tensor:
         whole = lambda: xp.repeat(blocks, _BLOCK, axis)[: z.shape[0], : z.shape[1]]  # noqa: E731
         return if_needed(present & axes[axis], whole, none)
 
-    return entries(0, down, *in_columns, in_rows[0]) | entries(1, across, *in_rows, in_columns[0])
+    (lone_down, runs_down), (lone_across, runs_across) = in_columns, in_rows
+    along_columns = entries(0, down, lone_down, runs_down, lone_across)
+    return along_columns | entries(1, across, lone_across, runs_across, lone_down)
 
 
 def _runs(z: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:

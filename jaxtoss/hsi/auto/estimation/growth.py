@@ -116,7 +116,7 @@ def from_zero(growth: Growth) -> Growth:
     flat = (k1 + k2 == 0) | (reach <= 0)
     # Going down by d in t, v falls until it is zero or turns.
     root = k1**2 - 4 * k0 * k2
-    room = xp.where(root > 0, 2 * k0 / (k1 + xp.sqrt(abs(root))), k1 / (2 * k2 + 1e-30))
+    room = xp.where(root > 0, 2 * k0 / (k1 + xp.sqrt(abs(root)) + 1e-30), k1 / (2 * k2 + 1e-30))
     d = xp.clip(growth.dark / reach, 0, room)
     shares = [k0 - k1 * d + k2 * d * d, (k1 - 2 * k2 * d) * (1 + d), k2 * (1 + d) ** 2]
     read_only = (np.arange(3) == 0).astype(reach.dtype)[None]

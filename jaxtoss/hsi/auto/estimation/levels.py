@@ -70,4 +70,4 @@ def told_sigma(given: Given, law: Law, signal: Tensor, zero: Tensor, coverage: C
         )
     above, terms = at_least(signal - zero[None, None], 0), given_terms(given.parts, zero).T[:, None]
     means = [gram(coverage.live, above**k) / coverage.pixels for k in range(3)]
-    return sum(term * mean for term, mean in zip(terms, means, strict=True))[None] ** 0.5
+    return (terms[0] * means[0] + terms[1] * means[1] + terms[2] * means[2])[None] ** 0.5

@@ -96,10 +96,10 @@ def refit_lags(
         )
     if given.pixel_correlation is None:
         # Fifteen bands show it to about 0.01.
-        some = (
+        misfit, seen = (
             unstacked(x[..., :: max(1, x.shape[2] // 15)], blocks) for x in (errors, sample.seen)
         )
-        noise = noise.replace(pixel_correlation=lags.between_pixels(*some, sample.coverage))
+        noise = noise.replace(pixel_correlation=lags.between_pixels(misfit, seen, sample.coverage))
     return noise
 
 

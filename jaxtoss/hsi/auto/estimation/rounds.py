@@ -93,7 +93,7 @@ def _round(state: _State, sample: Sample, blocks: int, given: Given) -> _State:
     mixing = Mixing.of(last.noise.band_correlation, values.shape[2])
     last, predictor, modelled, variance = _directions(state, mixing, coverage)
     predicted = predictor(state.working, coverage.live, last.spread, law)
-    expected = predicted + sum(state.offsets).reshape(values.shape)
+    expected = predicted + (state.offsets[0] + state.offsets[1]).reshape(values.shape)
 
     # Scoring comes down slowly from a spread that impulses inflated; the model bounds it.
     plain = xp.sqrt(pixel_sum(seen * (values - expected) ** 2) / at_least(pixel_sum(seen), 1))
@@ -206,8 +206,9 @@ def _verdicts(
         seen * (a - pixel_sum(seen * a) / at_least(pixel_sum(seen), 1)) for a in (predicted, values)
     )
     power, scatter = pixel_sum(x * x) + 1e-30, pixel_sum(y * y) / at_least(pixel_sum(seen), 1)
-    slope = pixel_sum(x * y) / power + spikes.IMPOSSIBLE * xp.sqrt(scatter / power)
-    slope = xp.where(4 * power > scatter * pixel_sum(seen) + 1e-20, slope, 1)
+    slope = pixel_sum(x * y) / power + 3 * xp.sqrt(scatter / power)
+    # A prediction that is faint beside the noise is partly noise itself.
+    slope = xp.where(3 * power > last.spread**2 * pixel_sum(seen) + 1e-20, slope, 1)
     last = last._replace(lone=lone, pair=pair, slope=slope)
     if given.impulses is not None or given.impulse_density is not None:
         return state._replace(last=last)

@@ -8,7 +8,9 @@ middle terms say how much of what is left is still scene:
     σ² = fine / (1 + κ (middle / fine − 1))
 """
 
+import functools
 import math
+import operator
 
 import numpy as np
 
@@ -44,7 +46,8 @@ def fine_variance(
     quiet = whole = (
         whole * xp.clip(last_sum(growth) / len(identity) - 5 * LEAST_VARIANCE, 0, 1) ** 2
     )
-    for _ in range(3):
+
+    def regression(quiet: Tensor) -> tuple[Tensor, ...]:
         total = quiet.sum() * fine.shape[1] + 1e-9
         terms = total**2 / ((quiet**2).sum() * fine.shape[1] + 1e-9) / overlap + 1
         precision = inverse(
@@ -58,7 +61,11 @@ def fine_variance(
         ]
         fall = (quiet * energy[1]).sum() / ((quiet * energy[2]).sum() + 1e-30)
         quiet = whole * (1 + energy[0] / _BUSY) ** -4
-        quiet = quiet / (quiet.max() + 1e-30)
+        return quiet / (quiet.max() + 1e-30), terms, precision, left, fall
+
+    for _ in range(2):
+        quiet = regression(quiet)[0]
+    _, terms, precision, left, fall = regression(quiet)
     # A regression brings the other bands' noise in.
     brought = dot(left, precision**2) * left
     scene = _SCENE_IN_FINE * at_least(fall - 1 - 6 / xp.sqrt(terms * bands), 0)
@@ -79,7 +86,7 @@ def median_variance(blocks: Tensor, live: Tensor, law: Law) -> Tensor:
         ends = slice(None, -1, 2), slice(1, None, 2)
         return [x[:, i, j].reshape(1, -1, x.shape[3]) for i in ends for j in ends]
 
-    (a, b, c, d), whole = corners(blocks), math.prod(corners(live)) > 0
+    (a, b, c, d), whole = corners(blocks), functools.reduce(operator.mul, corners(live)) > 0
     detail = (a - b - c + d) ** 2 / (4 * law.growth((a + b + c + d) / 4))
     middle = xp.sort(xp.where(whole, detail, np.inf)[0].T, axis=1)[:, whole.sum() // 2]
     # The median size of a standard normal is 0.6745.

@@ -56,6 +56,11 @@ class Law(NamedTuple):
             xp.any(noise.saturates),
         )
 
+    @property
+    def density(self) -> Tensor:
+        """Σπ."""
+        return self.impulses[0] + self.impulses[1] + self.impulses[2]
+
     def growth(self, signal: Tensor) -> Tensor:
         """v(signal) / σ²."""
         if known_false(self.grows):
@@ -118,7 +123,7 @@ def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: 
     """`values` about `predicted`, where s is `spread` at the typical signal. `seen` is 0 or 1."""
     xp, misfit, growth = namespace(values), (values - predicted) * seen, law.growth(predicted)
     scale = spread * xp.sqrt(growth)
-    scale = scale * oddness(misfit / scale, seen, sum(law.impulses))
+    scale = scale * oddness(misfit / scale, seen, law.density)
     z = misfit / scale
     square = (
         z * z if known_false(law.grows) else z * z * growth / law.tail_growth(predicted, misfit)
@@ -137,7 +142,7 @@ def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: 
         bend = free + censored * xp.clip(hazard * (hazard + inward), 0, 1)
         kinds = _impulse_densities(values, censored, free, law)
     regular = bell / width
-    inlier = (1 - sum(law.impulses)) * regular
+    inlier = (1 - law.density) * regular
     total = inlier + sum(share * kind for share, kind in zip(law.impulses, kinds, strict=True))
     return Entries(
         scale, z, square, slope, bend, censored, regular, kinds, total, inlier / total * seen

@@ -38,8 +38,8 @@ class Units(NamedTuple):
         return xp.where(present, self.scaled(xp.where(present, limits, 0), dtype), absent)
 
     def scaled_growth(self, growth: Growth, dtype: Any) -> Growth:
-        levels = (self.scaled(x, dtype) for x in (growth.dark, growth.typical))
-        return Growth(*levels, growth.shares.astype(dtype))
+        dark, typical = (self.scaled(x, dtype) for x in (growth.dark, growth.typical))
+        return Growth(dark, typical, growth.shares.astype(dtype))
 
     def scaled_noise(self, noise: Noise, dtype: Any) -> Noise:
         """`noise` in these units, with a level of 1 where it has none."""

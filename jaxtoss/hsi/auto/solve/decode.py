@@ -154,8 +154,10 @@ def decode(
     pixels = _Pixels(
         observed, encoded.working, encoded.partial, estimate.images, rows, shared.images, own
     )
-    maps, tally = sweep(strip, pixels, reach=REACH, rows=len(own) if prior else 0)
-    return Decoded(*maps, tally)
+    (clean, repairs, stripes, sums), tally = sweep(
+        strip, pixels, reach=REACH, rows=len(own) if prior else 0
+    )
+    return Decoded(clean, repairs, stripes, sums, tally)
 
 
 def _impulses(
@@ -165,7 +167,7 @@ def _impulses(
 
     In the bands that are `broken` by partial stripes, it also makes what their runs have missed.
     """
-    xp, values, density = namespace(z), at.observed.values, sum(law.impulses)
+    xp, values, density = namespace(z), at.observed.values, law.density
     made, pair = law.impulses[2] > 0, pair[None, None]
     if not known_false(law.limited):
         reach = IMPOSSIBLE * law.sigma

@@ -109,10 +109,10 @@ def _along_lines(
         scaled = 1 + xp.minimum(by_gain[axis] / (foretold[axis] + 1e-30), 1) ** 0.5 * (
             brightness - 1
         )
-        turned = (x.swapaxes(0, axis) for x in (signal, coverage.live, scaled))
-        gamma = shared.fit_columns(shared.Columns(*turned, flat, foretold[axis]))[None].swapaxes(
-            0, axis
-        )
+        images, live, scale = (x.swapaxes(0, axis) for x in (signal, coverage.live, scaled))
+        gamma = shared.fit_columns(shared.Columns(images, live, scale, flat, foretold[axis]))[
+            None
+        ].swapaxes(0, axis)
         stripes = (
             stripes + gamma[..., :1] * signal + gamma[..., 1:2] * flat + gamma[..., 2:] * scaled
         )

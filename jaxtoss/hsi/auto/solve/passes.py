@@ -43,8 +43,9 @@ def next_copies(
     """The next A, and how far it moved. None stands for the patch prior that suits the scene."""
 
     def under(chosen: Prior) -> Callable[[], tuple[Tensor, Tensor]]:
-        own = type(chosen) is PatchPrior
-        call = functools.partial(shrink_patches, chosen) if own else calling(chosen, "prior")
+        call = calling(chosen, "prior")
+        if type(chosen) is PatchPrior:
+            call = functools.partial(shrink_patches, chosen)
         return functools.partial(_pass, call, last, images, index)
 
     return (

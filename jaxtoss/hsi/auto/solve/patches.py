@@ -120,7 +120,7 @@ def shrink_patches(
     slots = _last_places(corners.ravel(), height * width).reshape(height, width)[
         : room[0], : room[1]
     ]
-    sums, found = 0, found.reshape(-1, rank)
+    sums, found = xp.zeros((1, 1), images.dtype), found.reshape(-1, rank)
     for k, (i, j) in enumerate(np.ndindex(patch)):
         part = (
             xp.take(found, slots * len(taper) + k, axis=0, mode="clip").reshape(room[0], -1)

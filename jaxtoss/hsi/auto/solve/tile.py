@@ -54,7 +54,7 @@ def restore_tile(
             check=jax.tree.map(xp.maximum, whole.check, new.check),
             noise=(jax.tree.map(xp.maximum, whole.noise[0], new.noise[0]), whole.noise[1]),
             status=xp.maximum(whole.status, new.status),
-            rank=whole.rank + new.rank,
+            rank=xp.add(whole.rank, new.rank),
         )
 
     result = by_resolution(sides, solve, join)
