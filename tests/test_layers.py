@@ -24,7 +24,7 @@ LEVEL = {name: level for level, names in enumerate(PURE + HOST) for name in name
 LEVEL["_host"] = -1
 # Importing anything else in a pure layer makes the file an exception, which the code map lists.
 WITHOUT_EFFECTS = (
-    *("chex", "equinox", "jax", "jaxtoss", "jaxtyping", "numpy", "optax"),
+    *("chex", "equinox", "jax", "jaxtoss", "jaxtyping", "numpy", "optax", "scipy"),
     *("abc", "collections", "contextlib", "csv", "dataclasses", "enum", "functools", "importlib"),
     *("inspect", "io", "itertools", "math", "numbers", "operator", "re", "typing", "zlib"),
 )

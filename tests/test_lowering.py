@@ -23,10 +23,11 @@ def swept(cube):
         (hsi.solve, CUBE),
         (video.solve, CLIP),
         (jaxtoss.restore, CUBE),
+        (jaxtoss.restore, jax.ShapeDtypeStruct((100, 90, 224), np.float32)),
         (jaxtoss.background, CLIP),
         (swept, CUBE),
     ],
-    ids=["hsi.solve", "video.solve", "restore", "background", "sweep"],
+    ids=["hsi.solve", "video.solve", "restore", "many bands", "background", "sweep"],
 )
 def test_it_lowers_for_cuda_and_tpu(function, data):
     flat = jax.jit(lambda x: jax.tree.leaves(function(x)))

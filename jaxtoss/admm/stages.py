@@ -1,4 +1,4 @@
-"""The driver for a problem whose functions call compiled stages of their own."""
+"""The driver for a problem whose functions run in NumPy, or call compiled stages of their own."""
 
 import functools
 from collections.abc import Callable

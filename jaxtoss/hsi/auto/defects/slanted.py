@@ -4,9 +4,9 @@ Several bands share them, so they pass for directions of the subspace. With d th
 combination of the images, scaled to a variance of 1, and s the best long step:
 
     stripes    mean(d(p) · (d(p + s) − d(p + s mirrored))) > 0.6
-    and        mean(d(p) · d(p + s)) > 0.2, with d clipped to ±2
+    and        mean(d(p) · d(p + s)) > 0.11, with d clipped to ±1
 
-The second test asks that they cover the image, which a row of like objects does not.
+The second test asks that they cover the image, which a road or a row of like objects does not.
 """
 
 import numpy as np
@@ -23,8 +23,8 @@ SHORTEST = 3 * _LONGEST_STEP
 _SURE, _LIKELY = 0.6, 0.3
 # Stripes change from line to line: their variance is at most this multiple of their detail's.
 _SMOOTHEST = 6.0
-# Three objects give a hundredth of this, and one line across the image a quarter.
-_WIDESPREAD = 0.2
+# One line across the smallest image gives 0.07.
+_WIDESPREAD = 0.11
 # The least share of a component, or of a band's variance, that counts as striped.
 _LEAST_SHARE = 0.1
 
@@ -51,7 +51,7 @@ def find_slanted(scores: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor,
     filters = dot(flatten, vectors)
     signatures = dot(covariance, filters)
     striped = (correlations > _LIKELY) & ((filters**2).sum(axis=0) < _SMOOTHEST)
-    clipped = xp.clip(dot(detail, vectors), -2, 2)
+    clipped = xp.clip(dot(detail, vectors), -1, 1)
     striped &= pixel_sum(clipped * _shifted(clipped, down, right))[0, 0] > _WIDESPREAD * overlap
     # The leading component is the scene, whatever it looks like.
     striped &= signatures[0] ** 2 < 0.25 * (signatures**2).sum(axis=0)

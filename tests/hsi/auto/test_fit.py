@@ -1,0 +1,91 @@
+"""A fit: what it learns, where it can be applied, and what it costs to start."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.ndimage import convolve1d
+
+import jaxtoss
+from jaxtoss import Status, restore
+from tests.hsi.auto.scenes import NOISY, NORMAL, TRUTH, error, planted, projection_error, rms
+
+
+@pytest.fixture(scope="module")
+def found():
+    return jaxtoss.fit(NOISY)
+
+
+def test_it_finds_the_planted_subspace_and_lowers_its_objective(found):
+    assert found.status == Status.CONVERGED and found.rank == 3
+    spectra = (TRUTH - TRUTH.mean(axis=(0, 1))).reshape(-1, 32)
+    assert rms(spectra - spectra @ found.basis @ found.basis.T) < 0.02 * rms(spectra)
+    history = found.history[: found.steps]
+    assert history[-1] < history[0] + 1e-3
+
+
+def test_a_cubes_own_fit_changes_nothing(found, plain):
+    np.testing.assert_allclose(restore(NOISY, fit=found).clean, plain.clean, atol=1e-5)
+
+
+def test_the_fit_of_one_half_restores_the_other():
+    own, borrowed = (restore(NOISY[24:], fit=jaxtoss.fit(x)) for x in (NOISY[24:], NOISY[:24]))
+    assert error(borrowed, truth=TRUTH[24:]) < 1.12 * error(own, truth=TRUTH[24:])
+
+
+def test_other_bands_are_refused(found):
+    with pytest.raises(ValueError, match="32 bands"):
+        restore(NOISY[..., :20], fit=found)
+
+
+@pytest.mark.parametrize(
+    "cube",
+    [TRUTH + 0.2 * NORMAL, TRUTH + 0.005 * NORMAL, 1000 * NOISY],
+    ids=["more", "less", "units"],
+)
+def test_data_that_it_does_not_suit_gets_a_warning(found, cube):
+    with pytest.warns(UserWarning, match="does not suit"):
+        assert not restore(cube, fit=found).check.passed
+
+
+def test_another_draw_of_the_same_noise_gets_none(found):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert restore(TRUTH + 0.05 * NORMAL[::-1], fit=found).check.passed
+
+
+def test_new_shapes_compile_nothing(compilations):
+    for height, width, bands in [(41, 37, 29), (33, 47, 5), (48, 30, 17)]:
+        restore(NOISY[:height, :width, :bands], uncertainty=True)
+    assert compilations == []
+
+
+def test_the_gain_has_no_step_with_the_number_of_bands():
+    def gain(bands):
+        truth = planted((48, 48, bands))
+        noisy = truth + np.float32(0.03) * NORMAL[..., :bands]
+        found = rms(restore(noisy).clean - truth)
+        assert found < projection_error(noisy, truth), bands
+        return 20 * np.log10(0.03 / found)
+
+    for bands in (6, 12, 16, 24):
+        assert gain(bands) - gain(bands - 1) < 1
+
+
+def test_bands_of_two_resolutions_are_both_restored():
+    def doubled(x):
+        return x[::2, ::2, 16:].repeat(2, 0).repeat(2, 1)
+
+    truth, noisy = (np.concatenate([x[..., :16], doubled(x)], axis=2) for x in (TRUTH, NOISY))
+    result = restore(noisy)
+    np.testing.assert_allclose(result.noise.sigma, 0.05, rtol=0.2)
+    for bands in (np.s_[..., :16], np.s_[..., 16:]):
+        assert error(result, bands, truth) < 0.025
+
+
+def test_the_covariance_is_that_of_the_planted_noise():
+    noise = convolve1d(NORMAL, [0.25, 0.5, 0.25], axis=2) * np.linspace(0.04, 0.1, 32)
+    expected = np.cov(noise.reshape(-1, 32).T)
+    covariance = np.asarray(jaxtoss.fit(TRUTH + noise).noise.covariance)
+    assert np.linalg.norm(covariance - expected) < 0.2 * np.linalg.norm(expected)
+    assert np.linalg.eigvalsh(covariance).min() > 0
