@@ -5,6 +5,7 @@ compiled, shapes may follow the data, and work that the data does not call for i
 JAX arrays every shape is static, and the same lines become one program.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -100,7 +101,11 @@ def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: T
 
 def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree) -> Tree:
     """`lax.fori_loop` from 0."""
-    return loop(lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), (np.int32(0), state))[1]
+    if namespace(*jax.tree.leaves(state)) is np:
+        return functools.reduce(lambda last, k: step(np.int32(k), last), range(count), state)
+    # A fixed count makes it a scan, which has a reverse-mode derivative.
+    state = varying_like(jax.tree.map(jnp.asarray, state), state)
+    return lax.fori_loop(0, count, lambda k, last: varying_like(step(k, last), last), state)
 
 
 def mapped(function: Callable[[Tensor], Tree], stack: Tensor) -> Tree:
