@@ -43,7 +43,7 @@ class Mirrored:
             yield rows, self._small[self._rows[rows]][:, self._columns]
 
     def write(self, path: Path, faulty: bool = False) -> Path:
-        """Store it as int16 with read and shot noise; if `faulty`, with stripes and impulses too."""
+        """Store it as int16 with read and shot noise; if `faulty`, also stripes and impulses."""
         random, mean, lines = np.random.default_rng(0), self._small.mean(), self.shape[1:]
         faults = np.random.default_rng(1)
         striped = (faults.random(lines) < _STRIPED_COLUMNS) & (

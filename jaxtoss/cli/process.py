@@ -2,7 +2,6 @@
 
 import atexit
 import contextlib
-import contextlib
 import ctypes
 import gc
 import io
@@ -36,7 +35,7 @@ def prepare(method: str) -> None:
 
 
 def reuse_memory() -> None:
-    """Have glibc keep freed arrays for the next tile. Fresh pages cost about as much as the solve."""
+    """Have glibc keep freed arrays for the next tile: fresh pages cost as much as the solve."""
     trim_threshold, most_mappings, most_arenas = -1, -4, -8
     with contextlib.suppress(AttributeError, OSError, TypeError):
         for option, value in ((trim_threshold, 2**31 - 1), (most_mappings, 0), (most_arenas, 1)):

@@ -44,7 +44,7 @@ def next_copies(
 
     def under(chosen: Prior) -> Callable[[], tuple[Tensor, Tensor]]:
         call = calling(chosen, "prior")
-        if type(chosen) is PatchPrior:
+        if isinstance(chosen, PatchPrior) and type(chosen).__call__ is PatchPrior.__call__:
             call = functools.partial(shrink_patches, chosen)
         return functools.partial(_pass, call, last, images, index)
 
