@@ -1,6 +1,7 @@
 """A fit: what it learns, where it can be applied, and what it costs to start."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,3 +90,9 @@ def test_the_covariance_is_that_of_the_planted_noise():
     covariance = np.asarray(jaxtoss.fit(TRUTH + noise).noise.covariance)
     assert np.linalg.norm(covariance - expected) < 0.2 * np.linalg.norm(expected)
     assert np.linalg.eigvalsh(covariance).min() > 0
+
+
+def test_a_stored_fit_of_version_1_still_restores():
+    stored = jaxtoss.io.read_fit(Path(__file__).parents[2] / "io/released/fit-1.npz")
+    np.testing.assert_allclose(stored.noise.sigma, 0.05, rtol=0.1)
+    assert error(restore(NOISY, fit=stored)) < projection_error(NOISY, TRUTH)
