@@ -93,6 +93,6 @@ def test_the_covariance_is_that_of_the_planted_noise():
 
 
 def test_a_stored_fit_of_version_1_still_restores():
-    stored = jaxtoss.io.read_fit(Path(__file__).parents[2] / "io/released/fit-1.npz")
+    stored = jaxtoss.io.read_fit(Path(__file__).with_name("fit-1.npz"))
     np.testing.assert_allclose(stored.noise.sigma, 0.05, rtol=0.1)
     assert error(restore(NOISY, fit=stored)) < projection_error(NOISY, TRUTH)

@@ -27,6 +27,8 @@ _SMOOTHEST = 6.0
 _WIDESPREAD = 0.11
 # The least share of a component, or of a band's variance, that counts as striped.
 _LEAST_SHARE = 0.1
+# The pixel grid makes a stripe this much stronger in one place than in the next few.
+_JAGGED = 1.5
 
 
 def find_slanted(scores: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,6 +66,10 @@ def find_slanted(scores: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor,
         # Projecting the uncorrelated scores takes the stripes with as little scene as can be.
         root = dot(inverse_root(gram(signatures, signatures) + 1e-4 * identity), signatures.T)
         images, own = dot(scores, root.T) * live, dot(root, spectra)
+        # A stripe goes on. What stands out of its line is an object, and would leave a ghost.
+        others = xp.stack([_shifted(images, k * down, k * right) for k in (-2, -1, 1, 2)])
+        reach = xp.abs(others).max(axis=0)
+        images = xp.clip(images, -_JAGGED * reach, _JAGGED * reach)
         # Five samples along a stripe keep it and a fifth of the scene. That loses its jagged
         # edges, which matters in the bands that the stripes dominate.
         along, counted = (
