@@ -74,12 +74,12 @@ def near(flags: Tensor, reach: int, function: Callable[..., Tensor], *images: Te
     """
     if namespace(flags, *images) is not np:
         return function(*images)
-    read = window_sum(flags.any(axis=0).astype(np.uint8), (1,) * (4 * reach + 1), (0,)) > 0
+    columns = flags.any(axis=0).astype(np.uint8)
+    kept, read = (window_sum(columns, (1,) * (2 * n + 1), (0,)) > 0 for n in (reach, 2 * reach))
     if read.all():
         return function(*images)
     read[0] = True  # Even with no flag, one column gives the result's type.
     part = function(*(x[:, read] for x in images))
     result = np.zeros((len(part), len(read), *part.shape[2:]), part.dtype)
-    kept = window_sum(flags.any(axis=0).astype(np.uint8), (1,) * (2 * reach + 1), (0,)) > 0
     result[:, kept] = part[:, kept[read]]
     return result
