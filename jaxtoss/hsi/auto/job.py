@@ -5,7 +5,6 @@ accelerator, the same lines are traced.
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtoss import admm
 from jaxtoss._host import blas
 from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.namespace import Tensor, namespace
@@ -34,30 +32,25 @@ class Job(eqx.Module):
 
     given: Given
     held: Fit | None
-    screening: Screening
     settings: Settings
-    options: admm.Options
-    driver: admm.Driver = eqx.field(static=True)
 
     def fit(self, blocks: Tensor) -> Fit:
         """The fit of a scene, from (count, height, width, bands) blocks that are NaN where missing.
 
         A fit that is held comes back with only its verdicts on this scene renewed.
         """
-        parts = self.given, self.held, self.screening
-        if is_traced(*jax.tree.leaves((blocks, parts))):
-            return _compiled(_fit, blocks, *parts)
+        parts = blocks, self.given, self.held, self.settings.screening
         # It is small work with many branches, which suits the host whatever the device.
-        return _at_once(_fit, blocks, *parts)
+        return (_compiled if is_traced(*jax.tree.leaves(parts)) else _at_once)(_fit, *parts)
 
     def restore(self, window: Tensor, fit: Fit) -> Restoration:
         """One tile, which is NaN where missing. The result has no `removed` or `coefficients`."""
-        parts = window, fit, self.settings, self.screening, self.options
+        parts = window, fit, self.settings
         if is_on_cpu(window) and not is_traced(*jax.tree.leaves(parts)):
             # Only the call shows whether a caller's prior has closed over a traced value.
             with contextlib.suppress(jax.errors.TracerArrayConversionError):
-                return _at_once(restore_tile, *parts, self.driver)
-        return _compiled(restore_tile, *parts, self.driver)
+                return _at_once(restore_tile, *parts)
+        return _compiled(restore_tile, *parts)
 
 
 def unsuited(fit: Fit) -> str | None:
@@ -65,26 +58,19 @@ def unsuited(fit: Fit) -> str | None:
     wrong = np.asarray(fit.overstated | fit.understated)
     if 4 * wrong.sum() <= np.count_nonzero(fit.noise.sigma):
         return None
-    bands = bands_in_words(np.flatnonzero(wrong))
-    return (
-        f"the fit does not suit this cube: its noise or its range is far off in {bands}; fit anew"
-    )
+    some = bands_in_words(np.flatnonzero(wrong))
+    return f"the fit does not suit this cube: its noise or its range is far off in {some}; fit anew"
 
 
 def _fit(blocks: Tensor, given: Given, held: Fit | None, screening: Screening) -> Fit:
     if held is None:
         return fit_blocks(blocks, given, screening)
     own, xp = fit_blocks(blocks, Given(), screening), namespace(blocks)
-    told, shown = (
-        held.noise.variance(own.units.origin[None])[0],
-        own.noise.variance(own.units.origin[None])[0],
-    )
+    told, shown = (fit.noise.variance(own.units.origin[None])[0] for fit in (held, own))
     # A band whose values the fit's units cannot hold is left as it is, like one with no noise.
     reached = abs(own.units.origin - held.units.origin) < 2 * held.units.span
     excess = xp.where(own.units.span > 0, xp.where(reached, xp.sqrt(told / shown), 0), 1)
-    return dataclasses.replace(
-        held, bands=held.bands._replace(excess=excess.astype(held.bands.excess.dtype))
-    )
+    return eqx.tree_at(lambda fit: fit.bands.excess, held, excess.astype(held.bands.excess.dtype))
 
 
 def _at_once(function: Callable[..., Any], *arguments: Any) -> Any:

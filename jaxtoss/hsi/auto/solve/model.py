@@ -1,33 +1,47 @@
 """Rank-r TOSS on one tile under a fit, as a problem for the shared drivers.
 
-init      `encode` the tile, find its `subspace`, `destripe` it, and `split` it into images
-step      one of the prior's `passes` over those
+init      `encode` the tile, find its `subspace`, `destripe` it, and `split` it into images N
+step      A ← T⁻¹ prior(T (A + δ (N − A)), σ): iterative regularisation, where T whitens N
 finish    form the `estimate`, `decode` it, `check` what was removed, and give the `output`
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtoss import admm
-from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import Tensor, dot, namespace
+from jaxtoss._numerics.branches import either, if_needed
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, mapped, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.law.units import relative
-from jaxtoss.hsi.auto.solve import check, output, passes, split, uncertainty
+from jaxtoss.hsi.auto.solve import absent, check, output, split, uncertainty
 from jaxtoss.hsi.auto.solve.decode import decode
 from jaxtoss.hsi.auto.solve.destripe import Shared, all_sizes, find_shared
 from jaxtoss.hsi.auto.solve.encode import Encoded, encode
 from jaxtoss.hsi.auto.solve.estimate import estimate_of, reported_basis
-from jaxtoss.hsi.auto.solve.observed import Observed, Screened, observed_of
-from jaxtoss.hsi.auto.solve.settings import Settings
+from jaxtoss.hsi.auto.solve.observed import Observed, observed_of
+from jaxtoss.hsi.auto.solve.patches import PatchPrior, shrink_patches
+from jaxtoss.hsi.auto.solve.settings import Settings, calling
 from jaxtoss.hsi.auto.solve.subspace import Directions, find_directions
 from jaxtoss.results import Restoration
+
+# δ: each step hands back this share of what has been taken out.
+_HANDED_BACK = 0.1
+# σ, as a share of the noise that has not been taken out yet. A first pass at the full level would
+# erase detail that no later one brings back.
+_FIRST_SHARE, _LATER_SHARE = 0.88, 0.42
+# A faint scene shows only in large patches, and after many gentle passes. In a clear one, small
+# patches that lie near each other match better, and a few firm passes are enough.
+_FOR_FAINT = PatchPrior(members=48, margins=(0.93, 1.0))
+_FOR_CLEAR = PatchPrior(size=3, members=48, locality=0.4, edge=0.23, margins=(1.05, 1.55))
 
 
 class _State(NamedTuple):
     copies: Tensor
+    """Of A, as (copies, height, width, r): error bars need a second that has a probe added."""
     # No step changes the rest.
+    first: Tensor
     images: split.Images
     rank: Tensor
     observed: Observed
@@ -39,7 +53,8 @@ class _State(NamedTuple):
 class SelfTuning(admm.Problem[_State, Restoration]):
     """Its result has no `removed` or `coefficients`. `sparse` and `noise` hold only the stripes."""
 
-    screened: Screened
+    cube: Tensor
+    """In the input's units, and NaN where missing."""
     fit: Fit
     settings: Settings
 
@@ -48,16 +63,12 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         return self.fit.units.scaled_noise(self.fit.noise, self.fit.bands.mean.dtype)
 
     def init(self) -> _State:
-        (units, bands), noise, settings = (
-            (self.fit.units, self.fit.bands),
-            self._noise,
-            self.settings,
-        )
-        observed = observed_of(self.screened, self.fit)
-        encoded = encode(observed.fitted, observed.seen, noise, bands, settings.stripes)
+        fit, noise, settings = self.fit, self._noise, self.settings
+        observed = observed_of(self.cube, fit, settings.screening.regions)
+        encoded = encode(observed.fitted, observed.seen, noise, fit.bands, settings.stripes)
 
         def directions(tile: Encoded) -> Directions:
-            return find_directions(tile.working, tile.level, noise, bands, tile.coverage)
+            return find_directions(tile.working, tile.level, noise, fit.bands, tile.coverage)
 
         def destriped() -> tuple[Encoded, Directions]:
             cube, _ = sweep(
@@ -68,19 +79,33 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             return new, if_needed(shared.power > 1, lambda: directions(new), found)
 
         found = directions(encoded)
-        shared = find_shared(encoded, found, units, settings.stripes)
+        shared = find_shared(encoded, found, fit.units, settings.stripes)
         encoded, found = if_needed(shared.power > 0, destriped, (encoded, found))
-        held = settings.basis
-        held = None if held is None else held * relative(units.step, held)[:, None]
-        widest = split.WIDEST if settings.prior is None else split.LEADING
-        basis, rank = split.choose_basis(found, settings.rank, held, widest)
-        images = split.images_of(encoded.working, found, basis, noise, encoded.coverage)
-        copies = passes.first_copies(images, settings.uncertainty)
-        return _State(copies, images, rank, observed, encoded, shared, found)
+        basis, rank = split.choose_basis(found, fit.units, settings)
+        images = split.images_of(encoded, found, basis, noise)
+        first = uncertainty.probed(images) if settings.uncertainty else images.noisy[None]
+        return _State(first, first, images, rank, observed, encoded, shared, found)
 
     def step(self, state: _State, index: Tensor) -> tuple[_State, Tensor]:
-        copies, change = passes.next_copies(self.settings.prior, state.copies, state.images, index)
-        return state._replace(copies=copies), change
+        last, images, live = state.copies, state.images, state.encoded.coverage.live
+        xp, lost = namespace(last), (state.first - last) * live[None]
+        entries = at_least(live.sum() * images.used.sum(), 1)
+        left = 1 - (((1 - _HANDED_BACK) * lost[0] / images.deviation) ** 2).sum() / entries
+        sigma = xp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * xp.sqrt(at_least(left, 0.01)))
+
+        def under(prior: Callable) -> Tensor:
+            own = type(prior) is PatchPrior  # It runs in NumPy too.
+            call = functools.partial(shrink_patches, prior) if own else calling(prior, "prior")
+            return mapped(
+                lambda x: images.colour(call(images.whiten(x), sigma, images.guide, index)),
+                last + _HANDED_BACK * lost,
+            )
+
+        if self.settings.prior is None:
+            new = either(images.faint, lambda: under(_FOR_FAINT), lambda: under(_FOR_CLEAR))
+        else:
+            new = under(self.settings.prior)
+        return state._replace(copies=new), xp.sqrt(((new[0] - last[0]) ** 2).sum() / entries)
 
     def settled(self, state: _State, residual: Tensor, index: Tensor) -> Tensor:
         # The steps are a schedule: the solve is complete at its end.
@@ -90,23 +115,21 @@ class SelfTuning(admm.Problem[_State, Restoration]):
 
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
         fit, noise, settings = self.fit, self._noise, self.settings
-        copies, images, rank, observed, encoded, shared, found = state
-        estimate = estimate_of(copies, images, encoded, found, settings)
+        copies, _, images, rank, observed, encoded, shared, found = state
+        estimate = estimate_of(copies[0], images, encoded, found, settings)
         decoded = decode(observed, encoded, shared, estimate, noise, fit, settings)
         findings, left, error = None, fit.bands.unfollowed & settings.check, None
         if settings.check:
             remedy = check.inspect(decoded.by_pixel, decoded.tally, noise, fit)
             findings, decoded = remedy.check, output.remedied(decoded, observed, remedy)
-        clean, guessed = output.with_absent_bands(
-            decoded.clean, encoded.coverage.present, noise, fit
-        )
+        clean, guessed = absent.predicted(decoded.clean, encoded.coverage.present, noise.sigma, fit)
         decoded, span = decoded._replace(clean=clean), fit.units.span[None, None]
         if settings.uncertainty:
-            terms = uncertainty.terms(estimate, images, found, encoded, fit)
+            terms = uncertainty.terms(copies, estimate, images, found, encoded, fit)
             error = span * uncertainty.errors(terms, estimate, clean, guessed, left, noise)
-            error = namespace(error).where(self.screened.region, 0, error)
+            error = namespace(error).where(observed.region, 0, error)
         clean, repairs = output.in_input_units(
-            decoded, observed, self.screened, fit, left, settings.repair
+            decoded, observed, self.cube, fit, left, settings.repair
         )
         return Restoration(
             **end.diagnostics,
@@ -118,6 +141,6 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             rank=rank,
             uncertainty=error,
             check=findings,
-            constant=self.screened.region,
+            constant=observed.region,
             repairs=repairs,
         )

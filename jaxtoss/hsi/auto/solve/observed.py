@@ -3,21 +3,14 @@
 from typing import NamedTuple
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import Tensor, known_false, namespace
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.estimation.survey import WILD
 
 FARTHEST = 1e4
 """In spans. An entry this far out does not survive the trip through the solve's units."""
-
-
-class Screened(NamedTuple):
-    """A tile in the input's units, and the flags of what is no measurement."""
-
-    cube: Tensor
-    region: Tensor
-    dead: Tensor
 
 
 class Observed(NamedTuple):
@@ -26,9 +19,11 @@ class Observed(NamedTuple):
     values: Tensor
     """Zero where not `usable`."""
     usable: Tensor
-    """The entries that were observed, in a band that varies, and on no region or dead line."""
+    """The entries that were observed, in a band that varies, and on no `region` or `dead` line."""
     seen: Tensor
     """Those of them that are not wild."""
+    region: Tensor
+    dead: Tensor
 
     @property
     def fitted(self) -> Tensor:
@@ -37,24 +32,18 @@ class Observed(NamedTuple):
         return if_needed(~self.seen.all(), lambda: xp.where(self.seen, self.values, 0), self.values)
 
 
-def observed_of(screened: Screened, fit: Fit) -> Observed:
-    """The tile in the units of a `fit`."""
-    xp, varies = namespace(screened.cube), (fit.units.span > 0)[None, None]
-    aside = screened.region.any() | screened.dead.any() | ~varies.all()
+def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
+    """A tile that is NaN where missing, in the units of a `fit`."""
+    xp, varies = namespace(cube), (fit.units.span > 0)[None, None]
 
-    def strip(screened: Screened) -> tuple[Observed, None]:
-        values, usable = (
-            fit.units.scaled(screened.cube, fit.bands.mean.dtype),
-            xp.isfinite(screened.cube),
-        )
-        if not known_false(aside):
-            usable &= ~(screened.region | screened.dead) & varies
+    def strip(cube: Tensor, region: Tensor, dead: Tensor) -> tuple[tuple, None]:
+        values = fit.units.scaled(cube, fit.bands.mean.dtype)
+        usable = xp.isfinite(cube) & ~(region | dead) & varies
         seen = (abs(values) < WILD) & usable
         values = if_needed(
-            ~seen.all(),
-            lambda: xp.where(usable, xp.clip(values, -FARTHEST, FARTHEST), 0),
-            values,
+            ~seen.all(), lambda: xp.where(usable, xp.clip(values, -FARTHEST, FARTHEST), 0), values
         )
-        return Observed(values, usable, seen), None
+        return (values, usable, seen), None
 
-    return sweep(strip, screened)[0]
+    aside = find_regions(cube, regions)
+    return Observed(*sweep(strip, cube, *aside)[0], *aside)

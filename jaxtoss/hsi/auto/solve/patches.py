@@ -23,7 +23,7 @@ from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss._numerics.sweeps import sweep
 
 # Patches are compared on this many leading images; the later ones add mostly noise.
-_GUIDE_IMAGES = 6
+_GUIDE_IMAGES = 3
 # The first splits of a tree give the families. Smaller ones measure their subspace too roughly.
 _FAMILY_SPLITS = 3
 # An image of a group is dropped if it holds no more than this share of the noise that passed:

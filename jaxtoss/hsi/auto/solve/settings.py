@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtoss import admm
 from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss.hsi.auto.estimation.fit import Screening
 
 Prior = Callable[[Array, Array, Array, Array], Array]
 ResidualPrior = Callable[[Array, Array], Array]
@@ -19,6 +21,9 @@ class Settings(eqx.Module):
     basis: Array | None
     prior: Prior | None
     residual_prior: ResidualPrior | None
+    options: admm.Options
+    screening: Screening
+    driver: admm.Driver = eqx.field(static=True)
     rank: int | None = eqx.field(static=True)
     clear_passes: int = eqx.field(static=True)
     """The most steps for a scene that is not faint."""

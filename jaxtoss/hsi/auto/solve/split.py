@@ -9,21 +9,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.linalg import local_mean
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, leading, loop, namespace
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss._numerics.sweeps import sweep
-from jaxtoss.hsi.auto.estimation.coverage import Coverage
 from jaxtoss.hsi.auto.law.correlation import across_pixels
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve.subspace import PILOT_BANDS, Directions, project
+from jaxtoss.hsi.auto.law.units import Units, relative
+from jaxtoss.hsi.auto.solve.encode import Encoded
+from jaxtoss.hsi.auto.solve.settings import Settings
+from jaxtoss.hsi.auto.solve.subspace import Directions, project
 
-LEADING, WIDEST = 12, 24
+LEADING, _WIDEST = 12, 24
 """The columns of a result's basis, which a caller's own prior gets too; and the most that the
 default prior gets. Signal in further directions stays in the residual."""
 
 # In noise levels, summed over the images. At about this contrast the two default priors tie.
 _FAINT = 8
+# For s, the first images carry the brightness, and so many bands stand for their neighbours.
+_PILOT_IMAGES, _PILOT_BANDS = 4, 32
 
 
 class Images(NamedTuple):
@@ -38,7 +44,6 @@ class Images(NamedTuple):
     deviation: Tensor
     """s."""
     correlation: Tensor
-    live: Tensor
     used: Tensor
     """(1, 1, r): 1 for the columns of U that are not zero."""
     faint: Tensor
@@ -48,79 +53,67 @@ class Images(NamedTuple):
         return across_pixels(images / self.deviation, self.correlation, -0.5)
 
     def colour(self, images: Tensor) -> Tensor:
-        return across_pixels(images, self.correlation, 0.5) * self.deviation
+        return across_pixels(images, self.correlation, 0.5) * self.deviation * self.used
 
 
-def choose_basis(
-    found: Directions, rank: int | None, held: Tensor | None, widest: int
-) -> tuple[Tensor, Tensor]:
-    """U, and the rank to report. It is of the given `rank`, the one `held`, or what stands out.
-
-    `held` is in the solve's units.
-    """
+def choose_basis(found: Directions, units: Units, settings: Settings) -> tuple[Tensor, Tensor]:
+    """U, and the rank to report: that of the `settings`, or what stands out."""
     xp, sharp, vectors = namespace(found.mean), found.sharp, found.blurred.vectors
-    if held is not None:
-        basis = orthonormal_columns(dot(sharp.whitening.forward.T, held))
-        return basis, xp.any(held != 0, axis=0).sum(dtype=np.int32)
-    if rank is not None:
-        return vectors[:, :rank], xp.asarray(rank, np.int32)
+    if (held := settings.basis) is not None:
+        white = dot(sharp.whitening.forward.T, held * relative(units.step, held)[:, None])
+        return orthonormal_columns(white), xp.any(white != 0, axis=0).sum(dtype=np.int32)
+    if settings.rank is not None:
+        return vectors[:, : settings.rank], xp.asarray(settings.rank, np.int32)
+    widest = _WIDEST if settings.prior is None else LEADING
     passing = xp.clip(found.blurred.rank, 1, widest)
     # An eigenvalue above 2 holds more signal than noise.
-    strong = xp.minimum(sharp.rank, (sharp.values > 2).sum(dtype=np.int32))
+    rank = xp.maximum(passing, xp.minimum(sharp.rank, (sharp.values > 2).sum(dtype=np.int32)))
     # The next direction is mostly signal in a few places, which the prior can tell.
     basis = leading(vectors, passing + 1, widest)
-    spare = min(widest, len(basis)) - basis.shape[1] if widest == LEADING else 0
-    return xp.pad(basis, [(0, 0), (0, spare)]), xp.maximum(passing, strong)
+    spare = 0 if settings.prior is None else min(widest, len(basis)) - basis.shape[1]
+    return xp.pad(basis, [(0, 0), (0, spare)]), rank
 
 
-def images_of(
-    cube: Tensor, found: Directions, basis: Tensor, noise: Noise, coverage: Coverage
-) -> Images:
-    """The working `cube` in the subspace."""
-    xp, law, live = namespace(cube), Law.of(noise), coverage.live
-    shares = dot(found.sharp.whitening.mixing.unmix, basis) ** 2 + 1e-12
-    shares = shares / shares.sum(axis=0, keepdims=True)
-    # Neighbouring bands brighten together, so one of every few stands for them.
-    step = 1 + len(shares) // PILOT_BANDS
-    shares = xp.pad(shares, [(0, -len(shares) % step), (0, 0)]).reshape(-1, step, basis.shape[1])
-    shares = shares.sum(axis=1) / found.growth[0, :, ::step].T
-    variance = sweep(
-        lambda x: (dot(found.pilot.growth(x, law, step), shares), None), found.pilot.images
-    )[0]
-    deviation = xp.sqrt(variance * live + 1 - live)
-    noisy = project(cube, found, basis)
-    power, filled = coverage.mean((noisy / deviation) ** 2), fill_holes(noisy, live)
+def images_of(encoded: Encoded, found: Directions, basis: Tensor, noise: Noise) -> Images:
+    """The working cube in the subspace."""
+    xp, live, law = namespace(basis), encoded.coverage.live, Law.of(noise)
+    noisy, whitening = project(encoded.working, found, basis), found.sharp.whitening
+
+    def deviations() -> Tensor:
+        step, (bands, count) = 1 + len(basis) // _PILOT_BANDS, basis.shape
+        shares = dot(whitening.mixing.unmix, basis) ** 2 + 1e-12
+        shares = xp.pad(shares, [(0, -bands % step), (0, 0)]).reshape(-1, step, count).sum(axis=1)
+        shares = shares / shares.sum(axis=0)[None] / found.growth[0, :, ::step].T
+        # Without the blur, a pixel's variance would follow its own noise.
+        pilot = local_mean(noisy[..., :_PILOT_IMAGES], live, (1, 4, 6, 4, 1))
+        spectra = dot(basis[:, :_PILOT_IMAGES].T, whitening.backward[:, ::step])
+        mean, growth = found.mean[..., ::step], law.of_every(step).growth
+        variance = sweep(lambda x: (dot(growth(mean + dot(x, spectra)), shares), None), pilot)[0]
+        return xp.sqrt(variance * live + 1 - live)
+
+    deviation = if_needed(law.grows, deviations, xp.ones_like(noisy))
+    power, filled = encoded.coverage.mean((noisy / deviation) ** 2), fill_holes(noisy, live)
     guide = filled * at_least(1 - 1 / (power + 1e-30), 0.01) / deviation
-    used = xp.any(basis != 0, axis=0).astype(cube.dtype)[None, None]
-    return Images(
-        basis,
-        filled,
-        guide,
-        deviation,
-        noise.pixel_correlation,
-        live,
-        used,
-        (power - used).sum() < _FAINT**2,
-    )
+    used = xp.any(basis != 0, axis=0).astype(basis.dtype)[None, None]
+    faint = (power - used).sum() < _FAINT**2
+    return Images(basis, filled, guide, deviation, noise.pixel_correlation, used, faint)
 
 
 def fill_holes(images: Tensor, live: Tensor) -> Tensor:
     """`images` with each pixel that is not `live` set to a mean of ever more distant live ones."""
-    xp, (height, width, _) = namespace(images), images.shape
+    xp = namespace(images)
 
     def widen(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        stack, reach = state
-        summed = stack
-        for axis, size in enumerate((height, width)):
-            index = np.arange(size, dtype=np.int32)
+        (stack, reach), summed = state, state[0]
+        for axis in (0, 1):
+            index = np.arange(live.shape[axis], dtype=np.int32)
             before, after = (xp.take(summed, index + d, axis, mode="clip") for d in (-reach, reach))
             summed = before + summed + after
         filled = summed / at_least(summed[..., -1:], 1)
         return xp.where(stack[..., -1:] > 0, stack, filled), reach + (reach + 1) // 2
 
     def has_holes(state: tuple[Tensor, Tensor]) -> Tensor:
-        return (state[0][..., -1] == 0).any() & (state[1] < max(height, width))
+        return (state[0][..., -1] == 0).any() & (state[1] < max(live.shape))
 
-    return loop(has_holes, widen, (xp.concatenate([images * live, live], axis=2), np.int32(1)))[0][
-        ..., :-1
-    ]
+    stack = xp.concatenate([images * live, live], axis=2)
+    return loop(has_holes, widen, (stack, np.int32(1)))[0][..., :-1]

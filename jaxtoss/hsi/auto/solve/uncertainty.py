@@ -38,24 +38,34 @@ _BASIS_ERROR = 0.5
 _STRIPES_LEFT = 0.1
 
 
-def probe(images: Images) -> Tensor:
+def _probe(images: Images) -> Tensor:
     """Fixed random signs with the noise's own colour, so that the solve stays a pure function."""
     height, width, count = images.noisy.shape
     signs = np.sign(np.random.default_rng(0).random((count, height, width), np.float32) - 0.5)
     signs = namespace(images.noisy).asarray(signs.transpose(1, 2, 0), images.noisy.dtype)
-    return images.colour(signs) * images.used
+    return images.colour(signs)
+
+
+def probed(images: Images) -> Tensor:
+    """N, and N with the probe added."""
+    return namespace(images.noisy).stack([images.noisy, images.noisy + PROBE * _probe(images)])
 
 
 def terms(
-    estimate: Estimate, images: Images, found: Directions, encoded: Encoded, fit: Fit
+    copies: Tensor,
+    estimate: Estimate,
+    images: Images,
+    found: Directions,
+    encoded: Encoded,
+    fit: Fit,
 ) -> tuple[Tensor, Tensor]:
     """Images and spectra whose product is the estimate's variance, in the solve's units."""
-    (plain, probed), basis, passed = estimate.copies, estimate.basis, estimate.passed
+    (plain, probed), basis, passed = copies, images.basis, estimate.passed
     xp, coverage = namespace(basis), encoded.coverage
     live, (level, (mix, *_)), deviation = coverage.live, found.sharp.whitening, images.deviation
     response = (probed - plain) * live / (PROBE * deviation)
     # The squared response is the smoother map, and the product with the probe has the right sum.
-    trace = at_least(pixel_sum(response * probe(images) / deviation), 0)
+    trace = at_least(pixel_sum(response * _probe(images) / deviation), 0)
     derivative = local_mean(response**2, live, _WINDOW) * trace / (pixel_sum(response**2) + 1e-9)
     derivative = xp.minimum(derivative + _EVEN * (trace / coverage.pixels - derivative), 1)
     boost = at_least(coverage.boost / coverage.dilution.mean(), 1)
