@@ -114,6 +114,14 @@ def test_missing_entries_pixels_and_bands_are_filled(plain):
     np.testing.assert_allclose(np.delete(result.noise.sigma, 7), 0.05, rtol=0.15)
 
 
+def test_a_real_scene_is_completed_from_two_fifths_of_its_entries(data):
+    from experiments.restore_quality import load_cube
+
+    truth, rng = load_cube(data, "jasper")[:, :80], np.random.default_rng(0)
+    result = restore(np.where(rng.random(truth.shape) < 0.4, rng.normal(truth, 0.01), np.nan))
+    assert error(result, truth=truth) < 0.01 and result.check.passed
+
+
 def test_a_clean_cube_and_a_constant_band_come_back():
     cube = TRUTH.copy()
     cube[..., 3] = 7

@@ -1,9 +1,9 @@
 """The estimate of a tile, once the prior has had its passes.
 
-    x̂ = mean + Â ×₃ (U + Δ) / (1 + |Δ|²) + white K Kᵀ
+    x̂ = mean + Â ×₃ U + white K Kᵀ
 
-K Kᵀ is a Wiener filter of what lies orthogonal to U. U was found in noise, and Δ turns it: it is
-the regression on Â of what both leave.
+K Kᵀ is a Wiener filter of what lies orthogonal to U. U was found in noise, so it is refitted: it
+becomes the regression on Â of what that filter leaves.
 """
 
 from typing import NamedTuple
@@ -34,16 +34,17 @@ def estimate_of(
 ) -> Estimate:
     """From Â. A basis that the `settings` hold is not refitted."""
     xp, sharp, basis, coverage = namespace(denoised), found.sharp, images.basis, encoded.coverage
-    passed = leading(sharp.vectors * xp.sqrt(sharp.gains)[None], sharp.rank)
-    passed = passed - dot(basis, dot(basis.T, passed))
+    root = leading(sharp.vectors * xp.sqrt(sharp.gains)[None], sharp.rank)
+    passed = root - dot(basis, dot(basis.T, root))
     if settings.basis is None:
         known = denoised * coverage.live
         products = sweep(lambda x, a: (None, gram(x - found.mean, a)), encoded.working, known)[1]
-        agreement = at_least(pixel_sum(images.noisy * known)[0], 1e-12)
-        turn = found.own * dot(sharp.whitening.forward.T, products) / agreement
-        turn = turn - dot(basis, dot(basis.T, turn)) - dot(passed, dot(passed.T, turn))
-        length = xp.sqrt(1 + (turn**2).sum(axis=0, keepdims=True))
-        basis, denoised = (basis + turn) / length, denoised / length[None]
+        agreement = at_least(pixel_sum(images.noisy * known)[0], 1)
+        slopes = dot(sharp.whitening.forward.T, products) / agreement
+        slopes = slopes - dot(passed, dot(passed.T, slopes))
+        basis = orthonormal_columns(basis + found.own * (slopes - basis))
+        denoised = dot(denoised, dot(images.basis.T, basis))
+        passed = root - dot(basis, dot(basis.T, root))
     directions = xp.concatenate([basis, passed], axis=1)
     noisy, rest = xp.split(project(encoded.working, found, directions), [basis.shape[1]], axis=2)
     if settings.prior is None:
