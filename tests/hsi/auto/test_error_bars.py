@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from jaxtoss import restore
+from jaxtoss import fit, restore
 from tests.hsi.auto.scenes import (
     DIM,
+    NOISY,
     NORMAL,
     SHAPE,
+    TRUTH,
     UNIFORM,
     shot,
 )
@@ -30,3 +32,35 @@ def test_error_bars_hold_the_truth(kind):
     order = np.argsort(bars)
     assert errors[order[-len(order) // 5 :]].mean() > 1.4 * errors[order[: len(order) // 5]].mean()
     np.testing.assert_allclose(result.clean, restore(1000 * noisy).clean, atol=2)
+
+
+@pytest.mark.parametrize("kind", ["white", "shot"])
+@pytest.mark.parametrize("scene", ["reno", "pavia"])
+def test_they_hold_nine_tenths_of_scenes_that_no_constant_was_chosen_on(data, scene, kind):
+    from experiments import restore_quality as quality
+
+    held, _ = quality.error_bars(kind)(quality.load_cube(data, scene))
+    assert 87 < held < 93
+
+
+def test_a_band_that_is_left_as_it_was_has_the_error_of_its_noise(data):
+    from tensorly.datasets import load_indian_pines
+
+    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
+    result = restore(cube, uncertainty=True)
+    np.testing.assert_array_equal(result.clean[..., 0], cube[..., 0])
+    assert np.median(result.uncertainty[..., 0]) > 0.7 * result.noise.sigma[0]
+
+
+@pytest.mark.parametrize(
+    "gap",
+    [np.s_[:30, :30], np.s_[:], np.s_[..., 10:20]],
+    ids=["most of a tile", "a whole tile", "bands that only the fit has seen"],
+)
+def test_they_hold_the_truth_in_large_gaps(gap):
+    noisy = NOISY.copy()
+    noisy[gap] = np.nan
+    result = restore(noisy, fit=fit(NOISY), uncertainty=True)
+    errors, bars = abs(result.clean - TRUTH)[gap], result.uncertainty[gap]
+    assert np.mean(errors < 1.645 * bars) > 0.8
+    assert errors.mean() < 1.5 * TRUTH.std() and bars.mean() < 2 * TRUTH.std()

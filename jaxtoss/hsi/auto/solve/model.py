@@ -125,9 +125,11 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         clean, guessed = absent.predicted(decoded.clean, encoded.coverage.present, noise.sigma, fit)
         decoded, span = decoded._replace(clean=clean), fit.units.span[None, None]
         if settings.uncertainty:
-            terms = uncertainty.terms(copies, estimate, images, found, encoded, fit)
-            error = span * uncertainty.errors(terms, estimate, clean, guessed, left, noise)
-            error = namespace(error).where(observed.region, 0, error)
+            xp, parts = namespace(clean), (copies, images, estimate, clean, encoded, found)
+            variance = xp.where(guessed > 0, guessed, uncertainty.variance_of(*parts, noise, fit))
+            raw = if_needed(left.any(), lambda: noise.variance(clean), variance)
+            error = span * xp.sqrt(xp.where(left[None, None], raw, variance))
+            error = xp.where(observed.region, 0, error)
         clean, repairs = output.in_input_units(
             decoded, observed, self.cube, fit, left, settings.repair
         )

@@ -8,8 +8,7 @@ added. In units of the noise level, an entry's variance is
     + Σₖ Â²ₖ / ‖Âₖ‖²          the error of U itself
     + the residual's Wiener filter, and signal too faint to pass the noise's edge
 
-and, for a pixel that was not observed, the error of interpolating it. Each term is an image times
-a spectrum.
+and, for a pixel that was not observed, the error of interpolating it.
 """
 
 import numpy as np
@@ -25,91 +24,70 @@ from jaxtoss.hsi.auto.solve.estimate import Estimate
 from jaxtoss.hsi.auto.solve.split import Images, fill_holes
 from jaxtoss.hsi.auto.solve.subspace import Directions
 
-PROBE = 0.3
-"""The probe's size in noise levels: small beside the noise, and large beside rounding errors."""
-
-# One probe gives a noisy derivative, so it is averaged over about a patch.
-_WINDOW = (1.0, 2.0, 3.0, 2.0, 1.0)
-# A flat place shows no response at all, and yet has faint detail: this share of the mean is added.
-_EVEN = 0.15
-# Smoothing along the bands takes off about half of U's error.
-_BASIS_ERROR = 0.5
+# In noise levels: small beside the noise, and large beside rounding errors.
+_PROBE = 0.3
+# Directions below the edge √(bands / pixels) cannot be seen. The more detail the prior finds above
+# it, the more of them there are: so many at the edge, for each of its degrees of freedom a pixel.
+_HIDDEN = 3.5
+# In pixels. So far into a gap, its fill knows no more than the scene's mean.
+_REACH = 7
 # The share of the stripes' variance that stays in the result.
-_STRIPES_LEFT = 0.1
-
-
-def _probe(images: Images) -> Tensor:
-    """Fixed random signs with the noise's own colour, so that the solve stays a pure function."""
-    height, width, count = images.noisy.shape
-    signs = np.sign(np.random.default_rng(0).random((count, height, width), np.float32) - 0.5)
-    signs = namespace(images.noisy).asarray(signs.transpose(1, 2, 0), images.noisy.dtype)
-    return images.colour(signs)
+_STRIPES_LEFT = 0.2
 
 
 def probed(images: Images) -> Tensor:
-    """N, and N with the probe added."""
-    return namespace(images.noisy).stack([images.noisy, images.noisy + PROBE * _probe(images)])
+    """N, and N with fixed random signs of the noise's colour added: the solve stays pure."""
+    xp, (height, width, count) = namespace(images.noisy), images.noisy.shape
+    signs = np.sign(np.random.default_rng(0).random((count, height, width), np.float32) - 0.5)
+    probe = images.colour(xp.asarray(signs.transpose(1, 2, 0), images.noisy.dtype))
+    return xp.stack([images.noisy, images.noisy + _PROBE * probe])
 
 
-def terms(
+def variance_of(
     copies: Tensor,
-    estimate: Estimate,
     images: Images,
-    found: Directions,
-    encoded: Encoded,
-    fit: Fit,
-) -> tuple[Tensor, Tensor]:
-    """Images and spectra whose product is the estimate's variance, in the solve's units."""
-    (plain, probed), basis, passed = copies, images.basis, estimate.passed
-    xp, coverage = namespace(basis), encoded.coverage
-    live, (level, (mix, *_)), deviation = coverage.live, found.sharp.whitening, images.deviation
-    response = (probed - plain) * live / (PROBE * deviation)
-    # The squared response is the smoother map, and the product with the probe has the right sum.
-    trace = at_least(pixel_sum(response * _probe(images) / deviation), 0)
-    derivative = local_mean(response**2, live, _WINDOW) * trace / (pixel_sum(response**2) + 1e-9)
-    derivative = xp.minimum(derivative + _EVEN * (trace / coverage.pixels - derivative), 1)
-    boost = at_least(coverage.boost / coverage.dilution.mean(), 1)
-    # A filled pixel is as far off as its neighbours are rough, and in a wide gap as the scene is.
-    rough = fill_holes(local_mean((plain - neighbour_mean(plain, live)) ** 2, live, _WINDOW), live)
-    near, wide = (
-        local_mean(1 - live, 1 + 0 * live, (1.0,) * side) * (1 - live) for side in (3, 15)
-    )
-    dominant = derivative * deviation**2 * boost + (1 - live) * rough * (1 + 4 * near**2)
-
-    length = at_least((1 + 2 * images.correlation.sum(axis=1)).prod(), 1)
-    leverage = dot(plain**2, 1 / (pixel_sum(plain**2 * live)[0].T + 1e-9))
-    inside = dot(basis.T, mix) ** 2
-    outside = at_least(1 - inside.sum(axis=0, keepdims=True), 0)
-    # The more faint directions pass the edge √(bands / pixels), the more hide just below it.
-    hidden = (images.used.sum() / 4 + 2 * (passed**2).sum()) * xp.sqrt(
-        length / (coverage.bands * coverage.pixels)
-    )
-    rest = (dot(passed.T, mix) ** 2).sum(axis=0, keepdims=True) + hidden * outside
-    spectra = xp.concatenate([inside, _BASIS_ERROR * length * outside, rest]) * level[None] ** 2
-    scene = (fit.bands.factors**2).sum(axis=1)[None]
-    stripes = _STRIPES_LEFT * 2 * (encoded.lines.offsets**2).mean(axis=0, keepdims=True)
-    maps = dominant, leverage, deviation[..., :1] ** 2, wide**2, 1 + 0 * live
-    return xp.concatenate(maps, axis=2), xp.concatenate([spectra, scene, stripes])
-
-
-def errors(
-    terms: tuple[Tensor, Tensor],
     estimate: Estimate,
     clean: Tensor,
-    guessed: Tensor,
-    left: Tensor,
+    encoded: Encoded,
+    found: Directions,
     noise: Noise,
+    fit: Fit,
 ) -> Tensor:
-    """The standard errors of `clean`. What was kept of the input has the input's.
+    """That of `clean`, in the solve's units, from the prior's results for the `probed` images."""
+    xp, coverage, law = namespace(clean), encoded.coverage, Law.of(noise)
+    live, length = coverage.live, at_least(noise.pixel_correlation_length.prod(), 1)
+    probe, response = (
+        (x[1] - x[0]) * live / (_PROBE * images.deviation) for x in (probed(images), copies)
+    )
 
-    So have the bands that are `left` as they were. Absent ones have the variance `guessed`.
-    """
-    xp, law = namespace(clean), Law.of(noise)
+    def nearby(x: Tensor) -> Tensor:
+        return local_mean(x, live, (1, 2, 3, 2, 1))
 
-    def strip(maps: Tensor, images: Tensor, clean: Tensor) -> tuple[Tensor, None]:
-        own = law.sigma**2 * law.growth(clean)
-        kept = xp.minimum((clean - estimate.mean - dot(images, estimate.spectra)) ** 2, own)
-        variance = xp.where(guessed > 0, guessed, dot(maps, terms[1]) + kept)
-        return xp.sqrt(xp.where(left[None, None], own, variance)), None
+    # The squared response is the smoother map, and the product with the probe has the right sum.
+    trace = at_least(pixel_sum(response * probe), 0)
+    derivative = xp.minimum(nearby(response**2) * trace / (pixel_sum(response**2) + 1e-9), 1)
+    boost = at_least(coverage.boost / coverage.dilution.mean(), 1)
+    # A filled pixel is as far off as its neighbours are rough, and in a wide gap as the scene is.
+    rough = fill_holes(nearby((copies[0] - neighbour_mean(copies[0], live)) ** 2), live)
+    near, wide = (local_mean(1 - live, 1 + 0 * live, (1,) * (2 * n + 1)) for n in (1, _REACH))
+    dominant = derivative * images.deviation**2 * boost + (1 - live) * rough * (1 + 4 * near**2)
 
-    return sweep(strip, terms[0], estimate.images, clean)[0]
+    level, mix = found.sharp.whitening.level[None], found.sharp.whitening.mixing.mix
+    inside = dot(images.basis.T, mix) ** 2
+    outside = at_least(1 - inside.sum(axis=0, keepdims=True), 0)
+    leverage = dot(copies[0] ** 2, length / (pixel_sum(copies[0] ** 2 * live)[0].T + 1e-9))
+    edge = xp.sqrt(length * coverage.bands / coverage.pixels)
+    hidden = _HIDDEN * trace.sum() / coverage.pixels * edge / coverage.bands
+    rest = ((dot(estimate.passed.T, mix) ** 2).sum(axis=0)[None] + hidden * outside) * level**2
+    stripes = _STRIPES_LEFT * (encoded.lines.offsets**2).mean(axis=0)[None, None]
+    scene = (fit.bands.factors**2).sum(axis=1)[None]
+    maps = xp.concatenate([dominant, leverage, (1 - live) * wide**2], axis=2)
+    spectra = xp.concatenate([inside * level**2, outside * level**2, scene])
+
+    def strip(maps: Tensor, scores: Tensor, clean: Tensor) -> tuple[Tensor, None]:
+        # What was kept of the input has the input's error.
+        growth, kept = law.growth(clean), clean - estimate.mean - dot(scores, estimate.spectra)
+        kept = xp.minimum(kept**2, law.sigma**2 * growth)
+        return dot(maps, spectra) + rest[None] / found.growth * growth + stripes + kept, None
+
+    return sweep(strip, maps, estimate.images, clean)[0]
