@@ -56,6 +56,13 @@ def pixel_sum(cube: Tensor, dtype: Any = None) -> Tensor:
     return cube.sum(axis=0, keepdims=True, dtype=dtype).sum(axis=1, keepdims=True)
 
 
+def extremes(x: Tensor, axis: int | tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The least and the greatest, NaN aside. NumPy's own `nanmin` warns of an empty line."""
+    if namespace(x) is np:
+        return np.fmin.reduce(x, axis, keepdims=True), np.fmax.reduce(x, axis, keepdims=True)
+    return jnp.nanmin(x, axis, keepdims=True), jnp.nanmax(x, axis, keepdims=True)
+
+
 def band_products(a: Tensor, b: Tensor) -> Tensor:
     """(bands,): Σ a b over the pixels of two cubes."""
     return np.einsum("hwb,hwb->b", a, b) if namespace(a, b) is np else (a * b).sum(axis=(0, 1))

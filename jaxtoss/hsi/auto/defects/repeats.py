@@ -29,11 +29,10 @@ class Repeats(NamedTuple):
 
     def shares(self, like: Tensor) -> Tensor:
         """Of the rows and of the columns of a cube `like` this that have data."""
-        xp, live = namespace(like), namespace(like).isfinite(like).any(axis=2)
+        xp = namespace(like)
+        live, copies = xp.isfinite(like).any(axis=2), xp.stack([x.sum() for x in self])
         lines = xp.stack([live.any(axis=1).sum(), live.any(axis=0).sum()]).astype(like.dtype)
-        return xp.stack([self.rows.sum(), self.columns.sum()]).astype(like.dtype) / at_least(
-            lines, 1
-        )
+        return copies.astype(like.dtype) / at_least(lines, 1)
 
     def drop(self, cube: Tensor, trimmed: bool) -> Tensor:
         """The distinct pixels. NaN follows them, unless NumPy may give a `trimmed` cube."""

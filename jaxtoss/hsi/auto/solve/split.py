@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import local_mean
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, leading, loop, namespace
+from jaxtoss._numerics.morphology import fill_holes
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, leading, namespace
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.law.correlation import across_pixels
@@ -97,23 +98,3 @@ def images_of(encoded: Encoded, found: Directions, basis: Tensor, noise: Noise) 
     used = xp.any(basis != 0, axis=0).astype(basis.dtype)[None, None]
     faint = (power - used).sum() < _FAINT**2
     return Images(basis, filled, guide, deviation, noise.pixel_correlation, used, faint)
-
-
-def fill_holes(images: Tensor, live: Tensor) -> Tensor:
-    """`images` with each pixel that is not `live` set to a mean of ever more distant live ones."""
-    xp = namespace(images)
-
-    def widen(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        (stack, reach), summed = state, state[0]
-        for axis in (0, 1):
-            index = np.arange(live.shape[axis], dtype=np.int32)
-            before, after = (xp.take(summed, index + d, axis, mode="clip") for d in (-reach, reach))
-            summed = before + summed + after
-        filled = summed / at_least(summed[..., -1:], 1)
-        return xp.where(stack[..., -1:] > 0, stack, filled), reach + (reach + 1) // 2
-
-    def has_holes(state: tuple[Tensor, Tensor]) -> Tensor:
-        return (state[0][..., -1] == 0).any() & (state[1] < max(live.shape))
-
-    stack = xp.concatenate([images * live, live], axis=2)
-    return loop(has_holes, widen, (stack, np.int32(1)))[0][..., :-1]

@@ -14,6 +14,7 @@ and, for a pixel that was not observed, the error of interpolating it.
 import numpy as np
 
 from jaxtoss._numerics.linalg import local_mean, neighbour_mean
+from jaxtoss._numerics.morphology import fill_holes
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_sum
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
@@ -21,7 +22,7 @@ from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.estimate import Estimate
-from jaxtoss.hsi.auto.solve.split import Images, fill_holes
+from jaxtoss.hsi.auto.solve.split import Images
 from jaxtoss.hsi.auto.solve.subspace import Directions
 
 # In noise levels: small beside the noise, and large beside rounding errors.
