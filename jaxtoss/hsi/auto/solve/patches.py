@@ -62,19 +62,13 @@ class PatchPrior(eqx.Module):
     """κ in the first pass and in later ones. With a larger one, fewer passes take the noise out."""
 
     def __check_init__(self) -> None:
-        if (
-            self.size < 1
-            or self.members < 2
-            or self.depth < 0
-            or self.members << self.depth > 2**14
-        ):
+        size, members, depth = self.size, self.members, self.depth
+        if size < 1 or members < 2 or depth < 0 or members << depth > 2**14:
             raise ValueError(
                 "expected size ≥ 1, members ≥ 2, depth ≥ 0 and members · 2^depth ≤ 16384, "
-                f"got {self.size}, {self.members} and {self.depth}"
+                f"got {size}, {members} and {depth}"
             )
-        if len(self.margins) != 2 or not all(
-            x >= 0 for x in (self.locality, self.edge, *self.margins)
-        ):
+        if len(self.margins) != 2 or not np.min([self.locality, self.edge, *self.margins]) >= 0:
             raise ValueError("locality, edge and the two margins must not be negative")
 
     @eqx.filter_jit
@@ -93,44 +87,42 @@ def shrink_patches(
     depth = min(prior.depth, int(math.log2(math.prod(room) // members)))
     corners = _batches(room, width, members << depth, index, xp)
     offsets = (np.arange(patch[0])[:, None] * width + np.arange(patch[1])).ravel().astype(np.int32)
-    down, across = (np.exp(-0.7 * np.linspace(-1, 1, n) ** 2) for n in patch)
+    down, across = (np.exp(-0.7 * np.linspace(-1, 1, n) ** 2).tolist() for n in patch)
     taper = np.outer(down, across).ravel().astype(images.dtype)
-    flat, looks = (x.reshape(height * width, -1) * 1 for x in (images, guide[..., :_GUIDE_IMAGES]))
-    draws = _draws(len(offsets), looks.shape[1]).astype(images.dtype)
+    # Images that are absent count as zero, as they are under JAX.
+    looks = xp.pad(guide[..., :_GUIDE_IMAGES], [(0, 0), (0, 0), (0, max(_GUIDE_IMAGES - rank, 0))])
+    flat, looks = (x.reshape(height * width, -1) * 1 for x in (images, looks))
 
     def gather(pixels: Tensor, at: Tensor) -> Tensor:
         return xp.take(pixels, at[..., None] + offsets[None, None], axis=0, mode="clip")
 
     def estimate(at: Tensor) -> tuple[tuple[Tensor, Tensor], None]:
         place = xp.stack([at // width, at % width], axis=2).astype(images.dtype)
-        features = [
-            gather(looks, at).reshape(*at.shape, -1),
-            prior.locality * (place - place[:, :1]),
-        ]
-        at = _in_leaves(at, xp.concatenate(features, axis=2), draws, depth, index)
+        apart, content = prior.locality * (place - place[:, :1]), gather(looks, at)
+        at = _in_leaves(
+            at, xp.concatenate([content.reshape(*at.shape, -1), apart], 2), depth, index
+        )
         groups = gather(flat, at).reshape(len(at) << depth, members, -1, rank)
         families = len(at) << min(depth, _FAMILY_SPLITS)
-        return (
-            at,
-            _denoise(prior, groups, families, sigma, taper, index == 0).reshape(len(at), -1),
-        ), None
+        found = _denoise(prior, groups, families, sigma, taper, index == 0)
+        return (at, found.reshape(len(at), -1)), None
 
     (corners, found), _ = sweep(estimate, corners, entries=4 * corners.shape[1])
     # A patch that came in two batches counts once, and each pixel fetches those that cover it.
-    slots = _last_places(corners.ravel(), height * width).reshape(height, width)[
-        : room[0], : room[1]
-    ]
-    sums, found = xp.zeros((1, 1), images.dtype), found.reshape(-1, rank)
-    for k, (i, j) in enumerate(np.ndindex(patch)):
-        part = (
-            xp.take(found, slots * len(taper) + k, axis=0, mode="clip").reshape(room[0], -1)
-            * taper[k]
-        )
-        sums = sums + xp.pad(part, [(i, patch[0] - 1 - i), (j * rank, (patch[1] - 1 - j) * rank)])
-    visits = np.outer(
-        *(np.convolve(np.ones(n), w) for n, w in zip(room, (down, across), strict=True))
+    slots = _last_places(corners.ravel(), height * width).reshape(height, width)
+    slots, found = slots[: room[0], : room[1]] * patch[0], found.reshape(-1, patch[1], rank)
+    rows = _overlapped(
+        [w * xp.take(found, slots + i, 0, mode="clip") for i, w in enumerate(down)], 0
     )
-    return sums.reshape(images.shape) / visits[..., None].astype(images.dtype)
+    sums = _overlapped([w * rows[:, :, j] for j, w in enumerate(across)], 1)
+    visits = np.outer(np.convolve(np.ones(room[0]), down), np.convolve(np.ones(room[1]), across))
+    return sums / visits[..., None].astype(images.dtype)
+
+
+def _overlapped(parts: list[Tensor], axis: int) -> Tensor:
+    """The sum of the `parts`, each one step further along the `axis`."""
+    xp, last, ends = namespace(parts[0]), len(parts) - 1, np.eye(parts[0].ndim, dtype=int)[axis]
+    return sum(xp.pad(part, np.outer(ends, (k, last - k))) for k, part in enumerate(parts))
 
 
 def _last_places(values: Tensor, size: int) -> Tensor:
@@ -164,25 +156,15 @@ def _snakes(room: tuple[int, int], width: int, side: int) -> np.ndarray:
     return np.stack([wound(corners), wound(corners.T)])
 
 
-@functools.lru_cache(32)
-def _draws(pixels: int, images: int) -> np.ndarray:
-    """Random directions among the features. Images that are zero or absent make no difference."""
-    draws = np.random.default_rng(0).standard_normal((127, pixels + 1, _GUIDE_IMAGES))
-    return np.concatenate([draws[:, 1:, :images].reshape(127, -1), draws[:, 0, :2]], axis=1)
-
-
-def _in_leaves(
-    corners: Tensor, features: Tensor, draws: Tensor, depth: int, index: Tensor
-) -> Tensor:
+def _in_leaves(corners: Tensor, features: Tensor, depth: int, index: Tensor) -> Tensor:
     """Each row of `corners`, ordered so that 2^depth equal runs are the leaves of a median tree."""
     xp, (trees, count, length) = namespace(features), features.shape
-    row_bits = (count - 1).bit_length()
+    draws = np.random.default_rng(0).standard_normal((127, length)).astype(features.dtype)
+    draws, row_bits = xp.asarray(draws), (count - 1).bit_length()
     for level in range(depth):
         nodes, size = 1 << level, count >> level
         rows = features.reshape(trees, nodes, size, length)
-        direction = xp.asarray(draws)[
-            (np.arange(nodes, dtype=np.int32) + 17 * level + 41 * index) % len(draws)
-        ]
+        direction = draws[(np.arange(nodes, dtype=np.int32) + 17 * level + 41 * index) % len(draws)]
         along = dot(rows, direction[None, :, :, None])
         # One power step turns a random direction towards those in which the node is widest.
         along = dot(rows, dot(_unit(along).mT, rows).mT)
@@ -218,31 +200,21 @@ def _denoise(
     centred = (groups - mean).reshape(families, -1, pixels * rank)
     values, vectors = _spectra(centred, taper, first)
     weights = xp.clip(values / (prior.edge * sigma**2 + 1e-12) - 1, _LEAST_WEIGHT, 1)
-    turned = dot(centred.reshape(families, -1, rank), vectors * weights[:, None]).reshape(
-        groups.shape
-    )
+    turned = dot(centred.reshape(families, -1, rank), vectors * weights[:, None])
     weights, vectors = (xp.repeat(x, count // families, axis=0) for x in (weights, vectors))
 
-    entries = pixels * (weights**2 - _LEAST_WEIGHT**2).sum(axis=1)
-    margin = xp.where(first, *(np.asarray(x, groups.dtype) for x in prior.margins))
-    keep = _projector(
-        turned, (margin * sigma * (members**0.5 + xp.sqrt(at_least(entries, 0)))) ** 2
-    )
-    kept = dot(keep, turned)
+    entries = at_least(pixels * (weights**2 - _LEAST_WEIGHT**2).sum(axis=1), 0)
+    margin = xp.where(first, *np.asarray(prior.margins, groups.dtype))
+    turned = turned.reshape(groups.shape)
+    keep = _projector(turned, (margin * sigma * (members**0.5 + xp.sqrt(entries))) ** 2)
+    kept, keep = dot(keep, turned), keep.reshape(count, 1, -1)
     # W also passes noise in the images that have no signal in this group; damp those.
     damping = _DAMPING_OUTSIDE + weights * (_DAMPING - _DAMPING_OUTSIDE)
-    passed = (
-        damping
-        * (sigma * weights) ** 2
-        * pixels
-        * dot(keep.reshape(count, 1, -1), keep.reshape(count, -1, 1))[:, 0]
-    )
+    passed = damping * (sigma * weights) ** 2 * pixels * dot(keep, keep.mT)[:, 0]
     energy = dot(ones, kept * kept).reshape(count, pixels, rank).sum(axis=1)
     gains = at_least(1 - passed / (energy + 1e-12), 0) / weights
-    return (
-        dot(kept.reshape(count, -1, rank), gains[..., None] * vectors.mT).reshape(groups.shape)
-        + mean
-    )
+    kept = dot(kept.reshape(count, -1, rank), gains[..., None] * vectors.mT)
+    return kept.reshape(groups.shape) + mean
 
 
 def _spectra(patches: Tensor, taper: np.ndarray, first: Tensor) -> tuple[Tensor, Tensor]:
