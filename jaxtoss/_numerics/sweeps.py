@@ -3,6 +3,7 @@
 XLA fuses the operations of a pass by itself, so for JAX arrays these are plain calls.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,8 @@ from jaxtoss._numerics.namespace import Tensor, namespace
 _STRIP_ENTRIES = 150_000
 # A strip has this many rows for each that it borrows from either side.
 _ROWS_A_BORROWED = 8
+# In bytes: that of XLA's buffers on a CPU.
+_ALIGNMENT = 64
 
 
 def sweep(
@@ -52,7 +55,7 @@ def sweep(
         parts, layout = jax.tree.flatten(maps)
         for place, part in enumerate(parts):
             if place not in whole:
-                whole.setdefault(place, np.empty((height, *part.shape[1:]), part.dtype))
+                whole.setdefault(place, _aligned((height, *part.shape[1:]), part.dtype))
             whole[place][top:last] = part
         return layout, sums
 
@@ -61,6 +64,13 @@ def sweep(
     for _, sums in results:
         total = jax.tree.map(np.add, total, sums)
     return jax.tree.unflatten(layout, [whole[place] for place in range(len(whole))]), total
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, where JAX can take it over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def near(flags: Tensor, reach: int, function: Callable[..., Tensor], *images: Tensor) -> Tensor:

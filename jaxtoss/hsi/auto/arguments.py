@@ -76,6 +76,7 @@ def checked_job(
         check=switch("check"),
         uncertainty=switch("uncertainty", False),
         repair=switch("repair"),
+        with_stripes=switch("with_stripes", False),
     )
     return Job(_given(bands, dtype, **rest), _held(fit, bands, work, rest), settings)
 

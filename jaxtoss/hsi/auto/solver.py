@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxtoss import admm
 from jaxtoss._host.threads import side_by_side
 from jaxtoss._numerics.arrays import check_cube, float_type, is_traced
-from jaxtoss._numerics.namespace import Tensor, dot, namespace
+from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.namespace import Tensor, constant, dot, namespace
 from jaxtoss._numerics.platforms import is_on_cpu
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto import grid
@@ -115,16 +116,16 @@ def restore(
     """
     keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
     data, observed = _observed(cube, mask)
-    job = checked_job(data.shape[2], data.dtype, **keywords)
-    job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, with_stripes=True))
+    job = checked_job(data.shape[2], data.dtype, with_stripes=True, **keywords)
     found = job.fit(sample_of(observed))
     if fit is not None and not is_traced(found.status) and (said := unsuited(found)):
         warnings.warn(said, stacklevel=2)
     tiles = grid.tiles(data.shape, grid.tile_for(data.shape))
-    result = _completed(joined(_each_tile(job, found, observed, tiles), tiles), data, observed)
-    return jax.tree.map(
-        lambda x: jax.device_put(x, _device(cube)) if namespace(x) is np else x, result
-    )
+    result = joined(_each_tile(job, found, observed, tiles), tiles)
+    placed = isinstance(cube, jax.Array) and not is_traced(cube) and cube.committed
+    device = next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
+    result = _completed(result, data, observed, repair)
+    return jax.tree.map(lambda x: jax.device_put(x, device) if namespace(x) is np else x, result)
 
 
 def fit(
@@ -159,12 +160,6 @@ def fit(
     return checked_job(data.shape[2], data.dtype, **keywords).fit(sample_of(observed))
 
 
-def _device(cube: Any) -> Any:
-    """The one that a result belongs on, or None for the default."""
-    placed = isinstance(cube, jax.Array) and not is_traced(cube) and cube.committed
-    return next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
-
-
 def _observed(cube: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
     """The cube as floats, and the same with NaN wherever it was not observed."""
     data, seen = check_cube(cube, mask, nan_ok=True)
@@ -178,10 +173,8 @@ def _observed(cube: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
 
 def _each_tile(job: Job, found: Fit, observed: Tensor, tiles: list[grid.Tile]) -> list[Restoration]:
     windows = [observed[tile.windows[0]] for tile in tiles]
-    if (
-        not is_traced(*jax.tree.leaves((job, found, observed)))
-        and job.settings.prior is job.settings.residual_prior is None
-    ):
+    plain = job.settings.prior is job.settings.residual_prior is None
+    if plain and not is_traced(*jax.tree.leaves((job, found, observed))):
         return list(side_by_side(lambda window: job.restore(window, found), windows))
     if len(tiles) == 1 or not is_traced(observed):
         return [job.restore(window, found) for window in windows]
@@ -189,30 +182,25 @@ def _each_tile(job: Job, found: Fit, observed: Tensor, tiles: list[grid.Tile]) -
     return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(tiles))]
 
 
-def _completed(result: Restoration, data: Tensor, observed: Tensor) -> Restoration:
+def _completed(result: Restoration, data: Tensor, observed: Tensor, repair: bool) -> Restoration:
     """The result with the parts that follow from `clean`."""
     xp = namespace(result.clean)
+    observed = xp.asarray(observed)
 
-    def strip(
-        clean: Tensor, stripes: Tensor, repairs: Tensor, data: Tensor, observed: Tensor
-    ) -> tuple:
-        missing = xp.isnan(observed)
-        # With no repairs, a gap keeps whatever it held.
-        clean = xp.where(xp.isnan(clean), data, clean)
-        removed = xp.where(missing, 0, observed - clean)
-        whole = (repairs == np.uint8(Repair.IMPULSE)) | (repairs == np.uint8(Repair.DEAD_LINE))
-        sparse = xp.where(whole, removed, xp.where(repairs == np.uint8(Repair.STRIPE), stripes, 0))
-        return (clean, removed, sparse, dot(clean, result.basis)), None
+    def strip(clean: Tensor, stripes: Tensor, repairs: Tensor, observed: Tensor) -> tuple:
+        def repaired() -> Tensor:
+            whole = (repairs == np.uint8(Repair.IMPULSE)) | (repairs == np.uint8(Repair.DEAD_LINE))
+            return xp.where(
+                whole, removed, xp.where(repairs == np.uint8(Repair.STRIPE), stripes, 0)
+            )
 
+        removed = xp.where(xp.isnan(observed), 0, observed - clean)
+        sparse = if_needed(repairs.any(), repaired, constant(0, clean))
+        return (removed, sparse, dot(clean, result.basis)), None
+
+    # With no repairs, a gap keeps whatever it held.
+    clean = result.clean if repair else xp.where(xp.isnan(observed), data, result.clean)
     with np.errstate(all="ignore"):
-        parts = sweep(
-            strip,
-            result.clean,
-            result.sparse,
-            result.repairs,
-            xp.asarray(data),
-            xp.asarray(observed),
-        )[0]
-    return dataclasses.replace(
-        result, **dict(zip(("clean", "removed", "sparse", "coefficients"), parts, strict=True))
-    )
+        (removed, sparse, scores), _ = sweep(strip, clean, result.sparse, result.repairs, observed)
+    parts = {"clean": clean, "removed": removed, "sparse": sparse, "coefficients": scores}
+    return dataclasses.replace(result, **parts)

@@ -38,7 +38,8 @@ def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
 
     def strip(cube: Tensor, region: Tensor, dead: Tensor) -> tuple[tuple, None]:
         values = fit.units.scaled(cube, fit.bands.mean.dtype)
-        usable = xp.isfinite(cube) & ~(region | dead) & varies
+        finite = xp.isfinite(cube)
+        usable = if_needed(some, lambda: finite & ~(region | dead) & varies, finite)
         seen = (abs(values) < WILD) & usable
         values = if_needed(
             ~seen.all(), lambda: xp.where(usable, xp.clip(values, -FARTHEST, FARTHEST), 0), values
@@ -46,4 +47,5 @@ def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
         return (values, usable, seen), None
 
     aside = find_regions(cube, regions)
+    some = aside[0].any() | aside[1].any() | ~varies.all()
     return Observed(*sweep(strip, cube, *aside)[0], *aside)

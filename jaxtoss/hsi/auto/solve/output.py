@@ -11,6 +11,9 @@ from jaxtoss.hsi.auto.solve.check import Remedy
 from jaxtoss.hsi.auto.solve.decode import Decoded
 from jaxtoss.hsi.auto.solve.observed import FARTHEST, Observed
 
+# In noise levels: a shift of a band's mean that is not worth two more passes.
+_NEGLIGIBLE = 1e-4
+
 
 def remedied(decoded: Decoded, observed: Observed, remedy: Remedy) -> Decoded:
     """The tile with what the check found given back."""
@@ -82,5 +85,5 @@ def in_input_units(
         return sweep(lambda x, *rest: (x - share * room(x, *rest), None), *parts)[0]
 
     (restored, repairs), raised = sweep(strip, *decoded[:2], observed, cube)
-    due = floored & (raised > 0)
+    due = floored & (raised > _NEGLIGIBLE * sigma * cube[..., 0].size)
     return if_needed(due.any(), lowered, restored), repairs

@@ -32,7 +32,7 @@ class Settings(eqx.Module):
     check: bool = eqx.field(static=True)
     uncertainty: bool = eqx.field(static=True)
     repair: bool = eqx.field(static=True)
-    with_stripes: bool = eqx.field(default=False, static=True)
+    with_stripes: bool = eqx.field(static=True)
     """Whether the stripes are wanted as a cube."""
 
 
