@@ -84,7 +84,6 @@ def test_slanted_stripes_are_flagged_and_targets_leave_no_bright_ghost(slanted):
     assert clean.max() < 1.5 * cube.max()
 
 
-@pytest.mark.xfail(strict=True, reason="those that reach the sensor's limit stay")
 def test_the_strongest_slanted_stripes_go(slanted):
     cube, clean, _ = slanted
     assert np.std(clean) < 0.3 * np.std(cube)

@@ -9,21 +9,26 @@ the quieter axis, and the scatter between a line's parts, say how much is no str
 Arrays of (lines, bands) hold the columns first and then the rows.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, repeat
+from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.prediction import Predictor
+from jaxtoss.hsi.auto.law.likelihood import Law
 
 SHORTEST = 8
 """A shorter line's mean is mostly noise."""
 PARTS = 4
 """A detector's error lasts along its line, and a scene's edge does not: these many parts tell."""
-FEWEST = 4
-"""So many faulty lines make a population."""
 
+# So many faulty lines make a population.
+_FEWEST = 4
+# With one band, lines of the scene pass for stripes of up to this share of its contrast.
+_FAINTEST = 0.25
 # This many standard errors of a variance are chance.
 _CHANCE = 4
 # An entry this many standard deviations from its band's mean counts half.
@@ -45,6 +50,15 @@ class Lines(NamedTuple):
     def by_axis(self, width: int) -> tuple["Lines", "Lines"]:
         return Lines(*(x[None, :width] for x in self)), Lines(*(x[width:, None] for x in self))
 
+    def sizes(self, power: Tensor) -> Tensor:
+        """The root mean square of each stripe, in bands whose variance is `power`."""
+        return (self.offsets**2 + self.slopes**2 * power[0]) ** 0.5
+
+
+def faintest(bands: Tensor) -> Tensor:
+    """The share of the scene's contrast under which stripes stay."""
+    return _FAINTEST * (1 - redundancy(bands)) / bands
+
 
 def stripes_of(columns: Lines, rows: Lines, contrast: Tensor) -> Tensor:
     """o + g · contrast at every entry."""
@@ -54,12 +68,19 @@ def stripes_of(columns: Lines, rows: Lines, contrast: Tensor) -> Tensor:
     )
 
 
-def suspect(means: Tensor, variance: Tensor, live: Tensor) -> Tensor:
-    """A quick look: whether (1, lines, bands) `means` of r step further than noise would."""
-    paired, steps = live[:, 1:] * live[:, :-1], means[:, 1:] - means[:, :-1]
-    count = at_least(paired.sum(), 1)
-    power = (paired * steps**2 / (variance[:, 1:] + variance[:, :-1])).sum(axis=1) / count
-    return (power > 1 + (_CHANCE + 1) * (3 / count) ** 0.5).any()
+def suspect(cube: Tensor, live: Tensor, predictor: Predictor, spread: Tensor, law: Law) -> Tensor:
+    """A quick look: whether the lines' means of r step further than noise would."""
+
+    def along(axis: int) -> Tensor:
+        count = live.sum(axis)[None]
+        means = (cube.sum(axis)[None] - cube.shape[axis] * predictor.mean) / at_least(count, 1)
+        variance = spread**2 * law.growth(predictor.mean + means) / at_least(count, 1)
+        steps = namespace(cube).diff(predictor.errors(means), axis=1)
+        paired = (count[:, 1:] * count[:, :-1] > 0).astype(cube.dtype)
+        power = (paired * steps**2 / (variance[:, 1:] + variance[:, :-1])).sum(axis=1)
+        return (power > paired.sum() + (_CHANCE + 1) * (3 * paired.sum()) ** 0.5).any()
+
+    return along(0) | along(1)
 
 
 def parts_of(live: Tensor, axis: int) -> Tensor:
@@ -92,19 +113,37 @@ def part_sums(
     )
 
 
+def linear_sums(
+    cube: Tensor,
+    coverage: Coverage,
+    predictor: Predictor,
+    usual: Tensor,
+    down: Tensor,
+    across: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`part_sums` for offsets alone. r is linear in the cube, so the cube's own sums give them."""
+
+    def sums(by_part: Callable[[Tensor], Tensor]) -> Tensor:
+        r = predictor.errors(by_part(cube) - by_part(1 + 0 * coverage.live) * predictor.mean)
+        n = by_part(coverage.live) * coverage.present
+        return namespace(r).stack([n, 0 * n, n * usual, r, 0 * n])
+
+    rows = sums(lambda x: dot(across.T[None], x)).swapaxes(0, 1)
+    return rows, sums(lambda x: dot(down.T, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]))
+
+
 def refit(
     last: Lines,
     sums: tuple[Tensor, Tensor],
     predictor: Predictor,
     white: Tensor,
-    faintest: Tensor,
+    bands: Tensor,
     axes: tuple[bool, bool],
 ) -> Lines:
     """New o and g along the `axes` (columns, rows), from the `part_sums` of what `last` leaves.
 
-    `white` is the (1, bands) variance of r's noise. Stripes under the `faintest` share of the
-    scene's contrast stay. A stripe misleads the `predictor` of the other bands, and linearly so:
-    the fit is repeated on the sums alone.
+    `white` is the (1, bands) variance of r's noise. A stripe misleads the `predictor` of the
+    other `bands`, and linearly so: the fit is repeated on the sums alone.
     """
     xp, width = namespace(white), sums[1].shape[2]
     n, t, tt, r, rt = xp.concatenate([sums[1], sums[0].transpose(1, 2, 0, 3)], axis=2)
@@ -129,28 +168,19 @@ def refit(
     )
     before, uneven = last.offsets + last.slopes * centre, r - n * mean[None] - arm * slope[None]
 
-    # An error that all lines share is the prediction's, as from impulses that are not found yet.
-    usual = [xp.median(x, axis=0, keepdims=True) + 0 * x for x in (mean[:width], mean[width:])]
-    mean = mean - xp.concatenate(usual)
-
     def improved(_: Tensor, levels: Tensor) -> Tensor:
         return shrunk(
             levels + step * (mean - predictor.errors((levels - before)[None])[0]), n, uneven
         )
 
     levels = repeat(_REPEATS, improved, before)
-    power = (count * levels**2 + leverage.sum(axis=0) * slopes**2).sum(axis=0)
-    clear = (power > faintest**2 * tt[:, :width].sum(axis=(0, 1))).astype(white.dtype)[None]
+    power = count * levels**2 + leverage.sum(axis=0) * slopes**2
+    clear = (power.sum(axis=0) > faintest(bands) ** 2 * tt[:, :width].sum(axis=(0, 1)))[None]
     # One or two odd lines are a road or a runway. A sensor's faults come as a population.
-    odd = ((count * levels**2 + leverage.sum(axis=0) * slopes**2) * clear > _CHANCE**2 * white).any(
-        axis=1
-    )
-    axis = np.repeat(np.eye(2, dtype=white.dtype), [width, len(odd) - width], axis=1)
-    clear = (
-        clear
-        * dot(axis.T, (dot(axis, odd.astype(white.dtype)) >= FEWEST).astype(white.dtype))[:, None]
-    )
-    return Lines((levels - slopes * centre) * clear, slopes * clear)
+    odd = (clear & (power > _CHANCE**2 * white)).any(axis=1, keepdims=True)
+    upright = (np.arange(len(odd)) < width)[:, None]
+    clear = clear & (xp.where(upright, odd[:width].sum(), odd[width:].sum()) >= _FEWEST)
+    return Lines(*(xp.where(clear, x, 0) for x in (levels - slopes * centre, slopes)))
 
 
 def _shrink(fits: Tensor, weights: Tensor, scatter: Tensor, width: int, white: Tensor) -> Tensor:

@@ -1,64 +1,134 @@
-"""Stripes over a part of a line: runs of standardised errors z of one sign.
+"""Stripes over a part of a line: runs of the errors r = y − m with one offset a.
 
-With Z the sum of z over 12 pixels along a line, in standard errors:
+The likeliest run of a line has the largest Z = Σ r / (s √length), with s the noise's level.
 
-    run          |Z| > 4.2, and not also in the lines beside it, or in three bands in a row
-    lone         a run that the two bands beside it do not share
-    population   lone runs are most of the runs, cover 0.05% of the cube, and are three times as
-                 common along their axis as along the other
+    run          |Z| > 4.5, and near the largest in the line's other bands
+    lone         it is under three bands and three lines wide, and the rest of its line is sound
+    population   lone runs are 3/4 of the runs, cover 0.1% of the cube, and three times as much
+                 along their axis as along the other
 
-Only a population is removed. A road or a streak of a peak is several bands wide, and is not one.
+A road or the streak of a peak is several bands wide, and so is no lone run.
 """
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, constant, last_sum, namespace
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
+from jaxtoss.hsi.auto.defects.lines import PARTS, SHORTEST
+from jaxtoss.hsi.auto.estimation.coverage import redundancy
 
-CAP = 2.5
-"""No entry counts for more standard deviations than this, so that impulses alone make no run."""
-
-# A run is three blocks of this many pixels.
-_BLOCK = 4
-# Noise sums to this many standard errors once in 30,000 runs.
-_RUN_SCORE = 4.2
-_LOPSIDED, _FEWEST = 3, 5e-4
-
-
-def find_runs(z: Tensor, axes: tuple[bool, bool], redundancy: Tensor) -> Tensor:
-    """The entries in such stripes along the `axes` (columns, rows), for z within ±`CAP`."""
-    xp, none = namespace(z), constant(False, z, bool)
-    (down, *in_columns), (across, *in_rows) = _runs(z, 0), _runs(z, 1)
-
-    def entries(axis: int, blocks: Tensor, lone: Tensor, runs: Tensor, other: Tensor) -> Tensor:
-        present = (2 * lone > runs) & (lone > _LOPSIDED * other + _FEWEST / redundancy**2)
-        whole = lambda: xp.repeat(blocks, _BLOCK, axis)[: z.shape[0], : z.shape[1]]  # noqa: E731
-        return if_needed(present & axes[axis], whole, none)
-
-    (lone_down, runs_down), (lone_across, runs_across) = in_columns, in_rows
-    along_columns = entries(0, down, lone_down, runs_down, lone_across)
-    return along_columns | entries(1, across, lone_across, runs_across, lone_down)
+# In noise levels. No entry counts for more, so that impulses alone make no run.
+_CAP = 2.5
+# Noise seldom gives a line's best run this Z, even among the lines that are searched.
+_RUN_SCORE = 4.5
+# What makes one size clearly larger than another: scatters, offsets and covers.
+_CLEARLY = 3
+_LEAST_COVER = 1e-3
 
 
-def _runs(z: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The blocks that belong to runs, and the shares of lone runs and of all."""
-    xp = namespace(z)
-    if spare := -z.shape[axis] % _BLOCK:
-        z = xp.pad(z, [(0, spare * (a == axis)) for a in range(3)])
-    blocks = z.reshape(*z.shape[:axis], -1, _BLOCK, *z.shape[axis + 1 :]).sum(axis + 1)
-    sums = window_sum(blocks, (1, 1, 1), (axis,))
-    # Noise that pixels share widens the sums.
-    power = xp.clip(sums**2 / (3 * _BLOCK), 0, 9).mean(axis=(0, 1), keepdims=True)
-    sums = sums / xp.sqrt(3 * _BLOCK * at_least(power, 1))
-    square = sums * sums
-    found = square > at_least(4 * last_sum(square) / z.shape[2], _RUN_SCORE**2)
-    found &= window_sum(sums, (1, 1, 0, 1, 1), (1 - axis,)) * sums < 1.5 * square
-    wide = found & (
-        xp.minimum(*(window_sum(sums, w, (2,)) * sums for w in ((1, 0, 0), (0, 0, 1)))) > square / 3
+def find_runs(
+    errors: Tensor, whole: Tensor, spread: Tensor, axes: tuple[bool, bool], known: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The offsets of such stripes as a cube, and whether the columns and the rows have any.
+
+    They are sought along the `axes`, and need no more evidence along those that are `known`.
+    `whole` is the size of the stripes along whole (columns + rows, bands), and `spread` is s.
+    """
+    xp, (_, width, bands) = namespace(errors), errors.shape
+    capped = xp.clip(errors / spread, -_CAP, _CAP)
+    scatter = [_scatter(capped.swapaxes(0, axis)) for axis in (0, 1)]
+
+    def along(axis: int, whole: Tensor) -> tuple[Tensor, ...]:
+        # What the scene or a correlated noise adds shows in most lines, or along either axis.
+        usual = xp.maximum(xp.median(scatter[axis], axis=0), scatter[1 - axis].mean(axis=0))
+        usual = at_least(usual, 1)
+        uneven = scatter[axis] > _CLEARLY * usual[None]
+        return _along_columns(errors.swapaxes(0, axis), uneven, whole, spread[0, 0], usual)
+
+    offsets, *covers = zip(along(0, whole[:width]), along(1, whole[width:]), strict=True)
+    lone, runs = map(xp.stack, covers)
+    least = _LEAST_COVER * errors.size / redundancy(bands) ** 2
+    known |= (lone > _CLEARLY * (runs - lone)) & (lone > _CLEARLY * lone[::-1] + least)
+    known &= np.array(axes)
+    columns, rows = (xp.where(known[a], offsets[a].swapaxes(0, a), 0) for a in (0, 1))
+    return columns + rows, known
+
+
+def _scatter(z: Tensor) -> Tensor:
+    """(columns, bands): the variance between the parts of each column; 1 for white noise."""
+    length = len(z) // PARTS
+    sums = z[: PARTS * length].reshape(PARTS, length, *z.shape[1:]).sum(axis=1)
+    return sums.var(axis=0, ddof=1) / length
+
+
+def _along_columns(
+    errors: Tensor, searched: Tensor, whole: Tensor, spread: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The lone runs as a cube; the entries that they cover; and those that all runs do."""
+    xp, (_, width, bands) = namespace(errors), errors.shape
+    line, band = np.nonzero(searched if xp is np else np.ones(searched.shape, bool))
+
+    def placed(values: Tensor) -> Tensor:
+        """(..., columns, bands), from the lines that are searched."""
+        if xp is not np:
+            return values.reshape(*values.shape[:-1], width, bands)
+        everywhere = np.zeros((*values.shape[:-1], width, bands), values.dtype)
+        everywhere[..., line, band] = values
+        return everywhere
+
+    def share(across: int, along_bands: int) -> Tensor:
+        """How much of a the same entries have in a line nearby."""
+        lines, other = (np.pad(np.arange(n), 2, "reflect") for n in (width, bands))
+        lines, other = lines[line + 2 + across], other[band + 2 + along_bands]
+        ratio = errors[:, lines, other] / (spread[other] * offset + 1e-30)[None]
+        return (inside * xp.clip(ratio, -1, 1)).sum(axis=0) / length
+
+    z = errors[:, line, band] / spread[band][None]
+    inside, offset = _best_run(z)
+    length = at_least(inside.sum(axis=0), 1)
+    score = (inside * xp.clip(z, -_CAP, _CAP)).sum(axis=0) * xp.sign(offset)
+    run = searched & placed(
+        (score > _RUN_SCORE * (length * usual[band]) ** 0.5) & (length >= SHORTEST)
     )
-    found &= window_sum(wide.astype(np.uint8), (1,) * 5, (2,)) == 0
-    lone = found & (window_sum(sums, (1, 0, 1), (2,)) * sums < square / 3)
-    # The ends of a stripe lie in blocks whose own runs fall short.
-    ends = (window_sum(found.astype(np.uint8), (1, 1, 1), (axis,)) > 0) & (blocks**2 > _BLOCK)
-    return found | ends, *(xp.asarray(xp.count_nonzero(x), z.dtype) / x.size for x in (lone, found))
+    # A strong stripe misleads the prediction of the other bands, until it has come off.
+    energy = xp.where(run, placed(offset**2 * length), 0)
+    run &= 2 * energy >= energy.max(axis=1, keepdims=True)
+    wide = run & placed(_CLEARLY * xp.minimum(share(0, -1), share(0, 1)) > 1)
+    lone = run & (window_sum(wide.astype(np.uint8), (1,) * 5, (1,)) == 0)
+    lone &= placed(sum(share(k, 0) for k in (-2, -1, 1, 2)) < 1.5)
+    size = offset * spread[band]
+    lone &= placed(abs(size)) > _CLEARLY * whole
+    covers = (xp.where(x, placed(length), 0).sum() for x in (lone, run))
+    return placed(inside * xp.where(lone[line, band], size, 0)[None]), *covers
+
+
+def _best_run(z: Tensor) -> tuple[Tensor, Tensor]:
+    """1 within the likeliest run of each column of z, and its offset a."""
+    xp, places = namespace(z), np.arange(len(z) + 1, dtype=z.dtype)[:, None]
+
+    def sums(x: Tensor) -> Tensor:
+        return xp.pad(x.cumsum(axis=0), [(1, 0), (0, 0)])
+
+    def largest(x: Tensor) -> Tensor:
+        return x.argmax(axis=0)[None].astype(z.dtype)
+
+    def between(first: Tensor, second: Tensor) -> Tensor:
+        return ((places[:-1] >= first) != (places[:-1] >= second)).astype(z.dtype)
+
+    def mean(x: Tensor) -> Tensor:
+        return (inside * x).sum(axis=0)[None] / at_least(inside.sum(axis=0)[None], 1)
+
+    # One end is where the sums bend most, and each end then gives the other.
+    capped = sums(xp.clip(z, -_CAP, _CAP))
+    start = end = largest(abs(capped - capped[-1:] * places / len(z)))
+    for _ in range(2):
+        rise = capped - xp.take_along_axis(capped, end.astype(np.int32), axis=0)
+        start, end = end, largest(rise**2 / at_least(abs(places - end), SHORTEST))
+    inside, early = between(start, end), 2 * places <= start + end
+    # Given a, an entry belongs to the run if it is nearer to a than to 0.
+    half, reach = mean(z) / 2, at_least(abs(mean(z)) / 2, _CAP)
+    gain = sums(xp.clip(z - half, -reach, reach) * xp.sign(half))
+    inside = between(
+        largest(xp.where(early, -gain, -np.inf)), largest(xp.where(early, -np.inf, gain))
+    )
+    return inside, (mean(z) + mean(xp.clip(z - mean(z), -_CAP, _CAP)))[0]

@@ -5,9 +5,13 @@ step δ from column j to column j + 1 is
 
     δ = (γⱼ₊₁ − γⱼ) · f + the scene's own step
 
-for a pattern f: the pixel's spectrum for a gain that all bands share, ones for a shared offset, and
-each image alone for the rest. The scene's steps have heavy tails, so flat places carry the fit.
-Least squares along each line give the steps of γ, which `steps` sums up.
+where f is the pixel's spectrum for a gain that all bands share, and one image for the rest. Robust
+least squares along the line measure γⱼ₊₁ − γⱼ as zⱼ, with a variance vⱼ. A stripe steps back at the
+next line, in both halves of the image, and an edge does neither:
+
+    rebound      eⱼ = −zⱼ in one half · zⱼ₊₁ in the other
+    population   Σ eⱼ / vⱼ > 4 standard errors, of which no line gives over a third
+    stripes      γ = argmin Σ (zⱼ − γⱼ₊₁ + γⱼ)² / vⱼ + Σ γⱼ² / τⱼ,    mean τ = mean e
 """
 
 from typing import NamedTuple
@@ -15,87 +19,72 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, dot, gram, last_sum, namespace, repeat
+from jaxtoss._numerics.linalg import eigen, solve_tridiagonal, window_sum
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace, repeat
 from jaxtoss.hsi.auto.defects.lines import PARTS, parts_of
-from jaxtoss.hsi.auto.defects.steps import Evidence, integrate, weigh_steps
 
 SHORTEST = 6 * PARTS
 """Each part of a line needs a few pixels."""
 
 # The stripes that are left spoil the weights, so each pass finds more of them.
-_PASSES = 4
+_PASSES, _REWEIGHTINGS = 2, 8
 # No step weighs more than one over this, where the usual step weighs 1.
 _FLATTEST = 0.1
+# In standard errors: for the gain, and for the many images. A false stripe erases a line's mean.
+_EVIDENCE = 4, 6
+# In v. A blurred edge has a negative rebound, which must not outvote the stripes.
+_EDGE = 2
+# The degrees of freedom of z's errors: a few of them are edges along the whole line.
+_DEGREES = 4
+# Up to this kurtosis every line is taken to be off. Beyond it, a sound line has this share of τ.
+_DENSE, _SOUND = 4, 0.01
 
 
-class Columns(NamedTuple):
-    """What the stripes along one axis are fitted to. For rows, the images are transposed."""
+class _Steps(NamedTuple):
+    """z and v as (lines − 1, patterns), and τ as (1, patterns); it is 0 with no population."""
 
-    signal: Tensor
-    """The (height, width, r) images, counted from the input's zero."""
-    live: Tensor
-    scaled: Tensor
-    """The factor on the images' own patterns."""
-    ones: Tensor
-    """(1, 1, r): the images of a flat spectrum."""
-    foretold: Tensor
-    """The variance of the stripes that single bands have, in units of the noise's."""
+    z: Tensor
+    variance: Tensor
+    tau: Tensor
 
 
-def fit_columns(columns: Columns) -> Tensor:
-    """γ, as (width, 2 + r): the shared gain, the shared offset, and each image's own offset."""
-    xp, (_, width, count) = namespace(columns.signal), columns.signal.shape
-    none = xp.zeros((width, count + 2), columns.signal.dtype) * columns.ones[0, :, :1]
-    kinds = np.minimum(np.arange(count + 2, dtype=np.int32), 2)[None]
+def find_columns(
+    signal: Tensor, live: Tensor, scale: Tensor, foretold: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The stripes of (height, width, r) images, and each column's shared gain.
 
-    # If a first look finds no pattern of a kind, neither does a later one.
-    present = _evidence(columns, none).present
+    The images count from the input's zero, and `scale` multiplies each one's own stripes. A τ up
+    to the one `foretold` by the stripes of single bands needs no further evidence.
+    """
+    xp, (_, width, count) = namespace(signal), signal.shape
+    # Steps along the lines hold no stripes. Their axes make the scene's steps independent.
+    along = xp.diff(signal, axis=0)
+    weights = _flatness(along, live[1:] * live[:-1])[0]
+    axes = eigen(gram(along, along * weights))[1]
+    signal, is_gain = dot(signal, axes), (np.arange(1 + count) == 0)[None]
+
+    def stripes(gamma: Tensor) -> Tensor:
+        return gamma[None, :, :1] * signal + gamma[None, :, 1:] * scale
+
+    def measure(gamma: Tensor, left: Tensor) -> _Steps:
+        z, weights, doubt = _by_part(left, live, scale)
+        z = z + xp.diff(gamma, axis=0)[None]
+        return _evidence(z, weights, doubt, foretold)
 
     def refine(index: Tensor, gamma: Tensor) -> Tensor:
-        # The three kinds of pattern overlap, so they take turns.
-        due = kinds == index % 3
-        return if_needed(
-            (due & present).any(),
-            lambda: xp.where(due, integrate(_evidence(columns, gamma)), gamma),
-            gamma,
-        )
+        # The two kinds of pattern overlap, so they take turns.
+        due = is_gain == (index % 2 == 0)
 
-    return repeat(3 * _PASSES, refine, none)
+        def renewed() -> Tensor:
+            return xp.where(due, _integrate(measure(gamma, signal - stripes(gamma))), gamma)
 
+        return if_needed((due & present).any(), renewed, gamma)
 
-def _evidence(columns: Columns, gamma: Tensor) -> Evidence:
-    """The steps of γ, measured on what the last `gamma` leaves."""
-    signal, live, scaled, ones, foretold = columns
-    xp, dtype, last = namespace(signal), signal.dtype, gamma[None]
-    left = signal * (1 - last[..., :1]) - last[..., 1:2] * ones - scaled * last[..., 2:]
-    delta, middle = xp.diff(left, axis=1), (left[:, 1:] + left[:, :-1]) / 2
-    weights, precision = _flatness(delta, live[:, 1:] * live[:, :-1])
-    factor, parts = (scaled[:, 1:] + scaled[:, :-1]) / 2, parts_of(live, 0).T
-
-    def by_part(x: Tensor, weight: Tensor = weights) -> Tensor:
-        return dot(parts[None] * weight.transpose(1, 2, 0), x.swapaxes(0, 1)).swapaxes(0, 1)
-
-    def by_pattern(gain: Tensor, offset: Tensor, own: Tensor) -> Tensor:
-        shared = [last_sum(x * precision) for x in (gain, offset)]
-        return xp.concatenate([*shared, own * precision], axis=2)
-
-    products = by_pattern(
-        by_part(middle * delta), ones * by_part(delta), by_part(delta, weights * factor)
-    )
-    squares = (
-        by_pattern(by_part(middle**2), ones**2 * by_part(1 + 0 * factor), by_part(factor**2))
-        + 1e-30
-    )
-    # A line of the scene has a spectrum of its own, which a shared pattern leaves unexplained.
-    # Chance leaves up to two for each image.
-    count = xp.sign(precision).sum()
-    shared = (np.arange(gamma.shape[1]) < 2).astype(dtype)[None]
-    explained = products.sum(axis=0) ** 2 / squares.sum(axis=0)
-    rest = xp.maximum(last_sum(explained[:, 2:]) - explained - 2 * count, 0)
-    doubt = shared * rest / (count * squares.sum(axis=0) + 1e-30)
-    steps = products / squares + xp.diff(last, axis=1)
-    return weigh_steps(steps, squares, doubt, (1 - shared) * foretold)
+    none = xp.zeros((width, 1 + count), signal.dtype) * live[0]
+    present = measure(none, signal).tau > 0
+    gamma = repeat(2 * _PASSES, refine, none)
+    found = if_needed(present.any(), lambda: dot(stripes(gamma), axes.T) * live, 0 * signal)
+    return found, gamma[:, 0]
 
 
 def _flatness(delta: Tensor, paired: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,3 +97,73 @@ def _flatness(delta: Tensor, paired: Tensor) -> tuple[Tensor, Tensor]:
         size = dot(squares, xp.sqrt(precision).T) / (xp.sqrt(variance).sum() + 1e-9)
         weights = paired / (_FLATTEST + window_sum(size, (0.25, 0.5, 0.25), (0,)))
     return weights, precision.reshape(1, 1, -1)
+
+
+def _by_part(images: Tensor, live: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """z and its weights, as (parts, lines − 1, patterns); and what a misfit adds to v."""
+    xp, delta = namespace(images), namespace(images).diff(images, axis=1)
+    weights, precision = _flatness(delta, live[:, 1:] * live[:, :-1])
+    parts = parts_of(live, 0).T[None] * weights.transpose(1, 2, 0)
+
+    def sums(gain: Tensor, own: Tensor) -> Tensor:
+        gain, own = (dot(parts, x.swapaxes(0, 1)).swapaxes(0, 1) * precision for x in (gain, own))
+        return xp.concatenate([last_sum(gain), own], axis=2)
+
+    spectrum, factor = ((x[:, 1:] + x[:, :-1]) / 2 for x in (images, scale))
+    products, squares = sums(spectrum * delta, factor * delta), sums(spectrum**2, factor**2) + 1e-30
+    # A line of the scene has a spectrum of its own. Chance leaves up to two for each image.
+    explained, count = products.sum(axis=0) ** 2 / squares.sum(axis=0), xp.sign(precision).sum()
+    rest = at_least(last_sum(explained[:, 1:]) - explained[:, :1] - 2 * count, 0)
+    doubt = rest / (count * squares[..., :1].sum(axis=0) + 1e-30)
+    return products / squares, squares, xp.pad(doubt, [(0, 0), (0, images.shape[2])])
+
+
+def _total(x: Tensor) -> Tensor:
+    return x.sum(axis=0, keepdims=True)
+
+
+def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _Steps:
+    xp, total = namespace(z), weights.sum(axis=0)
+    measured = (total > 1e-20).astype(z.dtype)
+    step, count = measured * (weights * z).sum(axis=0) / total, at_least(_total(measured), 1)
+    scatter = (weights * (z - step[None]) ** 2).sum(axis=0) / (PARTS - 1)
+    # A line's own scatter has three degrees of freedom, so the usual one counts as much. The mean
+    # of such a χ² is 1.45 times its geometric mean.
+    usual = 1.45 * xp.exp(_total(measured * xp.log(scatter + 1e-12)) / count)
+    variance = xp.where(measured > 0, (scatter + usual) / (2 * total) + doubt + 1e-15, 1e15)
+
+    # A half with little weight has a wild z, so each is scaled to the variance 2v.
+    sums, halves = (x.reshape(2, -1, *z.shape[1:]).sum(axis=1) for x in (weights * z, weights))
+    first, second = sums / xp.sqrt(halves) / xp.sqrt(total / 2)[None]
+    rebound = -(first[1:] * second[:-1] + second[1:] * first[:-1]) / 2
+    both = xp.sqrt(variance[1:]) * xp.sqrt(variance[:-1])
+    # With the correlation that neighbouring steps have, e has the variance 3.5 v².
+    own = np.arange(z.shape[2])[None] > 0
+    bar = np.where(own, *_EVIDENCE[::-1]).astype(z.dtype) * xp.sqrt(3.5 * count)
+    rebound = xp.maximum(rebound, -_EDGE * both)
+    population = _total(xp.minimum(rebound / both, bar / 3)) > bar
+    sure = measured[1:] * measured[:-1] / (both + usual * count / _total(total))
+    tau = at_least(_total(sure * rebound) / (_total(sure) + 1e-30), 0)
+    return _Steps(
+        step, variance, xp.where(population, tau, xp.where(own, xp.minimum(tau, foretold), 0))
+    )
+
+
+def _integrate(steps: _Steps) -> Tensor:
+    """γ, as (lines, patterns)."""
+    xp, (z, variance, tau) = namespace(steps.z), steps
+
+    def solved(v: Tensor, prior: Tensor) -> Tensor:
+        before, after = (xp.pad(1 / v, [pad, (0, 0)]) for pad in ((1, 0), (0, 1)))
+        right = -xp.diff(xp.pad(z / v, [(1, 1), (0, 0)]), axis=0)
+        # The steps leave a constant free, and rounding must not make it negative.
+        diagonal = (before + after) * (1 + 1e-5) + 1 / (prior + 1e-15)
+        return solve_tridiagonal(-before, diagonal, -after, right)
+
+    def reweight(_: Tensor, gamma: Tensor) -> Tensor:
+        kurtosis = _total(gamma**4) * len(z) / (_total(gamma**2) ** 2 + 1e-30)
+        dense = xp.minimum(_DENSE / (kurtosis + 1e-6), 1) ** 2
+        v = variance + (z - xp.diff(gamma, axis=0)) ** 2 / _DEGREES
+        return solved(v, dense * tau + (1 - dense) * (gamma**2 + _SOUND * tau))
+
+    return repeat(_REWEIGHTINGS, reweight, solved(variance, tau)) * xp.sign(tau)

@@ -3,97 +3,87 @@
 Several bands share them, so they pass for directions of the subspace. With d the fine detail of a
 combination of the images, scaled to a variance of 1, and s the best long step:
 
-    stripes    mean(d(p) · (d(p + s) − d(p + s mirrored))) > 0.6
-    and        mean(d(p) · d(p + s)) > 0.11, with d clipped to ±1
+    repeats      mean(d(p) · (d(p + s) − d(p + s mirrored))) > 0.3, in under a third of the bands
+    population   the best one repeats by 0.6, and by 0.11 with d clipped to ±1
 
-The second test asks that they cover the image, which a road or a row of like objects does not.
+The clipped test asks that they cover the image, which a road or a row of like objects does not.
 """
 
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.linalg import eigen, inverse_root, neighbour_mean
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, namespace, pixel_sum
+from jaxtoss._numerics.linalg import eigen, inverse, inverse_root, neighbour_mean
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace
 
-# In pixels: a scene's detail has died away by the first, and the second resolves any angle.
-_SHORTEST_STEP, _LONGEST_STEP = 8, 16
-SHORTEST = 3 * _LONGEST_STEP
+# In pixels: a scene's detail has died away by half of this step, which resolves any angle.
+_STEP = 16
+SHORTEST = 3 * _STEP
 """The least side of an image that can show them."""
-# One direction must repeat this well before any is taken for stripes; the others need less.
-_SURE, _LIKELY = 0.6, 0.3
-# Stripes change from line to line: their variance is at most this multiple of their detail's.
-_SMOOTHEST = 6.0
+_LIKELY, _SURE = 0.3, 0.6
 # One line across the smallest image gives 0.07.
 _WIDESPREAD = 0.11
-# The least share of a component, or of a band's variance, that counts as striped.
-_LEAST_SHARE = 0.1
-# The pixel grid makes a stripe this much stronger in one place than in the next few.
-_JAGGED = 1.5
+# The least share of a band's detail that counts as striped. Chance gives about a hundredth.
+_LEAST_SHARE = 0.03
 
 
-def find_slanted(scores: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
-    """(height, width, 2r) images and (2r, bands) spectra, whose product is the stripes.
+def find_slanted(images: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """Images and spectra whose product is the stripes of `images` @ `spectra`, in noise levels."""
+    xp, identity = namespace(images), np.eye(images.shape[2], dtype=images.dtype)
+    corner, inside = (x[: 8 * _STEP, : 8 * _STEP] for x in (images, live))
+    detail, pixels = (corner - neighbour_mean(corner, inside)) * inside, at_least(inside.sum(), 1)
 
-    `scores` are uncorrelated images of variance 1, and `spectra` theirs in units of the noise.
-    """
-    xp, count = namespace(scores), scores.shape[2]
-    identity = xp.eye(count, dtype=scores.dtype)
-    detail = ((scores - neighbour_mean(scores, live)) * live)[
-        : 8 * _LONGEST_STEP, : 8 * _LONGEST_STEP
-    ]
-    inside = live[: len(detail), : detail.shape[1]]
-    covariance = gram(detail, detail) / at_least(inside.sum(), 1) + 1e-4 * identity
-    flatten = inverse_root(covariance).T
-    detail = dot(detail, flatten)
+    def covariance(x: Tensor) -> Tensor:
+        return gram(x, x) / pixels * (1 + 1e-4 * identity) + 0.1 * identity
 
-    down, right = _best_step(detail)
-    repeats = gram(detail, _shifted(detail, down, right) - _shifted(detail, down, -right))
-    overlap = at_least((inside * _shifted(inside, down, right)).sum(), 1)
+    def whitened(x: Tensor) -> Tensor:
+        return dot(x, inverse_root(covariance(x)).T)
+
+    def onward(x: Tensor, steps: int = 1) -> Tensor:
+        return _shifted(x, steps * down, steps * right)
+
+    down, right = _best_step(whitened(detail))
+    paired = inside * onward(inside)
+    # A step along the stripes shows the scene alone. Where that is busy, a pixel counts for less.
+    busy = last_sum((detail - onward(detail)) ** 2) * paired
+    busy = xp.maximum(busy, onward(busy, -1))
+    detail = detail / xp.sqrt(1 + busy / (xp.median(busy) + 1e-9))
+    white, overlap = whitened(detail), at_least(paired.sum(), 1)
+    repeats = gram(white, onward(white) - _shifted(white, down, -right))
     correlations, vectors = eigen((repeats + repeats.T) / (2 * overlap))
-    filters = dot(flatten, vectors)
-    signatures = dot(covariance, filters)
-    striped = (correlations > _LIKELY) & ((filters**2).sum(axis=0) < _SMOOTHEST)
-    clipped = xp.clip(dot(detail, vectors), -1, 1)
-    striped &= pixel_sum(clipped * _shifted(clipped, down, right))[0, 0] > _WIDESPREAD * overlap
-    # The leading component is the scene, whatever it looks like.
-    striped &= signatures[0] ** 2 < 0.25 * (signatures**2).sum(axis=0)
-    signatures = xp.where((striped & (striped & (correlations > _SURE)).any())[None], signatures, 0)
-    # A chance correlation with a strong component of the scene would take much of it along.
-    share = (signatures**2).sum(axis=1) / xp.diagonal(covariance)
-    signatures = xp.where((share > _LEAST_SHARE)[:, None], signatures, 0)
+    best = xp.clip(dot(white, vectors[:, :1]), -1, 1)
+    population = (correlations[0] > _SURE) & ((best * onward(best)).sum() > _WIDESPREAD * overlap)
 
     def stripes() -> tuple[Tensor, Tensor]:
-        # Projecting the uncorrelated scores takes the stripes with as little scene as can be.
-        root = dot(inverse_root(gram(signatures, signatures) + 1e-4 * identity), signatures.T)
-        images, own = dot(scores, root.T) * live, dot(root, spectra)
+        patterns, total = gram(detail, dot(white, vectors)) / pixels, covariance(detail)
+        # A fault belongs to a few detectors. Rows of crops show across the spectrum.
+        power = dot(patterns.T, spectra) ** 2
+        narrow = 3 * power.sum(axis=1) ** 2 < spectra.shape[1] * (power**2).sum(axis=1)
+        striped = (correlations > _LIKELY) & narrow
+        patterns = xp.where(striped[None], patterns, 0)
+        # Generalised least squares, against the scene.
+        weighted = dot(inverse(covariance((corner - onward(corner)) * paired)), patterns)
+        sizes = dot(images, dot(weighted, inverse(gram(patterns, weighted) + 1e-6 * identity)))
         # A stripe goes on. What stands out of its line is an object, and would leave a ghost.
-        others = xp.stack([_shifted(images, k * down, k * right) for k in (-2, -1, 1, 2)])
-        reach = xp.abs(others).max(axis=0)
-        images = xp.clip(images, -_JAGGED * reach, _JAGGED * reach)
-        # Five samples along a stripe keep it and a fifth of the scene. That loses its jagged
-        # edges, which matters in the bands that the stripes dominate.
-        along, counted = (
-            sum(_shifted(x, k * down, k * right) for k in range(-2, 3)) for x in (images, live)
+        others, there = (xp.stack([onward(x, k) for k in (-2, -1, 1, 2)]) for x in (sizes, live))
+        low, high = (xp.where(there > 0, others, end) for end in (np.inf, -np.inf))
+        sizes = xp.where(
+            there.any(axis=0), xp.clip(sizes, low.min(axis=0), high.max(axis=0)), sizes
         )
-        dominance = (own**2).sum(axis=0) / ((spectra**2).sum(axis=0) + 1)
-        jagged = own * xp.minimum(dominance / _LEAST_SHARE, 1)[None]
-        both = xp.concatenate([images, along / at_least(counted, 1)], axis=2)
-        return both, xp.concatenate([jagged, own - jagged])
+        own = dot(patterns.T, spectra)
+        share = (own**2).sum(axis=0) / ((dot(total, spectra) * spectra).sum(axis=0) + 1)
+        return sizes * live, xp.where(share[None] > _LEAST_SHARE, own, 0)
 
-    shapes = (*scores.shape[:2], 2 * count), (2 * count, spectra.shape[1])
-    none = tuple(xp.broadcast_to(0 * identity[0, 0], shape) for shape in shapes)
-    return if_needed(xp.any(signatures != 0), stripes, none)  # pyright: ignore[reportReturnType]
+    return if_needed(population, stripes, (0 * images, 0 * spectra))
 
 
 def _shifted(images: Tensor, down: Tensor, right: Tensor) -> Tensor:
     """Each pixel gets the one so far on, or zero."""
-    xp = namespace(images)
+    xp, (height, width, _) = namespace(images), images.shape
     rows, columns = (
-        np.arange(n, dtype=np.int32) + d for n, d in zip(images.shape, (down, right), strict=False)
+        np.arange(height, dtype=np.int32) + down,
+        np.arange(width, dtype=np.int32) + right,
     )
-    inside = ((rows >= 0) & (rows < len(rows)))[:, None] & (
-        (columns >= 0) & (columns < len(columns))
-    )[None]
+    inside = ((rows >= 0) & (rows < height))[:, None] & ((columns >= 0) & (columns < width))[None]
     return xp.roll(images, (-down, -right), (0, 1)) * inside[..., None].astype(images.dtype)
 
 
@@ -103,10 +93,8 @@ def _best_step(detail: Tensor) -> tuple[Tensor, Tensor]:
     # Clipped, so that a few bright objects do not choose it.
     terms = xp.fft.rfft2(xp.moveaxis(xp.clip(detail, -3, 3), 2, 0).astype(np.float32))
     lagged = xp.fft.irfft2((terms.real**2 + terms.imag**2).sum(axis=0), detail.shape[:2])
-    down, right = np.mgrid[1 : _LONGEST_STEP + 1, -_LONGEST_STEP : _LONGEST_STEP + 1].astype(
-        np.int32
-    )
-    long = np.maximum(down, abs(right)) >= _SHORTEST_STEP
+    down, right = np.mgrid[1 : _STEP + 1, -_STEP : _STEP + 1].astype(np.int32)
+    long = np.maximum(down, abs(right)) >= _STEP // 2
     down, right = down[long], right[long]
     best = xp.argmax(lagged[down, right] - lagged[down, -right])
     return xp.asarray(down)[best], xp.asarray(right)[best]

@@ -1,10 +1,12 @@
 """Whether what was removed looks like the fitted noise, and how much of it to give back if not.
 
-z is what was removed, in standard deviations of the law. Noise leaves it
+z is what was removed as noise, in standard deviations of the law. A sound result leaves
 
-    as correlated between pixels as the law says       or else a place holds scene,
-    with a mean of zero in each band                   or else the band was shifted,
-    beyond 5 about as often as there are impulses      or else the scene was rejected.
+    z as correlated between pixels as the law says      or else a place holds scene,
+    z with a mean of zero in each band                  or else the band was shifted,
+    Σ z small beside the flux of what stands out        or else a faint source lost its flux,
+    about as many impulses as the law has               or else the scene was rejected,
+    stripes that the input's own neighbours show        or else they were invented.
 
 The verdicts on the law itself are the fit's, and so the same in every tile.
 """
@@ -16,8 +18,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_products
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_products, pixel_sum
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
 
@@ -28,8 +31,12 @@ _PLACE = 9
 _SCENE = 0.4
 # A shift of this many standard deviations adds a tenth to the input's error.
 _SHIFT = 0.3
-# Outliers may exceed the fitted share by half, and by this much; but never be the majority.
-_SPARE_OUTLIERS, _MOST_OUTLIERS = 0.05, 0.6
+# Outliers may exceed the fitted share by half, and by this much.
+_SPARE_OUTLIERS = 0.05
+# Of the entries for outliers, or of the votes against a stripe. True stripes get up to a half.
+_MAJORITY = 0.6
+# The share of its flux that a source may lose. Real scenes lose under a hundredth.
+_LOST_FLUX = 0.05
 # Every statistic must also be this many standard errors from what noise gives.
 _CHANCE = 5
 
@@ -56,18 +63,26 @@ class Check(eqx.Module):
     """The largest share that any band of a pixel got back, shifts and outliers aside."""
     understated: Bool[Array, " bands"] = eqx.field(default=None)
     """The bands whose noise level is less than half of what the data shows."""
+    invented: Bool[Array, " bands"] = eqx.field(default=None)
+    """The bands that had stripes taken from them which their neighbouring pixels do not show."""
+    faint: Bool[Array, "height width"] = eqx.field(default=None)
+    """Where a faint, extended source lost over a twentieth of its flux."""
 
     def __post_init__(self) -> None:
-        if self.understated is None:
-            self.understated = self.shifted & False
+        for name, like in (
+            ("understated", "shifted"),
+            ("invented", "shifted"),
+            ("faint", "structure"),
+        ):
+            if getattr(self, name) is None:
+                setattr(self, name, getattr(self, like) & False)
 
     @property
     def passed(self) -> Bool[Array, ""]:
         """Whether nothing was found."""
-        in_bands = (
-            self.shifted | self.outliers | self.overstated | self.roughened
-        ) | self.understated
-        return ~(self.structure.any(axis=(-2, -1)) | in_bands.any(axis=-1))
+        law = self.overstated | self.understated | self.roughened
+        in_bands = law | self.shifted | self.outliers | self.invented
+        return ~((self.structure | self.faint).any(axis=(-2, -1)) | in_bands.any(axis=-1))
 
     def describe(self, bands: np.ndarray | None = None) -> list[str]:
         """Each finding in words, outside `jit`. `bands` are the numbers to call the bands by."""
@@ -78,12 +93,15 @@ class Check(eqx.Module):
         for flags, finding in (
             (self.shifted, "the mean moved"),
             (self.outliers, "implausibly many entries were taken for outliers"),
+            (self.invented, "stripes were found that the neighbouring pixels do not show,"),
             (self.overstated, "the noise level is over twice what the data shows"),
             (self.understated, "the noise level is under half of what the data shows"),
             (self.roughened, "the result was rougher than the input, or unlike it,"),
         ):
             if np.any(flags):
                 said.append(f"{finding} in {bands_in_words(numbers[np.asarray(flags)])}")
+        if (faint := np.asarray(self.faint)).any():
+            said.append(f"a faint source lost flux in {place_in_words(faint)}; sum the input there")
         return said
 
 
@@ -101,14 +119,6 @@ def bands_in_words(numbers: np.ndarray) -> str:
     return f"band{'s' * (len(numbers) > 1)} {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
 
 
-class Tally(NamedTuple):
-    """Sums over the pixels, by band."""
-
-    entries: Tensor
-    removed: Tensor
-    impulses: Tensor
-
-
 class Remedy(NamedTuple):
     """The findings, and what to give back for them."""
 
@@ -120,39 +130,100 @@ class Remedy(NamedTuple):
     """(1, 1, bands), in the solve's units."""
 
 
-def by_pixel(z: Tensor, usable: Tensor, fit: Fit, core: slice) -> Tensor:
-    """(rows, width, 6): the sums over the bands that `inspect` needs, for the `core` of a strip."""
+def _cells(length: int, dtype: np.dtype) -> np.ndarray:
+    """(cells, length): overlapping tents, a place apart, that add up to 1."""
+    centres = np.arange(0, length + _PLACE - 1, _PLACE)
+    return np.maximum(1 - abs(np.arange(length) - centres[:, None]) / _PLACE, 0).astype(dtype)
+
+
+def sums(z: Tensor, deviation: Tensor, usable: Tensor, hit: Tensor, fit: Fit, core: slice) -> tuple:
+    """What `inspect` needs of the `core` of a strip: maps of it, and (2, bands) counts."""
     xp, over = namespace(z), fit.overstated.astype(z.dtype)
     down = xp.pad(pixel_products(z[1:], z[:-1]), [(0, 1), (0, 0), (0, 0)])[core]
-    z, bands = z[core], xp.stack([1 + 0 * over, over * fit.bands.excess**2], axis=1)
-    across = xp.pad(pixel_products(z[:, 1:], z[:, :-1]), [(0, 0), (0, 1), (0, 0)])
-    return xp.concatenate(
-        [down, across, dot(z * z, bands), dot(usable[core], xp.sign(bands))], axis=2
+    removed = dot(_cells(z.shape[1], z.dtype)[None], (z * deviation)[core])
+    z, usable, bands = (
+        z[core],
+        usable[core],
+        xp.stack([1 + 0 * over, over * fit.bands.excess**2], 1),
     )
+    across = xp.pad(pixel_products(z[:, 1:], z[:, :-1]), [(0, 0), (0, 1), (0, 0)])
+    places = xp.concatenate([down, across, dot(z * z, bands), dot(usable, xp.sign(bands))], axis=2)
+    hits = if_needed(hit.any(), lambda: pixel_sum(hit[core].astype(z.dtype)), 0 * z[:1, :1])
+    return (places, removed), xp.concatenate([pixel_sum(usable), hits])[:, 0]
 
 
-def inspect(sums: Tensor, tally: Tally, noise: Noise, fit: Fit) -> Remedy:
-    """The findings, from the sums `by_pixel` and by band. `noise` is in the solve's units."""
-    xp, counts = namespace(sums), at_least(tally.entries[0, 0], 1)
-    structure, to_scene, to_floor = _places(sums, noise)
-    plausible = xp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MOST_OUTLIERS)
-    outliers = tally.impulses[0, 0] > plausible * counts + _CHANCE * xp.sqrt(counts) / 2
+def votes(values: Tensor, stripes: Tensor, deviation: Tensor, core: slice) -> Tensor:
+    """(2, bands): the clear steps of the `stripes`, and those of which the input has under half."""
+    xp, rows = namespace(values), np.arange(len(values) - 1)[core]
+
+    def steps(x: Tensor) -> Tensor:
+        # Every fourth entry along a line is enough, whichever way it runs.
+        across, down = xp.diff(x[rows[::4]], axis=1), x[rows + 1, ::4] - x[rows, ::4]
+        return xp.concatenate([part.reshape(1, -1, x.shape[2]) for part in (across, down)], axis=1)
+
+    taken, shown = steps(stripes), steps(values)
+    clear = abs(taken) > 2 * deviation.mean(axis=(0, 1), keepdims=True)
+    against = clear & (2 * shown * taken < taken**2)
+    return xp.concatenate([pixel_sum(x.astype(values.dtype))[0] for x in (clear, against)])
+
+
+def inspect(maps: tuple, tally: Tensor, noise: Noise, fit: Fit) -> Remedy:
+    """The findings, from the `sums` and the `votes`. `noise` is in the solve's units."""
+    (places, removed, estimate, live), (entries, impulses, clear, against) = maps, tally
+    xp, entries = namespace(places), at_least(entries, 1)
+    structure, to_scene, to_floor = _places(places, noise)
+
+    def over(count: Tensor, share: Tensor | float, total: Tensor) -> Tensor:
+        return count > share * total + _CHANCE * xp.sqrt(total) / 2
+
+    plausible = xp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MAJORITY)
     # What goes back anyway is no longer part of the shift.
     returned = xp.maximum(to_scene, to_floor)
     left = 1 - xp.where(fit.overstated, returned.mean(), to_scene.mean())
-    shift = tally.removed[0, 0] / counts
-    pixels = counts / at_least(noise.pixel_correlation_length.prod(), 1)
+    shift = pixel_sum(removed)[0, 0] / entries
+    pixels = entries / at_least(noise.pixel_correlation_length.prod(), 1)
     shifted = abs(shift) > (_SHIFT + _CHANCE / xp.sqrt(pixels)) * noise.sigma
     check = Check(
         structure,
         shifted,
-        outliers,
+        over(impulses, plausible, entries),
         fit.overstated,
         fit.bands.unfollowed,
         returned[..., 0],
         fit.understated,
+        over(against, _MAJORITY, clear),
+        _faint(
+            removed / noise.sigma[None, None],
+            estimate.images,
+            estimate.spectra / noise.sigma[None],
+            live,
+        ),
     )
     return Remedy(check, to_scene, to_floor, xp.where(shifted, left * shift, 0)[None, None])
+
+
+def _faint(removed: Tensor, images: Tensor, spectra: Tensor, live: Tensor) -> Tensor:
+    """The pixels of sources that lost flux. `removed` has been summed over `_cells` of columns.
+
+    A source is where the input, summed over a cell and three bands, stands out of its band.
+    """
+    xp, (down, across) = namespace(live), (_cells(n, live.dtype) for n in live.shape[:2])
+
+    def of_rows(x: Tensor) -> Tensor:
+        return dot(down, x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+
+    count = at_least(of_rows(dot(across[None], live)), 1)
+    removed, kept = of_rows(removed), dot(of_rows(dot(across[None], images * live)), spectra)
+    flux = kept + removed - count * xp.median((kept + removed) / count, axis=(0, 1), keepdims=True)
+    flux, removed = (window_sum(x, (1, 2, 1), (2,)) for x in (flux, removed))
+    # The median square of a standard normal is 0.455. An empty sky gives the noise's variance.
+    variance = count * xp.median(flux**2 / count) / 0.455
+    source = (flux**2 > _CHANCE**2 * variance).astype(live.dtype)
+    lost = (source * xp.sign(flux) * removed).sum()
+    # Overlapping cells share their noise, which makes this three standard errors.
+    chance = 1.5 * _CHANCE * xp.sqrt((source * variance).sum())
+    found = (lost > _LOST_FLUX * (source * abs(flux)).sum()) & (lost > chance)
+    return found & (dot(down.T, dot(source.max(axis=2), across)) > 0.5)
 
 
 def _places(sums: Tensor, noise: Noise) -> tuple[Tensor, Tensor, Tensor]:
