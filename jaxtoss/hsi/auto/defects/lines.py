@@ -4,7 +4,8 @@
 
 o and g are fitted by least squares, and shrunk under a prior in which most lines are sound. A
 scene also shows in these fits, but about as much along either axis and unevenly along a line. So
-the quieter axis, and the scatter between a line's parts, say how much is no stripe.
+the quieter axis, the scatter between a line's parts, and its contrast in all bands say how much is
+no stripe.
 
 Arrays of (lines, bands) hold the columns first and then the rows.
 """
@@ -35,6 +36,8 @@ _CHANCE = 4
 _BRIGHT = 2.5
 # A line with little contrast says nothing of its gain; this is the prior's width.
 _LARGEST_GAIN = 0.5
+# Along a road or an edge, m misses up to this share of the line's contrast with those beside it.
+_MISSED = 0.03
 # A running median over this many lines either way holds the scene's part of the fits.
 _WIDEST = 4
 # More would let the fits drift along the subspace, where only `shared` can tell.
@@ -154,8 +157,11 @@ def refit(
     leverage, moment = at_least(tt - (t + arm) * centre[None], 0), rt - r * centre[None]
     wanted = np.repeat(axes, [width, n.shape[1] - width])[:, None].astype(white.dtype)
 
+    bend = ((centre - _running_median(centre, width)) ** 2 / white).mean(axis=1, keepdims=True)
+    missed = _MISSED**2 * bend * white * count
+
     def shrunk(fits: Tensor, weights: Tensor, left: Tensor) -> Tensor:
-        scatter = (left**2 / (weights + 1e-12)).sum(axis=0) / (PARTS - 1)
+        scatter = (left**2 / (weights + 1e-12)).sum(axis=0) / (PARTS - 1) + missed
         # What only one part of a line shows is no evidence.
         weights = (weights.sum(axis=0) - weights.max(axis=0)) * PARTS / (PARTS - 1)
         return wanted * _shrink(fits, weights, scatter, width, white)

@@ -2,7 +2,8 @@
 
 The likeliest run of a line has the largest Z = Σ r / (s √length), with s the noise's level.
 
-    run          |Z| > 4.5, and near the largest in the line's other bands
+    run          |Z| > 4.5, near the largest in the line's other bands; and the values stand out
+                 from the lines beside them by between a / 3 and 3a
     lone         it is under three bands and three lines wide, and the rest of its line is sound
     population   lone runs are 3/4 of the runs, cover 0.1% of the cube, and three times as much
                  along their axis as along the other
@@ -27,7 +28,12 @@ _LEAST_COVER = 1e-3
 
 
 def find_runs(
-    errors: Tensor, whole: Tensor, spread: Tensor, axes: tuple[bool, bool], known: Tensor
+    errors: Tensor,
+    values: Tensor,
+    whole: Tensor,
+    spread: Tensor,
+    axes: tuple[bool, bool],
+    known: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The offsets of such stripes as a cube, and whether the columns and the rows have any.
 
@@ -43,7 +49,8 @@ def find_runs(
         usual = xp.maximum(xp.median(scatter[axis], axis=0), scatter[1 - axis].mean(axis=0))
         usual = at_least(usual, 1)
         uneven = scatter[axis] > _CLEARLY * usual[None]
-        return _along_columns(errors.swapaxes(0, axis), uneven, whole, spread[0, 0], usual)
+        cubes = errors.swapaxes(0, axis), values.swapaxes(0, axis)
+        return _along_columns(*cubes, uneven, whole, spread[0, 0], usual)
 
     offsets, *covers = zip(along(0, whole[:width]), along(1, whole[width:]), strict=True)
     lone, runs = map(xp.stack, covers)
@@ -62,7 +69,7 @@ def _scatter(z: Tensor) -> Tensor:
 
 
 def _along_columns(
-    errors: Tensor, searched: Tensor, whole: Tensor, spread: Tensor, usual: Tensor
+    errors: Tensor, values: Tensor, searched: Tensor, whole: Tensor, spread: Tensor, usual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The lone runs as a cube; the entries that they cover; and those that all runs do."""
     xp, (_, width, bands) = namespace(errors), errors.shape
@@ -76,26 +83,32 @@ def _along_columns(
         everywhere[..., line, band] = values
         return everywhere
 
-    def share(across: int, along_bands: int) -> Tensor:
-        """How much of a the same entries have in a line nearby."""
+    def near(cube: Tensor, across: int, along_bands: int) -> Tensor:
+        """(height, searched): the entries of a line nearby, in noise levels."""
         lines, other = (np.pad(np.arange(n), 2, "reflect") for n in (width, bands))
         lines, other = lines[line + 2 + across], other[band + 2 + along_bands]
-        ratio = errors[:, lines, other] / (spread[other] * offset + 1e-30)[None]
-        return (inside * xp.clip(ratio, -1, 1)).sum(axis=0) / length
+        return cube[:, lines, other] / spread[other][None]
 
-    z = errors[:, line, band] / spread[band][None]
+    def share(x: Tensor, most: float = 1) -> Tensor:
+        """How much of a the run's entries of x have."""
+        ratio = xp.clip(x / (offset[None] + 1e-30), -most, most)
+        return placed((inside * ratio).sum(axis=0) / length)
+
+    z = near(errors, 0, 0)
     inside, offset = _best_run(z)
     length = at_least(inside.sum(axis=0), 1)
     score = (inside * xp.clip(z, -_CAP, _CAP)).sum(axis=0) * xp.sign(offset)
     run = searched & placed(
         (score > _RUN_SCORE * (length * usual[band]) ** 0.5) & (length >= SHORTEST)
     )
+    shown = share(near(values, 0, 0) - (near(values, -1, 0) + near(values, 1, 0)) / 2, np.inf)
+    run &= (_CLEARLY * shown > 1) & (shown < _CLEARLY)
     # A strong stripe misleads the prediction of the other bands, until it has come off.
     energy = xp.where(run, placed(offset**2 * length), 0)
     run &= 2 * energy >= energy.max(axis=1, keepdims=True)
-    wide = run & placed(_CLEARLY * xp.minimum(share(0, -1), share(0, 1)) > 1)
+    wide = run & (_CLEARLY * xp.minimum(*(share(near(errors, 0, k)) for k in (-1, 1))) > 1)
     lone = run & (window_sum(wide.astype(np.uint8), (1,) * 5, (1,)) == 0)
-    lone &= placed(sum(share(k, 0) for k in (-2, -1, 1, 2)) < 1.5)
+    lone &= sum(share(near(errors, k, 0)) for k in (-2, -1, 1, 2)) < 1.5
     size = offset * spread[band]
     lone &= placed(abs(size)) > _CLEARLY * whole
     covers = (xp.where(x, placed(length), 0).sum() for x in (lone, run))

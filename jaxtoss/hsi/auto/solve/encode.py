@@ -140,7 +140,9 @@ def encode(
 
     def less_runs(state: _State, misfit: Tensor) -> _State:
         tile = state.tile
-        more, found = runs.find_runs(misfit, tile.lines.sizes(power), spread, axes, tile.runs)
+        shown = if_needed(tile.runs.any(), lambda: values - tile.partial, values)
+        whole = tile.lines.sizes(power)
+        more, found = runs.find_runs(misfit, shown, whole, spread, axes, tile.runs)
 
         def taken() -> tuple[Encoded, Tensor]:
             partial = xp.where(seen, tile.partial + more, 0)
