@@ -122,9 +122,7 @@ def restore(
         warnings.warn(said, stacklevel=2)
     tiles = grid.tiles(data.shape, grid.tile_for(data.shape))
     result = joined(_each_tile(job, found, observed, tiles), tiles)
-    placed = isinstance(cube, jax.Array) and not is_traced(cube) and cube.committed
-    device = next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
-    result = _completed(result, data, observed, repair)
+    result, device = _completed(result, data, observed, repair), _device(cube)
     return jax.tree.map(lambda x: jax.device_put(x, device) if namespace(x) is np else x, result)
 
 
@@ -158,6 +156,12 @@ def fit(
     keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
     data, observed = _observed(cube, mask)
     return checked_job(data.shape[2], data.dtype, **keywords).fit(sample_of(observed))
+
+
+def _device(cube: Any) -> Any:
+    """The one that a result belongs on, or None for the default."""
+    placed = isinstance(cube, jax.Array) and not is_traced(cube) and cube.committed
+    return next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
 
 
 def _observed(cube: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
