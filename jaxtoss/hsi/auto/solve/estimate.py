@@ -37,7 +37,7 @@ def estimate_of(
     root = leading(sharp.vectors * xp.sqrt(sharp.gains)[None], sharp.rank)
     passed = root - dot(basis, dot(basis.T, root))
     if settings.basis is None:
-        known = denoised * coverage.live
+        known = denoised * found.weights
         products = sweep(lambda x, a: (None, gram(x - found.mean, a)), encoded.working, known)[1]
         agreement = at_least(pixel_sum(images.noisy * known)[0], 1)
         slopes = dot(sharp.whitening.forward.T, products) / agreement

@@ -10,18 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.linalg import local_mean
 from jaxtoss._numerics.morphology import fill_holes
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, leading, namespace
 from jaxtoss._numerics.orthonormal import orthonormal_columns
-from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.law.correlation import across_pixels
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import Units, relative
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.settings import Settings
-from jaxtoss.hsi.auto.solve.subspace import Directions, project
+from jaxtoss.hsi.auto.solve.subspace import Directions, project, variances
 
 LEADING, _WIDEST = 12, 24
 """The columns of a result's basis, which a caller's own prior gets too; and the most that the
@@ -29,8 +27,6 @@ default prior gets. Signal in further directions stays in the residual."""
 
 # In noise levels, summed over the images. At about this contrast the two default priors tie.
 _FAINT = 8
-# For s, the first images carry the brightness, and so many bands stand for their neighbours.
-_PILOT_IMAGES, _PILOT_BANDS = 4, 32
 
 
 class Images(NamedTuple):
@@ -77,22 +73,16 @@ def choose_basis(found: Directions, units: Units, settings: Settings) -> tuple[T
 
 def images_of(encoded: Encoded, found: Directions, basis: Tensor, noise: Noise) -> Images:
     """The working cube in the subspace."""
-    xp, live, law = namespace(basis), encoded.coverage.live, Law.of(noise)
-    noisy, whitening = project(encoded.working, found, basis), found.sharp.whitening
-
-    def deviations() -> Tensor:
-        step, (bands, count) = 1 + len(basis) // _PILOT_BANDS, basis.shape
-        shares = dot(whitening.mixing.unmix, basis) ** 2 + 1e-12
-        shares = xp.pad(shares, [(0, -bands % step), (0, 0)]).reshape(-1, step, count).sum(axis=1)
-        shares = shares / shares.sum(axis=0)[None] / found.growth[0, :, ::step].T
-        # Without the blur, a pixel's variance would follow its own noise.
-        pilot = local_mean(noisy[..., :_PILOT_IMAGES], live, (1, 4, 6, 4, 1))
-        spectra = dot(basis[:, :_PILOT_IMAGES].T, whitening.backward[:, ::step])
-        mean, growth = found.mean[..., ::step], law.of_every(step).growth
-        variance = sweep(lambda x: (dot(growth(mean + dot(x, spectra)), shares), None), pilot)[0]
-        return xp.sqrt(variance * live + 1 - live)
-
-    deviation = if_needed(law.grows, deviations, xp.ones_like(noisy))
+    xp, live, noisy = (
+        namespace(basis),
+        encoded.coverage.live,
+        project(encoded.working, found, basis),
+    )
+    deviation = if_needed(
+        Law.of(noise).grows,
+        lambda: xp.sqrt(variances(found, basis) * live + 1 - live),
+        xp.ones_like(noisy),
+    )
     power, filled = encoded.coverage.mean((noisy / deviation) ** 2), fill_holes(noisy, live)
     guide = filled * at_least(1 - 1 / (power + 1e-30), 0.01) / deviation
     used = xp.any(basis != 0, axis=0).astype(basis.dtype)[None, None]

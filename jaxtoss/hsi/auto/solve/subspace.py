@@ -2,7 +2,8 @@
 
     white = (w − mean) · forward = A ×₃ U + R + noise,    R ⊥ U
 
-A tile with fewer pixels than the fit's sample takes the rest of its covariance from the fit.
+Where the noise grows with the signal, noisy pixels weigh less. A tile with fewer pixels than the
+fit's sample takes the rest of its covariance from the fit.
 """
 
 from typing import NamedTuple
@@ -10,8 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, leading, namespace
+from jaxtoss._numerics.linalg import local_mean, window_sum
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    constant,
+    dot,
+    gram,
+    last_sum,
+    leading,
+    namespace,
+)
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.fit import Bands
@@ -23,6 +33,8 @@ from jaxtoss.hsi.auto.law.noise import Noise
 
 # A larger image is blurred at every other row and column, which loses few samples.
 _MANY_PIXELS = 30_000
+# Neighbouring bands brighten together, so at most this many stand for all.
+_PILOT_BANDS = 64
 # The most by which a tile corrects a band's noise variance.
 _MOST_POLISH = 1.25
 
@@ -31,8 +43,11 @@ class Directions(NamedTuple):
     """What a tile's working cube shows."""
 
     mean: Tensor
+    pilot: Tensor
+    """(height, width, a few bands): v / σ², at the signal that a blur shows."""
+    weights: Tensor
     growth: Tensor
-    """(1, 1, bands): the mean of v / σ², which is part of the whitening."""
+    """(1, 1, bands): the weighted mean of v / σ², which is part of the whitening."""
     sharp: Spectrum
     blurred: Spectrum
     """Of a slight blur, in which weak smooth signal stands out."""
@@ -49,21 +64,22 @@ def find_directions(
     factors = leading(bands.factors, xp.any(bands.factors != 0, axis=0).sum()) * present[0].T
     flattening, stride = Flattening.of(factors, level[0, 0]), 1 + (live.size > _MANY_PIXELS)
 
-    def strip(core: slice, values: Tensor, live: Tensor) -> tuple[None, tuple]:
-        rows, live = (values - mean) * live, live[core][::stride, ::stride]
+    pilot = _pilot(cube, law, live)
+    # Half of a pixel's variance counts as the usual one, or a few dark pixels would decide.
+    weights = live / (1 + last_sum(pilot) / pilot.shape[2])
+    weights = weights / (coverage.mean(weights) + 1e-9)
+
+    def strip(core: slice, values: Tensor, root: Tensor) -> tuple[None, tuple]:
+        rows, root = (values - mean) * root, root[core][::stride, ::stride]
         blur = window_sum(rows, (1, 2, 1), (0,))[core][::stride]
-        blur = window_sum(blur, (1, 2, 1), (1,))[:, ::stride] * (live / 16)
-        growth = gram(live, xp.broadcast_to(law.growth(mean + blur), blur.shape))
-        return None, (
-            flattening.products(rows[core]),
-            flattening.products(blur),
-            growth,
-            live.sum(),
-        )
+        blur = window_sum(blur, (1, 2, 1), (1,))[:, ::stride] * (xp.sign(root) / 16)
+        growth = xp.broadcast_to(law.growth(mean + blur / (root + 1e-9)), blur.shape)
+        return None, (*map(flattening.products, (rows[core], blur)), gram(root**2, growth))
 
     # With fewer pixels than bands, a strip would cost less than adding up its products.
     rows = 2 * cube.shape[2] // cube.shape[1]
-    sharp, blurred, growth, count = sweep(strip, cube, live, reach=2, rows=rows)[1]
+    sharp, blurred, growth = sweep(strip, cube, xp.sqrt(weights), reach=2, rows=rows)[1]
+    count = weights[::stride, ::stride].sum()
     growth = xp.where(count > 0, growth[None] / count, 1)
     samples = xp.maximum(coverage.pixels, bands.pixels.max())
     own, mixing = live.sum() / samples, Mixing.of(noise.band_correlation, cube.shape[2])
@@ -86,7 +102,31 @@ def find_directions(
     shown = regress(spectrum(sharp, growth), mean)[2] / (level**2 * growth)
     step = xp.where(bands.told[None, None], 0, redundancy(coverage.bands) * present)
     polished = growth * xp.clip(shown, 1 / _MOST_POLISH, _MOST_POLISH) ** step
-    return Directions(mean, growth, spectrum(sharp, polished), spectrum(blurred, polished, 1), own)
+    spectra = spectrum(sharp, polished), spectrum(blurred, polished, blurs=1)
+    return Directions(mean, pilot, weights, growth, *spectra, own)
+
+
+def _pilot(cube: Tensor, law: Law, live: Tensor) -> Tensor:
+    step = _step(cube.shape[2])
+
+    def strip(core: slice, values: Tensor, live: Tensor) -> tuple[Tensor, None]:
+        # Without the blur, an entry's variance would follow its own noise.
+        return law.of_every(step).growth(local_mean(values, live, (1, 4, 6, 4, 1))[core]), None
+
+    some = cube[..., ::step]
+    return if_needed(law.grows, lambda: sweep(strip, some, live, reach=2)[0], constant(1, some))
+
+
+def _step(bands: int) -> int:
+    return -(-bands // _PILOT_BANDS)
+
+
+def variances(found: Directions, basis: Tensor) -> Tensor:
+    """(height, width, r): that of the noise in white @ basis."""
+    xp, step, (bands, count) = namespace(basis), _step(len(basis)), basis.shape
+    shares = dot(found.sharp.whitening.mixing.unmix, basis) ** 2 + 1e-12
+    shares = xp.pad(shares, [(0, -bands % step), (0, 0)]).reshape(-1, step, count).sum(axis=1)
+    return dot(found.pilot, shares / shares.sum(axis=0)[None] / found.growth[0, :, ::step].T)
 
 
 def project(cube: Tensor, found: Directions, directions: Tensor) -> Tensor:
