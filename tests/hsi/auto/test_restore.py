@@ -114,6 +114,14 @@ def test_missing_entries_pixels_and_bands_are_filled(plain):
     np.testing.assert_allclose(np.delete(result.noise.sigma, 7), 0.05, rtol=0.15)
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_large_image_that_lacks_every_other_row(first):
+    truth = planted((200, 180, 8))
+    noisy = np.random.default_rng(14).normal(truth, 0.05)
+    noisy[first::2] = np.nan
+    assert error(restore(noisy), truth=truth) < 0.025
+
+
 def test_a_real_scene_is_completed_from_two_fifths_of_its_entries(data):
     from experiments.restore_quality import load_cube
 

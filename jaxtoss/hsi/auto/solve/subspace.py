@@ -69,17 +69,21 @@ def find_directions(
     weights = live / (1 + last_sum(pilot) / pilot.shape[2])
     weights = weights / (coverage.mean(weights) + 1e-9)
 
-    def strip(core: slice, values: Tensor, root: Tensor) -> tuple[None, tuple]:
-        rows, root = (values - mean) * root, root[core][::stride, ::stride]
-        blur = window_sum(rows, (1, 2, 1), (0,))[core][::stride]
-        blur = window_sum(blur, (1, 2, 1), (1,))[:, ::stride] * (xp.sign(root) / 16)
-        growth = xp.broadcast_to(law.growth(mean + blur / (root + 1e-9)), blur.shape)
-        return None, (*map(flattening.products, (rows[core], blur)), gram(root**2, growth))
+    def strip(core: slice, values: Tensor, weight: Tensor) -> tuple[None, tuple]:
+        def blurred(x: Tensor, middle: int = 2) -> Tensor:
+            x = window_sum(x, (1, middle, 1), (0,))[core][::stride]
+            return window_sum(x, (1, middle, 1), (1,))[:, ::stride] / (middle + 2) ** 2
+
+        rows = (values - mean) * xp.sqrt(weight)
+        # Beside a gap or the image's edge, the blur holds a smaller share of noise.
+        blur, share = blurred(rows), blurred(weight, 4)
+        growth = law.growth(mean + blur / (blurred(xp.sqrt(weight)) + 1e-9))
+        growth = gram(share, xp.broadcast_to(growth, blur.shape))
+        return None, (*map(flattening.products, (rows[core], blur)), growth, share.sum())
 
     # With fewer pixels than bands, a strip would cost less than adding up its products.
     rows = 2 * cube.shape[2] // cube.shape[1]
-    sharp, blurred, growth = sweep(strip, cube, xp.sqrt(weights), reach=2, rows=rows)[1]
-    count = weights[::stride, ::stride].sum()
+    sharp, blurred, growth, count = sweep(strip, cube, weights, reach=2, rows=rows)[1]
     growth = xp.where(count > 0, growth[None] / count, 1)
     samples = xp.maximum(coverage.pixels, bands.pixels.max())
     own, mixing = live.sum() / samples, Mixing.of(noise.band_correlation, cube.shape[2])
@@ -98,7 +102,7 @@ def find_directions(
         return decompose(covariance, flattening, whitening, effective, coverage.bands)
 
     # The tile has other pixels than the sample, and shows each band's level in them.
-    sharp, blurred = sharp / coverage.pixels, blurred / at_least(count, 1)
+    sharp, blurred = sharp / coverage.pixels, blurred / (count + 1e-9)
     shown = regress(spectrum(sharp, growth), mean)[2] / (level**2 * growth)
     step = xp.where(bands.told[None, None], 0, redundancy(coverage.bands) * present)
     polished = growth * xp.clip(shown, 1 / _MOST_POLISH, _MOST_POLISH) ** step
