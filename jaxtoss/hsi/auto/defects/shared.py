@@ -122,6 +122,11 @@ def _total(x: Tensor) -> Tensor:
     return x.sum(axis=0, keepdims=True)
 
 
+def _crossed(halves: Tensor) -> Tensor:
+    """Each step in one half times the next step in the other."""
+    return (halves[:, 1:] * halves[::-1, :-1]).mean(axis=0)
+
+
 def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _Steps:
     xp, total = namespace(z), weights.sum(axis=0)
     measured = (total > 1e-20).astype(z.dtype)
@@ -134,8 +139,8 @@ def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _S
 
     # A half with little weight has a wild z, so each is scaled to the variance 2v.
     sums, halves = (x.reshape(2, -1, *z.shape[1:]).sum(axis=1) for x in (weights * z, weights))
-    first, second = sums / xp.sqrt(halves) / xp.sqrt(total / 2)[None]
-    rebound = -(first[1:] * second[:-1] + second[1:] * first[:-1]) / 2
+    root = xp.sqrt(2 * halves / total[None])
+    rebound, balance = -_crossed(sums / halves * root), _crossed(root)
     both = xp.sqrt(variance[1:]) * xp.sqrt(variance[:-1])
     # With the correlation that neighbouring steps have, e has the variance 3.5 v².
     own = np.arange(z.shape[2])[None] > 0
@@ -143,7 +148,7 @@ def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _S
     rebound = xp.maximum(rebound, -_EDGE * both)
     population = _total(xp.minimum(rebound / both, bar / 3)) > bar
     sure = measured[1:] * measured[:-1] / (both + usual * count / _total(total))
-    tau = at_least(_total(sure * rebound) / (_total(sure) + 1e-30), 0)
+    tau = at_least(_total(sure * rebound) / (_total(sure * balance) + 1e-30), 0)
     return _Steps(
         step, variance, xp.where(population, tau, xp.where(own, xp.minimum(tau, foretold), 0))
     )

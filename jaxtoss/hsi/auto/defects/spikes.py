@@ -4,13 +4,12 @@ The optics blur a scene and not the detector, and a detector's defects come as a
 an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to 0 at 1.5:
 
     support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands
-    scene        more support than chance gives, there or next to it; or over 6 bands with |z| > 5;
+    population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
+    scene        support > pair + 20 √density, there or next to it; or over 6 bands with |z| > 5;
                  or the whole pixel stands out from its neighbours by half as much
-    population   the sample has 6 entries with |z| > 5 and no support, and 0.2 / bands² of all
     impulse      |z| > 5, there is a population, and it is no scene
 
-Chance gives a support of 1, or of 3.5 if impulses are common enough for two cosmic rays to meet,
-and more as they crowd.
+`pair` is the support that two impulses give each other, if they are common enough to meet.
 """
 
 from collections.abc import Callable
@@ -27,9 +26,8 @@ from jaxtoss.hsi.auto.law.likelihood import Law
 IMPOSSIBLE = 5
 """Gaussian noise goes this many standard deviations once in two million entries."""
 
-# The support of two cosmic rays, which meet in a tile from this density on; and what each unit of
-# density adds to it.
-_PAIR, _PAIRED, _CROWDING = 3.5, 5e-4, 50
+# From this density on, two cosmic rays meet in a tile. Larger groups grow with its root.
+_PAIRED, _CROWDING = 5e-4, 20
 # With few bands, small objects are as hard to predict as impulses, so these must be commoner.
 _FEWEST, _RARE_OBJECTS = 6, 0.2
 # In bands. A pixel with more such entries than a cosmic ray and chance give is a rare material.
@@ -47,29 +45,35 @@ def _unsupported(z: Tensor, density: Tensor, bar: Tensor) -> Tensor:
     return beyond & (window_sum(scene.astype(np.uint8), (1, 1, 1)) == 0)
 
 
-def impulses(z: Tensor, values: Tensor, seen: Tensor, contrast: Tensor, law: Law) -> Tensor:
+def impulses(
+    z: Tensor, values: Tensor, seen: Tensor, images: Tensor, law: Law, pair: Tensor
+) -> Tensor:
     """Those of a kind that the sensor makes. A wild value, which is not `seen`, may be one too.
 
-    An entry within its pixel's own `contrast` is a feature of a small object.
+    The scene's `images` are in noise levels.
     """
     reach = IMPOSSIBLE * law.sigma
     at_limit = (values < law.low + reach) | (values > law.high - reach)
-    possible = (abs(z) > at_least(contrast, IMPOSSIBLE)) & (
-        ~seen | (law.impulses[2] > 0) | (at_limit & (law.density > 0))
-    )
-    bar = (
-        namespace(z).clip(_PAIR * law.density.mean() / _PAIRED, 1, _PAIR) + _CROWDING * law.density
-    )
-    return if_needed(possible.any(), lambda: possible & _unsupported(z, law.density, bar), possible)
+    made = ~seen | (law.impulses[2] > 0) | (at_limit & (law.density > 0))
+    possible = made & (abs(z) > IMPOSSIBLE)
+
+    def no_scene() -> Tensor:
+        contrast = last_sum(_beyond_neighbours(images) ** 2) / z.shape[2]
+        bar = namespace(z).clip(pair, 1, _WIDEST_RAY) + _CROWDING * law.density**0.5
+        return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar)
+
+    return if_needed(possible.any(), no_scene, possible)
 
 
 def population(z: Tensor, density: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
-    """Whether a sample has a population of impulses."""
-    lone = _unsupported(z, density, 1).astype(z.dtype)
+    """Whether a sample has a population of impulses, and its `pair`."""
+    xp, lone = namespace(z), _unsupported(z, density, 1).astype(z.dtype)
     # The tails of a real noise reach just beyond 5 too, so smaller ones count for less.
-    count = ((lone * namespace(z).clip(z / (2 * IMPOSSIBLE), -1, 1) ** 2) ** 2).sum()
+    weights = (lone * xp.clip(z / (2 * IMPOSSIBLE), -1, 1) ** 2) ** 2
+    count = weights.sum()
     present = (count >= _FEWEST) & (count > _RARE_OBJECTS * coverage.pixels / coverage.bands)
-    return present, 0 * count
+    width = (weights * window_sum(lone, (1,) * 5, (2,))).sum() / (count + 1)
+    return present, width * xp.minimum(density.mean() / _PAIRED, 1)
 
 
 def _beyond_neighbours(images: Tensor) -> Tensor:
@@ -83,11 +87,6 @@ def _beyond_neighbours(images: Tensor) -> Tensor:
         return extreme(extreme(three[:-2], three[2:]), beside[1:-1])
 
     return images - xp.minimum(xp.maximum(images, around(xp.minimum)), around(xp.maximum))
-
-
-def contrast_of(images: Tensor, bands: int) -> Tensor:
-    """(height, width, 1): twice the root mean square by which a pixel's bands stand out."""
-    return 2 * (last_sum(_beyond_neighbours(images) ** 2) / bands) ** 0.5
 
 
 def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:

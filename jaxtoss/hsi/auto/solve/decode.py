@@ -77,12 +77,9 @@ def decode(
         deviation = law.sigma * xp.sqrt(law.tail_growth(signal, misfit))
         z = misfit / deviation
         some, none = xp.maximum(z.max(), -z.min()) > spikes.IMPOSSIBLE, constant(False, z, bool)
+        leading, pair = images[..., :LEADING], fit.bands.pair[None, None]
         hit = if_needed(
-            some,
-            lambda: spikes.impulses(
-                z, at.values, at.seen, spikes.contrast_of(images[..., :LEADING], z.shape[2]), law
-            ),
-            none,
+            some, lambda: spikes.impulses(z, at.values, at.seen, leading, law, pair), none
         )
         sound = if_needed(some, lambda: (~hit).astype(dtype), constant(1, z))
         rest = z if prior or known_false(some) else z * sound

@@ -22,8 +22,6 @@ _IMPLAUSIBLE = {9: 45.0, 27: 78.0, 15: 66.0}
 _CAP, _SPECTRAL_CAP = 12.0, 9.0
 # With this scale, 27 capped entries fit a byte.
 _PER_BYTE = 0.75
-# The peak of a faint feature, in noise levels.
-_STRONGEST_ALONE = 8.0
 # Impulses raise the plausible sum by this much for each entry and unit of density.
 _RAISE = 11.0
 
@@ -68,12 +66,6 @@ def rare_features(residual: Tensor, impulse_density: Tensor) -> Tensor:
             xp.clip(x / bar - 1, 0, 0.25) for x, bar in zip(sums, bars, strict=True)
         )
         found = window_sum(squares + window_sum(blocks, _THREE, (2,)), _THREE) + _fifteen(along)
-        # Two cosmic rays side by side pass those tests. A strong feature has more strong entries.
-        strong = (energy > _CAP).astype(np.uint8)
-        company = (window_sum(strong, _THREE) >= 4) | (_fifteen(strong) >= 7)
-        residual = xp.where(
-            company, residual, xp.clip(residual, -_STRONGEST_ALONE, _STRONGEST_ALONE)
-        )
         return residual * xp.clip(4 * found, 0, 1) * energy / (energy + 1)
 
     if xp is not np:
