@@ -36,8 +36,9 @@ _EVIDENCE = 4, 6
 _EDGE = 2
 # The degrees of freedom of z's errors: a few of them are edges along the whole line.
 _DEGREES = 4
-# Up to this kurtosis every line is taken to be off. Beyond it, a sound line has this share of τ.
-_DENSE, _SOUND = 4, 0.01
+# Up to this kurtosis every line is taken to be off: for the gain, which is mostly dust's, and for
+# the images. Beyond it, a sound line has this share of τ.
+_DENSE, _SOUND = (4, 10), 0.01
 
 
 class _Steps(NamedTuple):
@@ -122,6 +123,11 @@ def _total(x: Tensor) -> Tensor:
     return x.sum(axis=0, keepdims=True)
 
 
+def _by_kind(pair: tuple[float, float], like: Tensor) -> np.ndarray:
+    """(1, patterns): the first number for the gain, and the second for the images."""
+    return np.repeat(np.array([pair], like.dtype), [1, like.shape[1] - 1], axis=1)
+
+
 def _crossed(halves: Tensor) -> Tensor:
     """Each step in one half times the next step in the other."""
     return (halves[:, 1:] * halves[::-1, :-1]).mean(axis=0)
@@ -143,15 +149,13 @@ def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _S
     rebound, balance = -_crossed(sums / halves * root), _crossed(root)
     both = xp.sqrt(variance[1:]) * xp.sqrt(variance[:-1])
     # With the correlation that neighbouring steps have, e has the variance 3.5 v².
-    own = np.arange(z.shape[2])[None] > 0
-    bar = np.where(own, *_EVIDENCE[::-1]).astype(z.dtype) * xp.sqrt(3.5 * count)
+    bar = _by_kind(_EVIDENCE, step) * xp.sqrt(3.5 * count)
     rebound = xp.maximum(rebound, -_EDGE * both)
     population = _total(xp.minimum(rebound / both, bar / 3)) > bar
     sure = measured[1:] * measured[:-1] / (both + usual * count / _total(total))
     tau = at_least(_total(sure * rebound) / (_total(sure * balance) + 1e-30), 0)
-    return _Steps(
-        step, variance, xp.where(population, tau, xp.where(own, xp.minimum(tau, foretold), 0))
-    )
+    unproven = xp.minimum(tau, foretold * _by_kind((0, 1), step))
+    return _Steps(step, variance, xp.where(population, tau, unproven))
 
 
 def _integrate(steps: _Steps) -> Tensor:
@@ -167,7 +171,7 @@ def _integrate(steps: _Steps) -> Tensor:
 
     def reweight(_: Tensor, gamma: Tensor) -> Tensor:
         kurtosis = _total(gamma**4) * len(z) / (_total(gamma**2) ** 2 + 1e-30)
-        dense = xp.minimum(_DENSE / (kurtosis + 1e-6), 1) ** 2
+        dense = xp.minimum(_by_kind(_DENSE, z) / (kurtosis + 1e-6), 1) ** 2
         v = variance + (z - xp.diff(gamma, axis=0)) ** 2 / _DEGREES
         return solved(v, dense * tau + (1 - dense) * (gamma**2 + _SOUND * tau))
 

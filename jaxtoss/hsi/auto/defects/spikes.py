@@ -54,11 +54,13 @@ def impulses(
     """
     reach = IMPOSSIBLE * law.sigma
     at_limit = (values < law.low + reach) | (values > law.high - reach)
-    made = ~seen | (law.impulses[2] > 0) | (at_limit & (law.density > 0))
+    made = (
+        ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0) | (at_limit & (law.density > 0))
+    )
     possible = made & (abs(z) > IMPOSSIBLE)
 
     def no_scene() -> Tensor:
-        contrast = last_sum(_beyond_neighbours(images) ** 2) / z.shape[2]
+        contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
         bar = namespace(z).clip(pair, 1, _WIDEST_RAY) + _CROWDING * law.density**0.5
         return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar)
 
@@ -76,8 +78,8 @@ def population(z: Tensor, density: Tensor, coverage: Coverage) -> tuple[Tensor, 
     return present, width * xp.minimum(density.mean() / _PAIRED, 1)
 
 
-def _beyond_neighbours(images: Tensor) -> Tensor:
-    """How far each entry lies outside the range of its eight neighbours."""
+def _neighbours(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least and the greatest of each entry's eight neighbours, and how far it is outside."""
     xp = namespace(images)
     padded = xp.pad(images, [(1, 1), (1, 1), (0, 0)], "reflect")
 
@@ -86,7 +88,8 @@ def _beyond_neighbours(images: Tensor) -> Tensor:
         three = extreme(beside, padded[:, 1:-1])
         return extreme(extreme(three[:-2], three[2:]), beside[1:-1])
 
-    return images - xp.minimum(xp.maximum(images, around(xp.minimum)), around(xp.maximum))
+    low, high = around(xp.minimum), around(xp.maximum)
+    return low, high, abs(images - xp.minimum(xp.maximum(images, low), high))
 
 
 def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:
@@ -97,10 +100,13 @@ def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:
     """
 
     def strip(core: slice, rows: Tensor) -> tuple[Tensor, None]:
-        beyond = _beyond_neighbours(rows)[core]
-        usual = (last_sum(abs(beyond) ** 0.5) / rows.shape[2]) ** 2
-        far = abs(beyond) > reach + IMPOSSIBLE * usual
-        return rows[core] - beyond * far.astype(rows.dtype), None
+        low, high, outside = (x[core] for x in _neighbours(rows))
+        usual = (last_sum(outside**0.5) / rows.shape[2]) ** 2
+        far = (outside > reach + IMPOSSIBLE * usual).astype(rows.dtype)
+        # At an edge the neighbours differ, and the pixel's other bands say where it lies.
+        above, room = (rows[core] - low) * (1 - far), high - low
+        place = last_sum(above) / (last_sum(room * (1 - far)) + 1e-9)
+        return rows[core] * (1 - far) + (low + place * room) * far, None
 
     return sweep(strip, cube, reach=1)[0]
 
