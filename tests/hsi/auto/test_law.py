@@ -57,12 +57,12 @@ def test_the_band_filters_are_inverses_and_give_the_correlation():
 def test_the_growth_is_the_non_negative_least_squares_fit():
     signal = np.linspace(0, 2, 400, dtype=np.float32)[:, None]
     squares = np.maximum(signal - 0.3, 0) + 0.4 * signal**2
-    errors = growth.Errors(signal, squares, np.ones_like(signal), np.ones_like(signal))
-    zero, free = np.zeros(1, np.float32), np.full((1, 3), np.nan, np.float32)
-    fit = growth.fit_growth(errors, zero, np.ones(1, bool), free, np.float32(10))
-    powers = signal ** np.arange(3)
+    powers, ones = signal ** np.arange(3), np.ones_like(signal)[None]
+    t = growth.powers(signal[None], np.zeros(1, np.float32), np.ones(1, np.float32))
+    k, grows = growth.fit_shares(t, squares[None], ones, ones, np.ones((1, 3), bool), np.float32(3))
     expected = powers @ nnls(powers, squares[:, 0])[0]
-    np.testing.assert_allclose(fit(signal)[20:, 0], expected[20:] / expected.mean(), atol=0.01)
+    np.testing.assert_allclose(powers @ k[0], expected / expected.mean(), atol=0.01)
+    assert grows
 
 
 def test_moving_the_dark_level_keeps_the_variance():

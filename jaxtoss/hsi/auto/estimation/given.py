@@ -1,10 +1,12 @@
 """The parts of the law that a caller fixed."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 from jax import Array
 
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.hsi.auto.law.noise import Growth
 from jaxtoss.hsi.auto.law.units import Units
 
@@ -28,6 +30,11 @@ class Given(eqx.Module):
     def has_level(self) -> bool:
         """Whether nothing of the noise's strength is left to estimate."""
         return self.sigma is not None or all(part is not None for part in self.parts)
+
+    def terms(self, like: Tensor) -> Tensor:
+        """(bands, 3): read², gain and speckle², or NaN."""
+        read, gain, speckle = (math.nan * like if part is None else part for part in self.parts)
+        return namespace(like).stack([read**2, gain, speckle**2], axis=1)
 
     def in_units(self, units: Units, dtype: Any) -> "Given":
         """The same, in the solve's units. The limits are left to the survey."""

@@ -3,17 +3,20 @@
     minimise  Σ w (e − k₀ − k₁ t − k₂ t²)² / v²    over k ≥ 0,    t = (m − dark) / (typical − dark)
 
 v is the last round's fit. A growth that chance or a slight misfit could explain is switched off,
-unless the data are counts: those have Poisson's.
+unless the data are counts, which have Poisson's.
 """
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.elimination import solve_positive
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
+from jaxtoss._numerics.namespace import Tensor, at_least, band_products, namespace, pixel_sum
 from jaxtoss.hsi.auto.law.noise import Growth
+
+Powers = tuple[Tensor, Tensor]
+"""t and t² at every entry."""
 
 # The least variance of v / σ² over the scene that is worth a law: it gains under 0.05 dB.
 _NEGLIGIBLE = 0.03
@@ -23,87 +26,76 @@ _POOLED = 0.05
 _DARKEST = 0.1
 
 
-class Errors(NamedTuple):
-    """Arrays of (samples, bands)."""
-
-    signal: Tensor
-    squares: Tensor
-    """In any unit for each band."""
-    weights: Tensor
-    last: Tensor
-    """v."""
-
-
-def fit_growth(
-    errors: Errors, zero: Tensor, counts: Tensor, held: Tensor, scatter: Tensor
-) -> Growth:
-    """A growth whose mean over the samples is 1. It is flat if e / v varies by over `scatter`.
-
-    `zero` is the input's 0, and the dark level of photon `counts`. `held` (bands, 3) are terms
-    in powers of (m − zero), over σ², that the caller fixed, and NaN where free.
-    """
-    signal, squares, weights, last = errors
-    xp, dtype = namespace(signal), signal.dtype
-    share = weights / (weights.sum(axis=0, keepdims=True) + 1e-9)
-    dark, typical = _anchors(signal, share, zero, counts | (held > 0).any(axis=1))
-    t = at_least(signal - dark[None], 0) / (typical - dark)[None]
-    squares = squares / ((share * squares).sum(axis=0, keepdims=True) + 1e-30)
-
-    def moments(x: Tensor, count: int) -> Tensor:
-        powers = itertools.accumulate([t] * (count - 1), xp.multiply, initial=x)
-        return xp.stack([power.sum(axis=0) for power in powers], axis=1)
-
-    means, weighted = moments(share, 3), share / at_least(last, _DARKEST) ** 2
-    sums, right = moments(weighted, 5), moments(weighted * squares, 3)
-    # Scaled so that each band has the same say in the mean.
-    size = sums[:, :1] + sums[:, 4:] + 1e-30
-    sums, right = (
-        x / size + _POOLED * (x / size).mean(axis=0, keepdims=True) for x in (sums, right)
-    )
-    order, free = np.arange(3), xp.isnan(held)
-    fixed = xp.where(free, 0, held) * (typical - dark)[:, None] ** order[None].astype(dtype)
-    shares = _non_negative(sums[:, order[:, None] + order], right, fixed, free)
-
-    unit = shares.T / ((shares * means).sum(axis=1)[None] + 1e-6)
-    fitted = unit[:1] + t * (unit[1:2] + t * unit[2:])
-    variation = (share * (fitted - 1) ** 2).sum(axis=0)
-    chance = 2 * ((share * (squares - fitted)) ** 2).sum(axis=0)
-    # Each band has one vote, however wild its errors; the bar is three times chance.
-    votes = xp.clip(variation - 3 * chance, 0, 10 * _NEGLIGIBLE)
-    misfit = (share * ((squares - fitted) / at_least(fitted, _DARKEST)) ** 2).sum()
-    grows = (votes.sum() > _NEGLIGIBLE * means[:, 0].sum()) & (misfit < scatter * means[:, 0].sum())
-    plain = (order[None] == counts.astype(np.int32)[:, None]).astype(dtype)
-    shares = xp.where(free, xp.where(grows | ~free[:, :1], shares, plain), 0)
-    left = at_least(1 - (fixed * means).sum(axis=1, keepdims=True), 0)
-    shares = fixed + shares * left / ((shares * means).sum(axis=1, keepdims=True) + 1e-30)
-    unknown = (shares * means).sum(axis=1, keepdims=True) < 1e-3
-    return Growth(dark, typical, xp.where(unknown, (order == 0).astype(dtype)[None], shares))
-
-
-def _anchors(signal: Tensor, share: Tensor, zero: Tensor, at_zero: Tensor) -> tuple[Tensor, Tensor]:
+def anchors(
+    signal: Tensor, weights: Tensor, zero: Tensor, at_zero: Tensor
+) -> tuple[Tensor, Tensor]:
     """The dark and the typical level. Data may have any offset, so its darkest part stands in."""
-    xp, mean = namespace(signal), (share * signal).sum(axis=0)
-    centred = signal - mean[None]
-    deviation = xp.sqrt((share * centred**2).sum(axis=0))
-    dark = mean + xp.maximum((centred * xp.sign(share)).min(axis=0), -3 * deviation)
+    xp, count = namespace(signal), pixel_sum(weights)[0, 0] + 1e-9
+    mean = band_products(weights, signal) / count
+    centred = (signal - mean[None, None]) * weights
+    deviation = xp.sqrt(band_products(centred, centred) / count)
+    dark = mean + xp.maximum(centred.min(axis=0).min(axis=0), -3 * deviation)
     # Predictions of a black surface scatter to just below zero.
     dark = xp.where(at_zero | ((dark < zero) & (zero - dark < 0.2 * (mean - zero))), zero, dark)
     return dark, xp.maximum(mean, dark + deviation / 4 + 1e-6)
 
 
-def _non_negative(gram: Tensor, right: Tensor, fixed: Tensor, free: Tensor) -> Tensor:
-    """argmin ½ kᵀ gram k − rightᵀ k over the `free` k ≥ 0 in each band, by trying each support."""
-    xp, dtype = namespace(gram), gram.dtype
-    supports = np.array([*itertools.product((0, 1), repeat=3)], dtype).T[..., None]
-    used, identity = (
-        supports * free.T[:, None].astype(dtype),
-        np.eye(3, dtype=dtype)[..., None, None],
+def powers(signal: Tensor, dark: Tensor, typical: Tensor) -> Powers:
+    """Of a cube."""
+    t = at_least(signal - dark[None, None], 0) * (1 / (typical - dark))[None, None]
+    return t, t * t
+
+
+def sums(x: Tensor, t: Powers) -> Tensor:
+    """(bands, 3): Σ x, Σ x t and Σ x t² over the pixels."""
+    return namespace(x).stack([pixel_sum(x)[0, 0], *(band_products(x, power) for power in t)], 1)
+
+
+def fit_shares(
+    t: Powers, squares: Tensor, weights: Tensor, last: Tensor, allowed: Tensor, scatter: Tensor
+) -> tuple[Tensor, Tensor]:
+    """k, such that v has a mean of 1; and whether the data shows that growth.
+
+    `squares` are e in any unit for each band, `last` is v, and `allowed` flags the terms. Errors
+    whose e / v varies by over `scatter` are no noise, and show none.
+    """
+    xp, count = namespace(squares), pixel_sum(weights)[0].T + 1e-9
+    squares = squares * (count[:, 0] / (band_products(weights, squares) + 1e-30))[None, None]
+    w = weights / at_least(last, _DARKEST) ** 2
+    weighted, means = w * squares, sums(weights, t) / count
+    left = xp.concatenate([sums(w, t)[:, :2], sums(w * t[1], t)], axis=1) / count
+    # Scaled so that each band has the same say in the mean.
+    size = left[:, :1] + left[:, 4:] + 1e-30
+    left, right = (
+        x + _POOLED * size * (x / size).mean(axis=0, keepdims=True)
+        for x in (left, sums(weighted, t) / count)
     )
-    slope = (right - dot(gram, fixed[..., None])[..., 0]).T[:, None] * used
+    k = _non_negative(left[:, np.add.outer(range(3), range(3))], right, allowed)
+    # What the growth explains of e, less three times chance. Each band has one bounded vote.
+    explained = (k * right).sum(axis=1) - right[:, 0] ** 2 / (left[:, 0] + 1e-30)
+    chance = 2 * band_products(weighted, squares) / count[:, 0] ** 2
+    votes = xp.clip(explained - 3 * chance, 0, 10 * _NEGLIGIBLE)
+    total = (k * means).sum(axis=1, keepdims=True)
+    k = xp.where(total > 1e-3, k / total, np.eye(1, 3, dtype=k.dtype))
+
+    def is_noise() -> Tensor:
+        v = k[None, None, :, 0] + k[None, None, :, 1] * t[0] + k[None, None, :, 2] * t[1]
+        misfit = band_products(weights, ((squares - v) / at_least(v, _DARKEST)) ** 2)
+        return misfit.sum() < scatter * count.sum()
+
+    return k, if_needed(votes.sum() > _NEGLIGIBLE * means[:, 0].sum(), is_noise, np.False_)
+
+
+def _non_negative(gram: Tensor, right: Tensor, allowed: Tensor) -> Tensor:
+    """argmin ½ kᵀ gram k − rightᵀ k over the `allowed` k ≥ 0, by trying each support."""
+    xp, identity = namespace(gram), np.eye(3, dtype=gram.dtype)[..., None, None]
+    supports = np.array([*itertools.product((False, True), repeat=3)]).T[..., None]
+    used = (supports & allowed.T[:, None]).astype(gram.dtype)
+    slope = right.T[:, None] * used
     system = gram.T[:, :, None] * used[None] * used[:, None] * (1 + 1e-5 * identity)
     k = solve_positive(system + identity * (1 - used[None] + 1e-20), slope[:, None])[:, 0]
     best = xp.argmax(xp.where((k >= 0).all(axis=0), (k * slope).sum(axis=0), -1), axis=0)
-    return fixed + xp.take_along_axis(k, best[None, None], axis=1)[:, 0].T
+    return xp.take_along_axis(k, best[None, None], axis=1)[:, 0].T
 
 
 def from_zero(growth: Growth) -> Growth:

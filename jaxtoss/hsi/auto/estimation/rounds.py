@@ -16,213 +16,313 @@ from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import (
     Tensor,
     at_least,
+    band_products,
     choose,
-    gram,
     last_sum,
     loop,
     namespace,
     pixel_sum,
 )
 from jaxtoss.hsi.auto.defects import spikes
-from jaxtoss.hsi.auto.estimation import impulses, refits
+from jaxtoss.hsi.auto.estimation import growth, impulses, lags, levels
+from jaxtoss.hsi.auto.estimation.completion import complete
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy, roughly_filled
 from jaxtoss.hsi.auto.estimation.given import Given
-from jaxtoss.hsi.auto.estimation.prediction import Predictor, predictor_rank, regress
-from jaxtoss.hsi.auto.estimation.spectrum import Flattening, Whitening, decompose
-from jaxtoss.hsi.auto.estimation.state import Round, Sample, unstacked
+from jaxtoss.hsi.auto.estimation.prediction import predictor_rank, regress
+from jaxtoss.hsi.auto.estimation.spectrum import (
+    MOST_FACTORS,
+    Flattening,
+    Spectrum,
+    Whitening,
+    decompose,
+)
 from jaxtoss.hsi.auto.law.correlation import Mixing
 from jaxtoss.hsi.auto.law.likelihood import Entries, Law, weigh
+from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Growth, Noise
 
 MOST_ROUNDS = 16
-# In nats an entry: the change at which the objective has settled, and one that is no chance.
-_SETTLED, _CLEARLY_BETTER = 0.015, 0.1
-# The share by which the levels then still move.
-_SETTLED_LAW = 0.04
-# The first share of each kind of impulse: enough to reject them, too little to reject the scene.
-_FIRST_IMPULSES = 0.01
+# After so many rounds, a growth or impulses that the data has not shown stay out of the law.
+_EARLY = 4
+# A round has settled if it moves the levels by a smaller share, and the objective by fewer nats.
+_SETTLED = 0.035
+# In nats an entry: a change of the objective that is no chance.
+_CLEARLY_BETTER = 0.1
+# The least noise level, as a share of the band's span: float32 resolves no less.
+_QUIETEST = 2e-5
+# The least spread. Fainter errors are those of rounding and arithmetic, and no defects to repair.
+_FAINTEST = 2e-4
+# The most by which a level falls in a round. A sudden drop would turn early errors into signal.
+_STEEPEST_FALL = 5
+# In standard errors. A line of a block whose mean error is beyond this is taken to be a stripe.
+_STRIPE = 3.5
+# Squared Gaussian errors vary by 2 about their law. Those that vary more than this are no noise.
+_SCATTER = 3
 
 
-class _State(NamedTuple):
-    last: Round
-    best: Round
+class Sample(NamedTuple):
+    """What no round changes, in the solve's units."""
+
+    values: Tensor
+    """The blocks one below the other, with an empty row after each."""
+    seen: Tensor
+    coverage: Coverage
+    blocks: int
+    zero: Tensor
+    """(bands,): the level of no signal."""
+    counts: Tensor
+    given: Given
+
+    def unstacked(self, image: Tensor) -> Tensor:
+        """(blocks, height + 1, width, bands)."""
+        return image.reshape(self.blocks, -1, *image.shape[1:])
+
+    def floored(self, level: Tensor, least: float = _QUIETEST) -> Tensor:
+        """A level of at `least` so much, and 1 in the bands that are absent."""
+        return namespace(level).where(self.coverage.present > 0, at_least(level, least), 1)
+
+
+class Round(NamedTuple):
+    """The fit so far. Arrays by band are (1, 1, bands)."""
+
+    noise: Noise
+    level: Tensor
+    spread: Tensor
+    """The standard deviation of y − m at the typical signal, impulses aside."""
+    information: Tensor
+    mean: Tensor
+    factors: Tensor
+    rank: Tensor
+    borrowed: Tensor
+    scene: Tensor
+    """How much more scene than noise the finest detail has."""
+    objective: Tensor
     working: Tensor
-    growth: Tensor
+    predicted: Tensor
+    z: Tensor
+    """The signed root of the deviance."""
+    free: Tensor
+    """(bands, 3): the shares of impulses that are still to be fitted."""
     offsets: tuple[Tensor, Tensor]
     """Of the columns and the rows of each block. They only keep stripes out of the law."""
-    largest: Tensor
-    history: Tensor
-    count: Tensor
-    moving: Tensor
 
 
-def fit_law(
-    sample: Sample, blocks: int, first: Round, given: Given, due: Tensor
-) -> tuple[Round, Tensor, Tensor, Tensor]:
+def fit_law(sample: Sample, limits: Tensor) -> tuple[Round, Tensor, Tensor, Tensor]:
     """The best round; the objective of each; their number; and whether the last still moved."""
-    xp, values = namespace(sample.values), sample.values
-    if given.impulses is None:
-        first = first._replace(
-            noise=first.noise.replace(impulses=xp.minimum(_FIRST_IMPULSES, sample.largest))
+    xp, coverage, first = namespace(sample.values), sample.coverage, _start(sample, limits)
+
+    def completed() -> tuple[Round, Tensor]:
+        estimate, sigma, useful = complete(sample.values, sample.seen, coverage.live)
+        sigma = sample.floored(sigma)
+        noise = first.noise.replace(
+            sigma=sigma[0, 0], impulses=xp.where(first.free, 0, first.noise.impulses)
         )
-    stacked = unstacked(0 * values, blocks)
-    state = _State(
-        first,
-        first,
-        spikes.without_spikes(
-            roughly_filled(values, sample.seen > 0, first.mean),
-            xp.where(sample.counts[None, None], np.inf, 2 * first.level),
-        ),
-        1 + 0 * values,
-        (stacked[:, :1], stacked[:, :, :1]),
-        sample.largest,
-        xp.zeros(MOST_ROUNDS, values.dtype),
-        np.int32(0),
-        due,
-    )
-    state = loop(
-        lambda s: s.moving & (s.count < MOST_ROUNDS),
-        lambda s: _round(s, sample, blocks, given),
-        state,
-    )
-    return state.best, state.history, state.count, state.moving
+        found = first._replace(
+            noise=noise, level=sigma, spread=sigma, working=estimate, predicted=estimate
+        )
+        return choose(useful, _directions(found, coverage)[0], first), ~useful
+
+    def step(state: tuple) -> tuple:
+        last, best, history, count, _ = state
+        new = _round(last, sample, count >= _EARLY)
+        # Until the spread has come down, dense impulses do not stand out.
+        due = ~_moved(new, last, coverage) | (count >= _EARLY)
+        due &= new.free[:, 2].any() & (sample.given.impulse_density is None)
+        new = if_needed(due, lambda: _judged(new, coverage), new)
+        moving = _moved(new, last, coverage)
+        worse = ~(new.objective < best.objective + _CLEARLY_BETTER) & (count > 0) & moving
+        history = xp.where(np.arange(MOST_ROUNDS, dtype=np.int32) == count, new.objective, history)
+        return new, choose(worse, best, new), history, count + 1, moving
+
+    start, due = if_needed(coverage.is_sparse, completed, (first, np.True_))
+    state = start, start, xp.zeros(MOST_ROUNDS, limits.dtype), np.int32(0), due
+    return loop(lambda state: state[4] & (state[3] < MOST_ROUNDS), step, state)[1:]
 
 
-def _round(state: _State, sample: Sample, blocks: int, given: Given) -> _State:
-    (values, seen, coverage, *_), last = sample, state.last
-    xp, law, first = namespace(values), Law.of(last.noise), state.count == 0
-    mixing = Mixing.of(last.noise.band_correlation, values.shape[2])
-    last, predictor, modelled, variance = _directions(state, mixing, coverage)
-    predicted = predictor(state.working, coverage.live, last.spread, law)
-    expected = predicted + (state.offsets[0] + state.offsets[1]).reshape(values.shape)
+def _moved(new: Round, last: Round, coverage: Coverage) -> Tensor:
+    """Whether a round changed the objective or the law. One broken band does not decide that."""
+    # A hundredth more of impulses moves the level by about a twentieth.
+    shares = last_sum(abs(new.noise.impulses - last.noise.impulses)).T
+    change = namespace(shares).clip(
+        abs(new.level / last.level - 1)[0] + 5 * shares, 0, 5 * _SETTLED
+    )
+    still = (change**2 * coverage.present[0]).sum() < _SETTLED**2 * coverage.bands
+    gain = abs(new.objective - last.objective) * redundancy(coverage.bands) ** 0.5
+    return ~(still & (gain < _SETTLED))
 
-    # Scoring comes down slowly from a spread that impulses inflated; the model bounds it.
-    plain = xp.sqrt(pixel_sum(seen * (values - expected) ** 2) / at_least(pixel_sum(seen), 1))
-    spread = xp.where(first, plain, xp.minimum(last.spread, 2 * xp.sqrt(modelled / coverage.cover)))
-    spread = xp.maximum(spread, sample.floor)
-    entries = weigh(values, seen, expected, spread, law)
-    # Entries far past a limit say nothing, and must not inflate the steps of the others.
-    telling = seen * ((expected > law.low - spread) & (expected < law.high + spread)).astype(
-        seen.dtype
-    )
-    noise, step = refits.refit_entries(
-        last.noise, entries, telling, expected, state.largest, spread, sample, given
-    )
 
-    # Away from any limit, the score is the misfit as far as it is trusted.
-    errors = entries.trust * entries.slope * entries.scale
-    offsets, errors = refits.line_offsets(
-        state.offsets, errors, seen * entries.scale**2 / redundancy(coverage.bands), seen, noise
+def _judged(last: Round, coverage: Coverage) -> Round:
+    """Impulses anywhere in the range go from the law, unless they are a population."""
+    lone = spikes.population(last.z, last.noise.impulse_density, coverage)[0]
+    gone = ~lone & (np.arange(3) == 2)[None]
+    # A stray one still stays out of the fit, unless it may be a small object among few bands.
+    shares = namespace(last.z).where(
+        gone, impulses.RAREST ** (1 / redundancy(coverage.bands)), last.noise.impulses
     )
-    information = step.information[None, None]
-    hold = entries.trust * entries.bend
-    working = predictor.respond(
-        state.working, predicted, errors, hold, 1 / information, coverage.boost
-    )
-    noise = refits.refit_lags(noise, errors, predictor, sample, blocks, given)
+    return last._replace(noise=last.noise.replace(impulses=shares), free=last.free & ~gone)
 
-    # The variance was measured on the old cube; it follows what the prediction leaves over.
-    was, now = (coverage.mean((x - predicted) ** 2) + 1e-30 for x in (state.working, working))
-    new = last._replace(
-        noise=noise,
-        spread=xp.maximum(spread * step.spread_factor[None, None], sample.floor),
-        information=information,
-        objective=-(seen * xp.log(entries.total)).sum() / at_least(seen.sum(), 1),
-    )
-    new = refits.refit_levels(new, variance * now / was, working, predicted, sample, blocks, given)
-    moving = _moved(new, last, coverage) | (state.count < 2)
-    state = state._replace(
-        last=new,
+
+def _start(sample: Sample, limits: Tensor) -> Round:
+    """A law whose level is above the noise's, from the steps between neighbours."""
+    (values, seen, coverage, *_), given = sample, sample.given
+    xp, bands = namespace(values), values.shape[2]
+    mean = pixel_sum(values * seen) / at_least(pixel_sum(seen), 1)
+    centred = (values - mean) * seen * coverage.boost
+    steps = sum((centred - xp.roll(centred, 1, axis)) ** 2 for axis in (0, 1))
+    level = sample.floored(at_least(xp.sqrt(coverage.mean(steps) / 2), 100 * _QUIETEST))
+    noise = Noise(level[0, 0], xp.zeros((bands, 3), values.dtype), *limits)
+
+    told = given.impulse_density is not None
+    at_limit = noise.saturates & (told | spikes.scattered(values, seen, Law.of(noise), coverage))
+    # A few photons above the dark look like impulses, so among counts there are none.
+    anywhere = xp.broadcast_to(told | ~sample.counts.any(), at_limit.shape)
+    shares = impulses.FIRST * xp.stack([at_limit, at_limit, anywhere], axis=1).astype(values.dtype)
+    reach = xp.where(sample.counts[None, None], np.inf, 2 * level)
+    working, none = roughly_filled(values, seen > 0, mean), 0 * values
+    working = spikes.without_spikes(working, reach)
+    return Round(
+        _held(given, noise.replace(impulses=shares)),
+        level=level,
+        spread=level,
+        information=1 + 0 * level,
+        mean=mean,
+        factors=xp.zeros((bands, min(bands, MOST_FACTORS)), values.dtype),
+        rank=np.int32(0),
+        borrowed=0 * level,
+        scene=none[0, 0, 0],
+        objective=none[0, 0, 0] + np.inf,
         working=working,
-        growth=Law.of(noise).growth(predicted) + 0 * coverage.live,
-        offsets=offsets,
-        history=xp.where(
-            np.arange(MOST_ROUNDS, dtype=np.int32) == state.count, new.objective, state.history
-        ),
-        count=state.count + 1,
-        moving=moving,
-    )
-    due = ~moving | (state.count >= MOST_ROUNDS // 3)
-    state = if_needed(due, lambda: _verdicts(state, entries, predicted, sample, given), state)
-    worse = ~(state.last.objective < state.best.objective + _CLEARLY_BETTER)
-    return state._replace(
-        best=choose(worse & (state.count > 1) & state.moving, state.best, state.last)
+        predicted=mean + none,
+        z=none,
+        free=(shares > 0) & (given.impulses is None),
+        offsets=(sample.unstacked(none)[:, :1], sample.unstacked(none)[:, :, :1]),
     )
 
 
-def _directions(
-    state: _State, mixing: Mixing, coverage: Coverage
-) -> tuple[Round, Predictor, Tensor, Tensor]:
-    """The round with new directions; their predictor; the variances of y − m and of the noise."""
-    xp, last = namespace(state.working), state.last
-    # No pixel counts for over twice the mean noise, which would become a direction of its own.
-    weights = coverage.live / at_least(
-        last_sum(state.growth * coverage.present) / (2 * coverage.bands), 1
-    )
-    total = weights.sum() + 1e-9
-    mean = gram(weights, state.working)[None] / total
-    even = (gram(weights, state.growth)[None] / total + 1e-9) / (coverage.mean(state.growth) + 1e-9)
-    level = last.level * xp.sqrt(even)
-    flattening = Flattening.of(last.factors, level[0, 0])
-    covariance = flattening.products((state.working - mean) * xp.sqrt(weights)) / total
-    pixels = at_least(total**2 / ((weights**2).sum() + 1e-9), 1)
-    spectrum = decompose(
-        covariance, flattening, Whitening(level[0, 0], mixing), pixels, coverage.bands
-    )
-    predictor, modelled, variance = regress(spectrum, mean)
+def _directions(last: Round, coverage: Coverage) -> tuple[Round, Spectrum]:
+    """The round with the directions of its working cube, and their spectrum."""
+    xp, mean, level = namespace(last.working), coverage.mean(last.working), last.level[0, 0]
+    flattening = Flattening.of(last.factors, level)
+    covariance = flattening.products((last.working - mean) * coverage.live) / coverage.pixels
+    whitening = Whitening(level, Mixing.of(last.noise.band_correlation, len(level)))
+    spectrum = decompose(covariance, flattening, whitening, coverage.pixels, coverage.bands)
     factors = spectrum.factors(predictor_rank(spectrum))
     factors = xp.pad(factors, [(0, 0), (0, last.factors.shape[1] - factors.shape[1])])
+    return last._replace(mean=mean, factors=factors, rank=spectrum.rank), spectrum
+
+
+def _round(last: Round, sample: Sample, late: Tensor) -> Round:
+    (values, seen, coverage, *_), (last, spectrum) = sample, _directions(last, sample.coverage)
+    xp, law = namespace(values), Law.of(last.noise)
+    predictor, modelled, variance = regress(spectrum, last.mean)
     # Neighbours help where the errors are mostly scene, by a Wiener filter of their mean.
-    noisy = last.shown**2 / (modelled * predictor.own + 1e-30)
-    borrowed = xp.minimum(2 - 4 * noisy, (1 - noisy) / (1 - 0.75 * noisy)) * (
-        1 - redundancy(coverage.bands)
+    noisy = last.level**2 / (modelled * predictor.own + 1e-30)
+    borrowed = xp.minimum(2 - 4 * noisy, (1 - noisy) / (1 - 0.75 * noisy))
+    borrowed = borrowed * (1 - redundancy(coverage.bands))
+    predictor = predictor._replace(borrowed=xp.where((borrowed > 0.1) & (noisy < 0.5), borrowed, 0))
+    predicted = predictor(last.working, coverage.live, last.spread, law)
+    expected = predicted + (last.offsets[0] + last.offsets[1]).reshape(values.shape)
+
+    # Scoring comes down slowly from a spread that impulses inflated; the model bounds it.
+    bound = xp.sqrt(modelled / coverage.cover)
+    spread = xp.where(last.objective < np.inf, xp.minimum(last.spread, 2 * bound), bound)
+    spread = sample.floored(spread, _FAINTEST)
+    entries = weigh(values, seen, expected, spread, law)
+    # Where the variance is at its floor, the noise may be far less, which says nothing of s.
+    lit = seen * (law.growth(expected) > 2 * LEAST_VARIANCE).astype(seen.dtype)
+    factor, shares, information = impulses.refit(entries, lit, last.noise.impulses, last.free)
+
+    # Away from any limit, the score is the misfit as far as it is trusted.
+    offsets, errors = _less_stripes(last, entries, sample)
+    hold = entries.trust * entries.bend
+    working = predictor.respond(
+        last.working, predicted, errors, hold, 1 / information, coverage.boost
     )
-    borrowed = xp.where((borrowed > 0.1) & (noisy < 0.5), borrowed, 0)
-    last = last._replace(mean=mean, factors=factors, rank=spectrum.rank, borrowed=borrowed)
-    return last, predictor._replace(borrowed=borrowed), modelled / even, variance / even
+    noise = _held(
+        sample.given,
+        last.noise.replace(
+            impulses=shares,
+            growth=if_needed(
+                law.grows | ~late,
+                lambda: _growth(last, entries, expected, sample),
+                last.noise.growth,
+            ),
+            band_correlation=lags.between_bands(errors, predictor, coverage),
+            pixel_correlation=lags.between_pixels(*map(sample.unstacked, (errors, seen)), coverage),
+        ),
+    )
+
+    # The variance was measured on the old cube; it follows what the prediction leaves over.
+    was, now = (coverage.mean((x - predicted) ** 2) + 1e-30 for x in (last.working, working))
+    variance, blocks = (
+        variance * now / was,
+        [sample.unstacked(x)[:, :-1] for x in (working, coverage.live)],
+    )
+    variance, scene = if_needed(
+        redundancy(coverage.bands) < 0.99,
+        lambda: levels.tightened(variance, *blocks, noise, coverage.bands, sample.counts),
+        (variance, 0 * last.scene),
+    )
+    level = sample.floored(
+        xp.maximum(xp.sqrt(variance / coverage.cover), last.level / _STEEPEST_FALL)
+    )
+    spread = sample.floored(spread * factor, _FAINTEST)
+    sigma = levels.own_sigma(level, law.sigma, spread, coverage.dilution / information)
+    return last._replace(
+        noise=noise.replace(sigma=xp.where(coverage.present > 0, sigma, 1)[0, 0]),
+        level=level,
+        spread=spread,
+        information=information,
+        borrowed=predictor.borrowed,
+        scene=scene,
+        objective=-band_products(seen, xp.log(entries.total)).sum() / at_least(seen.sum(), 1),
+        working=working,
+        predicted=predicted,
+        z=xp.copysign(xp.sqrt(entries.deviance), entries.z),
+        offsets=offsets,
+    )
 
 
-def _moved(new: Round, old: Round, coverage: Coverage) -> Tensor:
-    """Whether a round changed the objective, or the law by a share of its level."""
-    # A hundredth more of impulses moves the level by about a twentieth.
-    change = abs(new.level / old.level - 1)[0, 0] + 5 * abs(
-        new.noise.impulses - old.noise.impulses
-    ).sum(axis=1)
-    moved = (change**2 * coverage.present[0, 0]).sum() > _SETTLED_LAW**2 * coverage.bands
-    return moved | ~(
-        abs(new.objective - old.objective) < _SETTLED / redundancy(coverage.bands) ** 0.5
-    )
+def _held(given: Given, noise: Noise) -> Noise:
+    """The law with the parts that were given, but for its strength."""
+    names = "impulses", "growth", "band_correlation", "pixel_correlation"
+    noise = noise.replace(**{n: getattr(given, n) for n in names if getattr(given, n) is not None})
+    if given.impulse_density is None:
+        return noise
+    factor = given.impulse_density / (noise.impulse_density + 1e-30)
+    return noise.replace(impulses=noise.impulses * factor[:, None])
 
 
-def _verdicts(
-    state: _State, entries: Entries, predicted: Tensor, sample: Sample, given: Given
-) -> _State:
-    """Impulses anywhere in the range go from the law, unless they are a population."""
-    (values, seen, coverage, *_), last = sample, state.last
-    xp = namespace(values)
-    lone, pair = spikes.population(
-        entries.deviance**0.5 * xp.sign(entries.z), last.noise.impulse_density, coverage
+def _growth(last: Round, entries: Entries, signal: Tensor, sample: Sample) -> Growth:
+    xp, coverage, terms = namespace(signal), sample.coverage, sample.given.terms(sample.zero)
+    at_zero, v = sample.counts | (terms > 0).any(axis=1), Law.of(last.noise).growth(signal)
+    dark, typical = growth.anchors(signal, sample.seen, sample.zero, at_zero)
+    # With few bands the errors hold scene, which is uneven, and may grow with the brightness too.
+    doubt = 1 - redundancy(coverage.bands)
+    least = xp.maximum(1.5 * levels.grain(coverage.bands), 0.7 * last.spread[0, 0] * doubt)
+    clear = ((last.noise.sigma > least).astype(v.dtype) * coverage.present[0, 0]).sum()
+    scatter = xp.where(sample.counts.any(), np.inf, _SCATTER / doubt**2)
+    scatter = xp.where(2 * clear > coverage.bands * doubt, scatter, 0)
+    # The squared error that a plain Gaussian entry with the same score would have.
+    squares, t = v * (1 + entries.by_spread), growth.powers(signal, dark, typical)
+    shares, grows = growth.fit_shares(t, squares, sample.seen, v, terms != 0, scatter)
+    plain = (np.arange(3)[None] == sample.counts.astype(np.int32)[:, None]).astype(v.dtype)
+    return Growth(dark, typical, xp.where(grows, shares, plain))
+
+
+def _less_stripes(last: Round, entries: Entries, sample: Sample) -> tuple[tuple, Tensor]:
+    """New offsets of the blocks' lines, and the errors that they leave."""
+    xp, found, errors = namespace(entries.z), [], entries.trust * entries.slope * entries.scale
+    left, variance, seen = map(
+        sample.unstacked, (errors, sample.seen * entries.scale**2, sample.seen)
     )
-    x, y = (
-        seen * (a - pixel_sum(seen * a) / at_least(pixel_sum(seen), 1)) for a in (predicted, values)
-    )
-    power, scatter = pixel_sum(x * x) + 1e-30, pixel_sum(y * y) / at_least(pixel_sum(seen), 1)
-    slope = pixel_sum(x * y) / power + 3 * xp.sqrt(scatter / power)
-    # A prediction that is faint beside the noise is partly noise itself.
-    slope = xp.where(3 * power > last.spread**2 * pixel_sum(seen) + 1e-20, slope, 1)
-    last = last._replace(lone=lone, pair=pair, slope=slope)
-    if given.impulses is not None or given.impulse_density is not None:
-        return state._replace(last=last)
-    # A stray one still stays out of the fit, unless it may be a small object among few bands.
-    rarest = at_least(impulses.RAREST ** (1 / redundancy(coverage.bands)), impulses.NEVER)
-    largest = xp.where(
-        lone | (np.arange(3) < 2)[None], state.largest, xp.minimum(state.largest, rarest)
-    )
-    shares = xp.minimum(last.noise.impulses, largest)
-    moving = state.moving | (
-        5 * (last.noise.impulses - shares).sum() > _SETTLED_LAW * coverage.bands / 5
-    )
-    return state._replace(
-        last=last._replace(noise=last.noise.replace(impulses=shares)),
-        largest=largest,
-        moving=moving,
-    )
+    for axis, offsets in enumerate(last.offsets):
+        count, total, chance = (x.sum(axis=axis + 1, keepdims=True) for x in (seen, left, variance))
+        chance = (
+            chance
+            * at_least(last.noise.pixel_correlation_length[axis], 1)
+            / redundancy(sample.coverage.bands)
+        )
+        new = offsets + total / at_least(count, 1)
+        found.append(xp.where(((new * count) ** 2 > _STRIPE**2 * chance) & (count >= 8), new, 0))
+        left = left - (found[-1] - offsets) * seen
+    return tuple(found), left.reshape(errors.shape)

@@ -85,7 +85,10 @@ class Law(NamedTuple):
 
     def tail_growth(self, signal: Tensor, misfit: Tensor) -> Tensor:
         """The growth under which misfit² / v is the deviance."""
-        return self.growth(signal if known_false(self.grows) else signal + at_least(misfit, 0) / 3)
+        if known_false(self.grows):
+            return self.growth(signal)
+        # Bounded, or under speckle no value would be too wild.
+        return self.growth(signal + namespace(misfit).clip(misfit / 3, 0, 10))
 
 
 def oddness(z: Tensor, seen: Tensor, density: Tensor) -> Tensor:
@@ -117,6 +120,11 @@ class Entries(NamedTuple):
     """p(y | m)."""
     trust: Tensor
     """The probability that the entry is no impulse; zero if it was not seen."""
+
+    @property
+    def by_spread(self) -> Tensor:
+        """∂ log p / ∂ log s."""
+        return self.trust * (self.slope * self.z - (1 - self.censored))
 
 
 def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: Law) -> Entries:
