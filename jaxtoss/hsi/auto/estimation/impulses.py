@@ -7,7 +7,7 @@ Each round takes one step of Fisher scoring on θ = (offset of m, log s, π₁, 
 The offset is fitted alongside and then dropped, because impulses and clipping both move the mean.
 """
 
-import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,33 +33,47 @@ _LONGEST_STEP = 8
 _LEAST_INFORMATION = 0.25
 
 
-def refit(entries: Entries, seen: Tensor, shares: Tensor, free: Tensor) -> tuple[Tensor, ...]:
-    """The factor on s; new (bands, 3) `shares`; and an entry's information over a Gaussian one's.
+class Scores(NamedTuple):
+    """Sums over the pixels, by band."""
 
-    Only the shares that are `free` change.
-    """
-    xp, dtype, weight = namespace(seen), seen.dtype, seen / entries.total
-    scores = [entries.trust * entries.slope * seen, entries.by_spread * seen]
-    for k, kind in enumerate(entries.kinds):
-        fixed = known_false(free[:, k].any())
-        scores += [
-            None if fixed else xp.clip((kind - entries.regular) * weight, -np.inf, 1 / RAREST)
-        ]
+    count: Tensor
+    gradient: Tensor
+    fisher: Tensor
+    curvature: Tensor
+    """−∂² log p / ∂m², in units of s."""
 
-    @functools.cache
-    def product(i: int, j: int) -> Tensor:
-        absent = scores[i] is None or scores[j] is None
-        return 0 * shares[:, 0] if absent else band_products(scores[i], scores[j])
+    @classmethod
+    def of(cls, entries: Entries, seen: Tensor, free: Tensor) -> "Scores":
+        """Those of the (bands, 3) shares that are not `free` may be left at zero."""
+        xp, weight, trust = namespace(seen), seen / entries.total, entries.trust * seen
+        g = {0: trust * entries.slope, 1: entries.by_spread * seen}
+        for k, kind in enumerate(entries.kinds):
+            if not known_false(free[:, k].any()):
+                g[2 + k] = xp.clip((kind - entries.regular) * weight, -np.inf, 1 / RAREST)
+        count = pixel_sum(seen)[0, 0]
+        products = {(i, j): band_products(g[i], g[j]) for i in g for j in g if i <= j}
+        fisher = [products.get((min(ij), max(ij)), 0 * count) for ij in np.ndindex(5, 5)]
+        gradient = [pixel_sum(g[i])[0, 0] if i in g else 0 * count for i in range(5)]
+        curvature = band_products(trust, entries.bend - (1 - trust) * entries.slope**2)
+        return cls(count, xp.stack(gradient, 1), xp.stack(fisher, 1).reshape(-1, 5, 5), curvature)
 
-    used, identity = (
-        xp.pad(free.astype(dtype), [(0, 0), (2, 0)], constant_values=1),
-        np.eye(5, dtype=dtype)[None],
+    @property
+    def information(self) -> Tensor:
+        """(1, 1, bands): that of an entry, over a Gaussian one's."""
+        ratio = (self.curvature + 1) / (self.count + 1)
+        return namespace(ratio).clip(ratio, _LEAST_INFORMATION, 1)[None, None]
+
+
+def refit(scores: Scores, shares: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor on s, and new (bands, 3) `shares`. Only those that are `free` change."""
+    xp, count, identity = (
+        namespace(shares),
+        scores.count[:, None],
+        np.eye(5, dtype=shares.dtype)[None],
     )
-    gradient = (
-        xp.stack([0 * shares[:, 0] if g is None else pixel_sum(g)[0, 0] for g in scores], 1) * used
-    )
-    fisher = xp.stack([product(*sorted(pair)) for pair in np.ndindex(5, 5)], 1).reshape(-1, 5, 5)
-    fisher = fisher * used[:, None] * used[..., None] * (1 + 1e-3 * identity) + identity
+    used = xp.pad(free.astype(shares.dtype), [(0, 0), (2, 0)], constant_values=1)
+    fisher = scores.fisher * used[:, None] * used[..., None] * (1 + 1e-3 * identity) + identity
+    gradient = scores.gradient * used
 
     # A share that is heading for zero takes Newton's step in its logarithm.
     falling = at_least(-(shares * gradient[:, 2:]).sum(axis=0), 0) / (
@@ -67,7 +81,6 @@ def refit(entries: Entries, seen: Tensor, shares: Tensor, free: Tensor) -> tuple
     )
     covariance = inverse(fisher + identity * xp.pad(falling, (2, 0))[None, None])
     own = shares + dot(covariance[:, 2:], gradient[..., None])[..., 0]
-    count = pixel_sum(seen)[0].T
     variance = (covariance * identity).sum(axis=2)[:, 2:] + shares / (count + 1)
     new = _pooled(own, variance, used[:, 2:] * xp.sign(count))
     new = xp.clip(new, at_least(shares / _LONGEST_STEP, RAREST), shares * _LONGEST_STEP + FIRST)
@@ -77,11 +90,7 @@ def refit(entries: Entries, seen: Tensor, shares: Tensor, free: Tensor) -> tuple
 
     left = gradient[:, :2] - dot(fisher[:, :2, 2:], (new - shares)[..., None])[..., 0]
     step = dot(inverse(fisher[:, :2, :2]), left[..., None])[:, 1, 0]
-    curvature = band_products(
-        entries.trust * seen, entries.bend - (1 - entries.trust) * entries.slope**2
-    )
-    information = xp.clip((curvature + 1) / (count[:, 0] + 1), _LEAST_INFORMATION, 1)
-    return xp.clip(xp.exp(step), 1 / 2, 2)[None, None], new, information[None, None]
+    return xp.clip(xp.exp(step), 1 / 2, 2)[None, None], new
 
 
 def _pooled(estimates: Tensor, variances: Tensor, counted: Tensor) -> Tensor:

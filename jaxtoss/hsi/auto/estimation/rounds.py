@@ -23,6 +23,7 @@ from jaxtoss._numerics.namespace import (
     namespace,
     pixel_sum,
 )
+from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects import spikes
 from jaxtoss.hsi.auto.estimation import growth, impulses, lags, levels
 from jaxtoss.hsi.auto.estimation.completion import complete
@@ -37,7 +38,7 @@ from jaxtoss.hsi.auto.estimation.spectrum import (
     decompose,
 )
 from jaxtoss.hsi.auto.law.correlation import Mixing
-from jaxtoss.hsi.auto.law.likelihood import Entries, Law, weigh
+from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Growth, Noise
 
 MOST_ROUNDS = 16
@@ -104,6 +105,18 @@ class Round(NamedTuple):
     """(bands, 3): the shares of impulses that are still to be fitted."""
     offsets: tuple[Tensor, Tensor]
     """Of the columns and the rows of each block. They only keep stripes out of the law."""
+
+
+class _Errors(NamedTuple):
+    """What the likelihood makes of y − m at each entry."""
+
+    score: Tensor
+    """Away from any limit, the misfit as far as it is trusted."""
+    variance: Tensor
+    hold: Tensor
+    squares: Tensor
+    """Those of plain Gaussian errors with the same score."""
+    z: Tensor
 
 
 def fit_law(sample: Sample, limits: Tensor) -> tuple[Round, Tensor, Tensor, Tensor]:
@@ -226,28 +239,37 @@ def _round(last: Round, sample: Sample, late: Tensor) -> Round:
     bound = xp.sqrt(modelled / coverage.cover)
     spread = xp.where(last.objective < np.inf, xp.minimum(last.spread, 2 * bound), bound)
     spread = sample.floored(spread, _FAINTEST)
-    entries = weigh(values, seen, expected, spread, law)
-    # Where the variance is at its floor, the noise may be far less, which says nothing of s.
-    lit = seen * (law.growth(expected) > 2 * LEAST_VARIANCE).astype(seen.dtype)
-    factor, shares, information = impulses.refit(entries, lit, last.noise.impulses, last.free)
 
-    # Away from any limit, the score is the misfit as far as it is trusted.
-    offsets, errors = _less_stripes(last, entries, sample)
-    hold = entries.trust * entries.bend
-    working = predictor.respond(
-        last.working, predicted, errors, hold, 1 / information, coverage.boost
-    )
+    def strip(values: Tensor, seen: Tensor, expected: Tensor) -> tuple[_Errors, tuple]:
+        entries, v = weigh(values, seen, expected, spread, law), law.growth(expected)
+        # Where the variance is at its floor, the noise may be far less, which says nothing of s.
+        lit = seen * (v > 2 * LEAST_VARIANCE).astype(seen.dtype)
+        errors = _Errors(
+            entries.trust * entries.slope * entries.scale,
+            seen * entries.scale**2,
+            entries.trust * entries.bend,
+            v * (1 + entries.by_spread),
+            xp.copysign(xp.sqrt(entries.deviance), entries.z),
+        )
+        objective = -band_products(seen, xp.log(entries.total)).sum()
+        return errors, (impulses.Scores.of(entries, lit, last.free), objective)
+
+    errors, (scores, objective) = sweep(strip, values, seen, expected)
+    factor, shares = impulses.refit(scores, last.noise.impulses, last.free)
+    offsets, left = _less_stripes(last, errors, sample)
+    gain = 1 / scores.information
+    working = predictor.respond(last.working, predicted, left, errors.hold, gain, coverage.boost)
     noise = _held(
         sample.given,
         last.noise.replace(
             impulses=shares,
             growth=if_needed(
                 law.grows | ~late,
-                lambda: _growth(last, entries, expected, sample),
+                lambda: _growth(last, errors.squares, expected, sample),
                 last.noise.growth,
             ),
-            band_correlation=lags.between_bands(errors, predictor, coverage),
-            pixel_correlation=lags.between_pixels(*map(sample.unstacked, (errors, seen)), coverage),
+            band_correlation=lags.between_bands(left, predictor, coverage),
+            pixel_correlation=lags.between_pixels(*map(sample.unstacked, (left, seen)), coverage),
         ),
     )
 
@@ -266,18 +288,18 @@ def _round(last: Round, sample: Sample, late: Tensor) -> Round:
         xp.maximum(xp.sqrt(variance / coverage.cover), last.level / _STEEPEST_FALL)
     )
     spread = sample.floored(spread * factor, _FAINTEST)
-    sigma = levels.own_sigma(level, law.sigma, spread, coverage.dilution / information)
+    sigma = levels.own_sigma(level, law.sigma, spread, coverage.dilution * gain)
     return last._replace(
         noise=noise.replace(sigma=xp.where(coverage.present > 0, sigma, 1)[0, 0]),
         level=level,
         spread=spread,
-        information=information,
+        information=scores.information,
         borrowed=predictor.borrowed,
         scene=scene,
-        objective=-band_products(seen, xp.log(entries.total)).sum() / at_least(seen.sum(), 1),
+        objective=objective / at_least(seen.sum(), 1),
         working=working,
         predicted=predicted,
-        z=xp.copysign(xp.sqrt(entries.deviance), entries.z),
+        z=errors.z,
         offsets=offsets,
     )
 
@@ -292,7 +314,7 @@ def _held(given: Given, noise: Noise) -> Noise:
     return noise.replace(impulses=noise.impulses * factor[:, None])
 
 
-def _growth(last: Round, entries: Entries, signal: Tensor, sample: Sample) -> Growth:
+def _growth(last: Round, squares: Tensor, signal: Tensor, sample: Sample) -> Growth:
     xp, coverage, terms = namespace(signal), sample.coverage, sample.given.terms(sample.zero)
     at_zero, v = sample.counts | (terms > 0).any(axis=1), Law.of(last.noise).growth(signal)
     dark, typical = growth.anchors(signal, sample.seen, sample.zero, at_zero)
@@ -302,19 +324,16 @@ def _growth(last: Round, entries: Entries, signal: Tensor, sample: Sample) -> Gr
     clear = ((last.noise.sigma > least).astype(v.dtype) * coverage.present[0, 0]).sum()
     scatter = xp.where(sample.counts.any(), np.inf, _SCATTER / doubt**2)
     scatter = xp.where(2 * clear > coverage.bands * doubt, scatter, 0)
-    # The squared error that a plain Gaussian entry with the same score would have.
-    squares, t = v * (1 + entries.by_spread), growth.powers(signal, dark, typical)
+    t = growth.powers(signal, dark, typical)
     shares, grows = growth.fit_shares(t, squares, sample.seen, v, terms != 0, scatter)
     plain = (np.arange(3)[None] == sample.counts.astype(np.int32)[:, None]).astype(v.dtype)
     return Growth(dark, typical, xp.where(grows, shares, plain))
 
 
-def _less_stripes(last: Round, entries: Entries, sample: Sample) -> tuple[tuple, Tensor]:
+def _less_stripes(last: Round, errors: _Errors, sample: Sample) -> tuple[tuple, Tensor]:
     """New offsets of the blocks' lines, and the errors that they leave."""
-    xp, found, errors = namespace(entries.z), [], entries.trust * entries.slope * entries.scale
-    left, variance, seen = map(
-        sample.unstacked, (errors, sample.seen * entries.scale**2, sample.seen)
-    )
+    xp, found = namespace(errors.z), []
+    left, variance, seen = map(sample.unstacked, (errors.score, errors.variance, sample.seen))
     for axis, offsets in enumerate(last.offsets):
         count, total, chance = (x.sum(axis=axis + 1, keepdims=True) for x in (seen, left, variance))
         chance = (
@@ -325,4 +344,4 @@ def _less_stripes(last: Round, entries: Entries, sample: Sample) -> tuple[tuple,
         new = offsets + total / at_least(count, 1)
         found.append(xp.where(((new * count) ** 2 > _STRIPE**2 * chance) & (count >= 8), new, 0))
         left = left - (found[-1] - offsets) * seen
-    return tuple(found), left.reshape(errors.shape)
+    return tuple(found), left.reshape(errors.z.shape)
