@@ -1,7 +1,10 @@
 """Many tiny linear systems at once."""
 
+import itertools
+
+import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxtoss._numerics.namespace import namespace, repeat
 
@@ -23,3 +26,27 @@ def solve_positive(
         return xp.where(rows == index, row, system - column * row)
 
     return repeat(size, eliminate, xp.concatenate([matrix, right], 1))[:, size:]
+
+
+def minimise_non_negative(
+    matrix: Float[Array, "batch size size"],
+    right: Float[Array, "batch size"],
+    allowed: Bool[Array, "batch size"],
+) -> Float[Array, "batch size"]:
+    """argmin ½ xᵀ matrix x − rightᵀ x over x ≥ 0 that is zero where not `allowed`.
+
+    It tries every support, and so suits only a few unknowns.
+
+    >>> right = np.array([[2.0, -1.0]])
+    >>> minimise_non_negative(np.eye(2)[None], right, right != 0).round(3)
+    array([[2., 0.]])
+    """
+    xp, size = namespace(matrix, right), right.shape[1]
+    identity = np.eye(size, dtype=matrix.dtype)[..., None, None]
+    supports = np.array([*itertools.product((False, True), repeat=size)]).T[..., None]
+    used = (supports & allowed.T[:, None]).astype(matrix.dtype)
+    slope = right.T[:, None] * used
+    system = matrix.T[:, :, None] * used[None] * used[:, None] * (1 + 1e-5 * identity)
+    x = solve_positive(system + identity * (1 - used[None] + 1e-20), slope[:, None])[:, 0]
+    best = xp.argmax(xp.where((x >= 0).all(axis=0), (x * slope).sum(axis=0), -1), axis=0)
+    return xp.take_along_axis(x, best[None, None], axis=1)[:, 0].T

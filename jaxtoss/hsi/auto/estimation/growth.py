@@ -6,12 +6,10 @@ v is the last round's fit. A growth that chance or a slight misfit could explain
 unless the data are counts, which have Poisson's.
 """
 
-import itertools
-
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.elimination import minimise_non_negative
 from jaxtoss._numerics.namespace import Tensor, at_least, band_products, namespace, pixel_sum
 from jaxtoss.hsi.auto.law.noise import Growth
 
@@ -70,7 +68,7 @@ def fit_shares(
         x + _POOLED * size * (x / size).mean(axis=0, keepdims=True)
         for x in (left, sums(weighted, t) / count)
     )
-    k = _non_negative(left[:, np.add.outer(range(3), range(3))], right, allowed)
+    k = minimise_non_negative(left[:, np.add.outer(range(3), range(3))], right, allowed)
     # What the growth explains of e, less three times chance. Each band has one bounded vote.
     explained = (k * right).sum(axis=1) - right[:, 0] ** 2 / (left[:, 0] + 1e-30)
     chance = 2 * band_products(weighted, squares) / count[:, 0] ** 2
@@ -84,18 +82,6 @@ def fit_shares(
         return misfit.sum() < scatter * count.sum()
 
     return k, if_needed(votes.sum() > _NEGLIGIBLE * means[:, 0].sum(), is_noise, np.False_)
-
-
-def _non_negative(gram: Tensor, right: Tensor, allowed: Tensor) -> Tensor:
-    """argmin ½ kᵀ gram k − rightᵀ k over the `allowed` k ≥ 0, by trying each support."""
-    xp, identity = namespace(gram), np.eye(3, dtype=gram.dtype)[..., None, None]
-    supports = np.array([*itertools.product((False, True), repeat=3)]).T[..., None]
-    used = (supports & allowed.T[:, None]).astype(gram.dtype)
-    slope = right.T[:, None] * used
-    system = gram.T[:, :, None] * used[None] * used[:, None] * (1 + 1e-5 * identity)
-    k = solve_positive(system + identity * (1 - used[None] + 1e-20), slope[:, None])[:, 0]
-    best = xp.argmax(xp.where((k >= 0).all(axis=0), (k * slope).sum(axis=0), -1), axis=0)
-    return xp.take_along_axis(k, best[None, None], axis=1)[:, 0].T
 
 
 def from_zero(growth: Growth) -> Growth:

@@ -2,7 +2,7 @@
 
 Each round takes one step of Fisher scoring on θ = (offset of m, log s, π₁, π₂, π₃):
 
-    θ ← θ + (Σ g gᵀ)⁻¹ Σ g,    g = ∂ log p(y | m) / ∂θ
+    θ ← θ + (Σ g gᵀ)⁻¹ Σ g,    g = ∂ log p(y | m) / ∂θ,    within π ≥ 0
 
 The offset is fitted alongside and then dropped, because impulses and clipping both move the mean.
 """
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.elimination import minimise_non_negative
 from jaxtoss._numerics.linalg import inverse
 from jaxtoss._numerics.namespace import (
     Tensor,
@@ -29,6 +30,8 @@ impulses, too little to reject the scene. Past the third, the impulses would be 
 
 # Far from its optimum the likelihood is not quadratic, so a step changes π by about this factor.
 _LONGEST_STEP = 8
+# A band keeps the π of all bands together, unless its own raises 2 log p by more than this.
+_CHANCE = 12
 # Below this information, dividing by it would add more noise than the bias that it removes.
 _LEAST_INFORMATION = 0.25
 
@@ -66,36 +69,24 @@ class Scores(NamedTuple):
 
 def refit(scores: Scores, shares: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
     """The factor on s, and new (bands, 3) `shares`. Only those that are `free` change."""
-    xp, count, identity = (
-        namespace(shares),
-        scores.count[:, None],
-        np.eye(5, dtype=shares.dtype)[None],
-    )
-    used = xp.pad(free.astype(shares.dtype), [(0, 0), (2, 0)], constant_values=1)
-    fisher = scores.fisher * used[:, None] * used[..., None] * (1 + 1e-3 * identity) + identity
-    gradient = scores.gradient * used
+    xp, gradient = namespace(shares), scores.gradient[..., None]
+    identity, used = np.eye(5, dtype=shares.dtype)[None], free.astype(shares.dtype)[..., None]
+    fisher = scores.fisher * (1 + 1e-4 * identity) + identity
+    # The offset and s follow π, which leaves the quadratic rightᵀ π − ½ πᵀ matrix π in each band.
+    inner, mixed = inverse(fisher[:, :2, :2]), fisher[:, :2, 2:]
+    follow = dot(inner, mixed).mT
+    matrix = (fisher[:, 2:, 2:] - dot(follow, mixed)) * used * used.mT
+    right = (gradient[:, 2:] - dot(follow, gradient[:, :2]) + dot(matrix, shares[..., None])) * used
 
-    # A share that is heading for zero takes Newton's step in its logarithm.
-    falling = at_least(-(shares * gradient[:, 2:]).sum(axis=0), 0) / (
-        (shares**2).sum(axis=0) + RAREST**2
-    )
-    covariance = inverse(fisher + identity * xp.pad(falling, (2, 0))[None, None])
-    own = shares + dot(covariance[:, 2:], gradient[..., None])[..., 0]
-    variance = (covariance * identity).sum(axis=2)[:, 2:] + shares / (count + 1)
-    new = _pooled(own, variance, used[:, 2:] * xp.sign(count))
+    def height(x: Tensor) -> Tensor:
+        return dot(x[:, None], 2 * right - dot(matrix, x[..., None]))[:, 0]
+
+    own = minimise_non_negative(matrix, right[..., 0], free)
+    common = minimise_non_negative(matrix.sum(0)[None], right.sum(0).T, free.any(0)[None]) + 0 * own
+    new = own + (common - own) * _CHANCE / at_least(height(own) - height(common), _CHANCE)
     new = xp.clip(new, at_least(shares / _LONGEST_STEP, RAREST), shares * _LONGEST_STEP + FIRST)
     new = xp.where(
         free, new * COMMONEST / at_least(new.sum(axis=1, keepdims=True), COMMONEST), shares
     )
-
-    left = gradient[:, :2] - dot(fisher[:, :2, 2:], (new - shares)[..., None])[..., 0]
-    step = dot(inverse(fisher[:, :2, :2]), left[..., None])[:, 1, 0]
+    step = dot(inner, gradient[:, :2] - dot(mixed, (new - shares)[..., None]))[:, 1, 0]
     return xp.clip(xp.exp(step), 1 / 2, 2)[None, None], new
-
-
-def _pooled(estimates: Tensor, variances: Tensor, counted: Tensor) -> Tensor:
-    """Each band's estimate gives way to the mean of all, unless it is three standard errors off."""
-    weights = counted / variances + 1e-12
-    mean = ((weights * estimates).sum(axis=0) / weights.sum(axis=0))[None]
-    between = at_least((estimates - mean) ** 2 - 9 * variances, 0)
-    return mean + (estimates - mean) * between / (between + variances)
