@@ -9,7 +9,7 @@ from scipy.ndimage import convolve1d
 
 import jaxtoss
 from jaxtoss import Status, restore
-from tests.hsi.auto.scenes import NOISY, NORMAL, TRUTH, error, planted, projection_error, rms
+from tests.hsi.auto.scenes import DIM, NOISY, NORMAL, TRUTH, error, planted, projection_error, rms
 
 
 @pytest.fixture(scope="module")
@@ -96,3 +96,47 @@ def test_a_stored_fit_of_version_1_still_restores():
     stored = jaxtoss.io.read_fit(Path(__file__).with_name("fit-1.npz"))
     np.testing.assert_allclose(stored.noise.sigma, 0.05, rtol=0.1)
     assert error(restore(NOISY, fit=stored)) < projection_error(NOISY, TRUTH)
+
+
+def test_a_correlation_that_drifts_over_the_bands_adds_no_directions():
+    weight = np.linspace(0.1, 1, 32)
+    noise = NORMAL + weight * (np.roll(NORMAL, 1, 2) + np.roll(NORMAL, -1, 2))
+    found = jaxtoss.fit(TRUTH + 0.05 * noise / np.sqrt(1 + 2 * weight**2))
+    assert found.status == Status.CONVERGED and found.rank <= 8
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.3])
+def test_gaussian_noise_in_half_as_many_bands_as_pixels_has_no_impulses(sigma):
+    truth = planted((32, 32, 512))
+    found = jaxtoss.fit(np.random.default_rng(3).normal(truth, sigma))
+    assert not found.noise.impulses.any()
+    assert found.noise.sigma.mean() == pytest.approx(sigma, rel=0.02)
+
+
+@pytest.mark.parametrize("sigma", [0.1, 0.3])
+@pytest.mark.parametrize("bands", [3, 10, 32])
+def test_a_flat_field_shows_its_level_and_no_growth(bands, sigma):
+    found = jaxtoss.fit(np.clip(0.4 + sigma * NORMAL[..., :bands], 0, 1))
+    np.testing.assert_allclose(found.noise.sigma, sigma, rtol=0.08)
+    assert found.status == Status.CONVERGED
+    assert not found.noise.gain.any() and not found.noise.speckle.any()
+
+
+def test_a_wild_value_under_strong_speckle_is_an_impulse():
+    noisy = np.float32(DIM * np.random.default_rng(8).gamma(2, 1 / 2, DIM.shape))
+    spoilt = noisy.copy()
+    spoilt[20, 20, 5] = 1e6
+    sound, result = restore(noisy), restore(spoilt)
+    assert error(result, truth=DIM) < 1.05 * error(sound, truth=DIM)
+
+
+def test_a_colour_image_with_noise_too_faint_to_see_keeps_it():
+    cube = planted((48, 48, 3)) + np.float32(2e-4) * NORMAL[..., :3]
+    assert rms(restore(cube).removed) < 2e-5
+
+
+def test_one_broken_band_does_not_keep_the_fit_from_settling(data):
+    from tensorly.datasets import load_indian_pines
+
+    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
+    assert jaxtoss.fit(cube).status == Status.CONVERGED

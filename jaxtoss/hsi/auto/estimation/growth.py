@@ -18,8 +18,6 @@ Powers = tuple[Tensor, Tensor]
 
 # The least variance of v / σ² over the scene that is worth a law: it gains under 0.05 dB.
 _NEGLIGIBLE = 0.03
-# The weight of the mean of all bands in each band's fit. It decides only where a band cannot.
-_POOLED = 0.05
 # Errors in the darkest entries are mostly those of m, so no weight exceeds 1 / this².
 _DARKEST = 0.1
 
@@ -35,7 +33,8 @@ def anchors(
     dark = mean + xp.maximum(centred.min(axis=0).min(axis=0), -3 * deviation)
     # Predictions of a black surface scatter to just below zero.
     dark = xp.where(at_zero | ((dark < zero) & (zero - dark < 0.2 * (mean - zero))), zero, dark)
-    return dark, xp.maximum(mean, dark + deviation / 4 + 1e-6)
+    # With no scene m varies only by rounding, which follows y and must not pass for a signal.
+    return dark, xp.maximum(mean, dark + deviation / 4 + 1e-3)
 
 
 def powers(signal: Tensor, dark: Tensor, typical: Tensor) -> Powers:
@@ -62,13 +61,10 @@ def fit_shares(
     w = weights / at_least(last, _DARKEST) ** 2
     weighted, means = w * squares, sums(weights, t) / count
     left = xp.concatenate([sums(w, t)[:, :2], sums(w * t[1], t)], axis=1) / count
-    # Scaled so that each band has the same say in the mean.
-    size = left[:, :1] + left[:, 4:] + 1e-30
-    left, right = (
-        x + _POOLED * size * (x / size).mean(axis=0, keepdims=True)
-        for x in (left, sums(weighted, t) / count)
-    )
-    k = minimise_non_negative(left[:, np.add.outer(range(3), range(3))], right, allowed)
+    right = sums(weighted, t) / count
+    # The ridge decides where the signal hardly varies.
+    ridge = left[:, :1, None] * np.diag(np.array([0, 1e-4, 1e-4], left.dtype))[None]
+    k = minimise_non_negative(left[:, np.add.outer(range(3), range(3))] + ridge, right, allowed)
     # What the growth explains of e, less three times chance. Each band has one bounded vote.
     explained = (k * right).sum(axis=1) - right[:, 0] ** 2 / (left[:, 0] + 1e-30)
     chance = 2 * band_products(weighted, squares) / count[:, 0] ** 2

@@ -19,6 +19,7 @@ from jaxtoss._numerics.namespace import (
     band_products,
     dot,
     known_false,
+    last_sum,
     namespace,
     pixel_sum,
 )
@@ -85,8 +86,6 @@ def refit(scores: Scores, shares: Tensor, free: Tensor) -> tuple[Tensor, Tensor]
     common = minimise_non_negative(matrix.sum(0)[None], right.sum(0).T, free.any(0)[None]) + 0 * own
     new = own + (common - own) * _CHANCE / at_least(height(own) - height(common), _CHANCE)
     new = xp.clip(new, at_least(shares / _LONGEST_STEP, RAREST), shares * _LONGEST_STEP + FIRST)
-    new = xp.where(
-        free, new * COMMONEST / at_least(new.sum(axis=1, keepdims=True), COMMONEST), shares
-    )
+    new = xp.where(free, new * COMMONEST / at_least(last_sum(new), COMMONEST), shares)
     step = dot(inner, gradient[:, :2] - dot(mixed, (new - shares)[..., None]))[:, 1, 0]
     return xp.clip(xp.exp(step), 1 / 2, 2)[None, None], new

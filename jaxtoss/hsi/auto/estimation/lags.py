@@ -21,8 +21,6 @@ from jaxtoss.hsi.auto.law.noise import BAND_LAGS, PIXEL_LAGS
 
 # A lag is kept if it is about this large. Weak signal that is left in the errors gives less.
 _LEAST_BAND_LAG, _LEAST_PIXEL_LAG = 0.03, 0.06
-# It must also explain this share of what the shorter fit left, which faint signal seldom does.
-_LEAST_GAIN = 0.15
 
 
 def _scene_in_errors(coverage: Coverage) -> Tensor:
@@ -52,9 +50,7 @@ def between_bands(errors: Tensor, predictor: Predictor, coverage: Coverage) -> T
     theta = solve_positive(grams.T, (dot(design, power)[None] * used).T[:, None])[:, 0].T
     misfit = ((dot(theta, design) - power[None]) ** 2).sum(axis=1)
     least = _LEAST_BAND_LAG**2 + _scene_in_errors(coverage) ** 2 + 20 / (coverage.pixels * bands)
-    best = theta[
-        xp.argmin(misfit * (1 + _LEAST_GAIN * order) + 2 * design[0].sum() * least * order)
-    ]
+    best = theta[xp.argmin(misfit + 2 * design[0].sum() * least * order)]
     return xp.clip(best[1:] / at_least(best[0], 1e-6), -1, 1)
 
 

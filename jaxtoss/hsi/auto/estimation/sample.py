@@ -17,20 +17,19 @@ Area = tuple[slice, slice]
 
 # So many entries give the law's shared parts, and so many pixels each band's level to 1%.
 _ENTRIES, _FEWEST_PIXELS = 640_000, 6144
-# Blocks hold about this many entries a row: with few bands they are large, and show more texture.
-_ROW_ENTRIES, _SMALLEST_SIDE, _LARGEST_SIDE = 850, 16, 64
+# So many blocks see most materials of a scene. With few bands they are large, and show its texture.
+_BLOCKS = 24
 # A block with data in a smaller share of its pixels is taken only for want of better ones.
 _ENOUGH_DATA = 0.5
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def candidates(shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int], int]:
     """The (blocks, 2) corners in a cube of `shape`, in order; their size; and how many to take."""
     height, width, bands = shape
-    pixels = min(max(_ENTRIES // bands, _FEWEST_PIXELS), _LARGEST_SIDE**2 * 16)
+    pixels = max(_ENTRIES // max(bands, 10), _FEWEST_PIXELS)
     if height * width <= pixels * 5 // 4:
         return np.zeros((1, 2), int), (height, width), 1
-    side = min(max(_ROW_ENTRIES // bands // 8 * 8, _SMALLEST_SIDE), _LARGEST_SIDE)
+    side = math.isqrt(pixels // _BLOCKS) // 8 * 8
     longest = side * side // min(height, width, side)
     size = min(height, longest), min(width, longest)
     tops, lefts = (
@@ -38,15 +37,13 @@ def candidates(shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int], int
         for length, n in zip(shape, size, strict=False)
     )
     corners = np.stack(np.meshgrid(tops, lefts, indexing="ij"), axis=2).reshape(-1, 2)
-    total = len(corners)
+    total, golden = len(corners), (math.sqrt(5) - 1) / 2
     count = min(total, -(-pixels // math.prod(size)))
     # Evenly spaced picks could all fall in one column of the grid; golden offsets cannot.
-    steps = np.arange(count)
-    first = ((steps + (0.5 + _GOLDEN * steps) % 1 * (total > 2 * count)) * total / count).astype(
-        int
-    )
-    rest = np.argsort(_GOLDEN * np.arange(total) % 1, kind="stable")
-    return corners[np.concatenate([first, rest[~np.isin(rest, first)]])], size, count
+    offsets = (0.5 + golden * np.arange(count)) % 1 * (total > 2 * count)
+    ranks = golden * np.arange(total) % 1
+    ranks[((np.arange(count) + offsets) * total / count).astype(int)] = -1
+    return corners[np.argsort(ranks, kind="stable")], size, count
 
 
 def _best(shares: Tensor, count: int) -> Tensor:

@@ -17,9 +17,7 @@ from jaxtoss._numerics.linalg import cosines
 from jaxtoss._numerics.namespace import Tensor, dot, namespace
 
 # ε for a strong correlation. A lag is known to about 0.01, and S to a few times that.
-BAND_FLOOR = 0.05
-# Larger, since sharpening also spreads edges and ringing over the prior's patches.
-PIXEL_FLOOR = 0.1
+_FLOOR = 0.1
 
 
 def lag_spectra(lags: int, size: int) -> np.ndarray:
@@ -53,7 +51,7 @@ class Mixing(NamedTuple):
         xp = namespace(rho)
 
         def correlated() -> Mixing:
-            floored = power(rho, bands, BAND_FLOOR)
+            floored = power(rho, bands, _FLOOR)
             mix = _filter(floored**0.5)
             size = xp.sqrt((mix**2).sum(axis=0, keepdims=True))
             unmix = _filter(floored**-0.5) * size.T
@@ -66,9 +64,7 @@ def across_pixels(images: Tensor, rho: Tensor, exponent: float) -> Tensor:
     """(height, width, r) images under R^exponent for the (2, lags) `rho`; −½ whitens."""
 
     def filtered() -> Tensor:
-        down, across = (
-            _filter(power(rho[a], images.shape[a], PIXEL_FLOOR) ** exponent) for a in (0, 1)
-        )
+        down, across = (_filter(power(rho[a], images.shape[a], _FLOOR) ** exponent) for a in (0, 1))
         return dot(across[None], dot(down, images.reshape(len(images), -1)).reshape(images.shape))
 
     return if_needed(namespace(rho).any(rho != 0), filtered, images)
