@@ -49,4 +49,4 @@ def minimise_non_negative(
     system = matrix.T[:, :, None] * used[None] * used[:, None] * (1 + 1e-5 * identity)
     x = solve_positive(system + identity * (1 - used[None] + 1e-20), slope[:, None])[:, 0]
     best = xp.argmax(xp.where((x >= 0).all(axis=0), (x * slope).sum(axis=0), -1), axis=0)
-    return xp.take_along_axis(x, best[None, None], axis=1)[:, 0].T
+    return abs(xp.take_along_axis(x, best[None, None], axis=1)[:, 0].T)

@@ -16,7 +16,6 @@ from jaxtoss._numerics.namespace import (
     namespace,
     pixel_sum,
 )
-from jaxtoss.hsi.auto.defects import spikes
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.defects.repeats import enlargement, find_repeats
 from jaxtoss.hsi.auto.estimation import growth, levels
@@ -80,12 +79,9 @@ def _fit_group(blocks: Tensor, sides: Tensor, given: Given, screening: Screening
     best, history, steps, moving = fit_law(sample, units.scaled_limits(limits, dtype))
 
     noise, ones = best.noise, 1 + 0 * zero
-    lone, pair = spikes.population(best.z, noise.impulse_density, coverage)
     if given.impulses is None and given.impulse_density is None:
-        real = (noise.impulses > 10 * RAREST) & (lone | (np.arange(3) < 2)[None])
-        noise = noise.replace(
-            impulses=xp.where(real & (coverage.present[0].T > 0), noise.impulses, 0)
-        )
+        real = best.free & (noise.impulses > 10 * RAREST) & (coverage.present[0].T > 0)
+        noise = noise.replace(impulses=xp.where(real, noise.impulses, 0))
     noise, excess = _as_given(noise, best.predicted, sample)
     trust = ones if given.has_level else levels.trust(noise.sigma, best.scene, coverage.bands)
     noise = noise.replace(
@@ -98,8 +94,9 @@ def _fit_group(blocks: Tensor, sides: Tensor, given: Given, screening: Screening
     bands = Bands(
         best.mean[0, 0],
         best.factors,
-        *(x[0, 0] for x in (best.spread, best.information, best.borrowed)),
-        pair * ones,
+        best.spread[0, 0],
+        best.information[0, 0],
+        best.borrowed[0, 0],
         coverage.pixels * ones,
         excess,
         sides,

@@ -135,7 +135,7 @@ def _median_variance(blocks: Tensor, live: Tensor, law: Law) -> Tensor:
     (a, b, c, d), seen = (
         [x[:, i, j].reshape(1, -1, x.shape[3]) for i in ends for j in ends] for x in (blocks, live)
     )
-    whole = math.prod(seen) > 0
+    whole = seen[0] * seen[1] * seen[2] * seen[3] > 0
     detail = (a - b - c + d) ** 2 / (4 * law.growth((a + b + c + d) / 4))
     middle = xp.sort(xp.where(whole, detail, np.inf)[0].T, axis=1)[:, whole.sum() // 2]
     # The median size of a standard normal is 0.6745.

@@ -54,6 +54,12 @@ class Predictor(NamedTuple):
         own = at_least(1 - (root**2).sum(axis=1), 1e-4)
         return cls(root, own[None, None], level, mean, borrowed)
 
+    def borrowing(self, variance: Tensor, bands: Tensor) -> "Predictor":
+        """With the β of a Wiener filter, where under half of the `variance` of e is noise."""
+        xp, noisy = namespace(variance), self.level**2 / (variance * self.own + 1e-30)
+        beta = xp.minimum(2 - 4 * noisy, (1 - noisy) / (1 - 0.75 * noisy)) * (1 - redundancy(bands))
+        return self._replace(borrowed=xp.where((beta > 0.1) & (noisy < 0.5), beta, 0))
+
     def errors(self, centred: Tensor) -> Tensor:
         """e, for (..., ..., bands) spectra less their mean."""
         level = self.level[0]

@@ -144,7 +144,8 @@ def fit_law(sample: Sample, limits: Tensor) -> tuple[Round, Tensor, Tensor, Tens
         moving = _moved(new, last, coverage)
         worse = ~(new.objective < best.objective + _CLEARLY_BETTER) & (count > 0) & moving
         history = xp.where(np.arange(MOST_ROUNDS, dtype=np.int32) == count, new.objective, history)
-        return new, choose(worse, best, new), history, count + 1, moving
+        best = choose(worse, best, new)._replace(free=new.free)
+        return new, best, history, count + 1, moving
 
     start, due = if_needed(coverage.is_sparse, completed, (first, np.True_))
     state = start, start, xp.zeros(MOST_ROUNDS, limits.dtype), np.int32(0), due
@@ -155,9 +156,8 @@ def _moved(new: Round, last: Round, coverage: Coverage) -> Tensor:
     """Whether a round changed the objective or the law. One broken band does not decide that."""
     # A hundredth more of impulses moves the level by about a twentieth.
     shares = last_sum(abs(new.noise.impulses - last.noise.impulses)).T
-    change = namespace(shares).clip(
-        abs(new.level / last.level - 1)[0] + 5 * shares, 0, 5 * _SETTLED
-    )
+    change = abs(new.level / last.level - 1)[0] + 5 * shares
+    change = namespace(change).minimum(change, 5 * _SETTLED)
     still = (change**2 * coverage.present[0]).sum() < _SETTLED**2 * coverage.bands
     gain = abs(new.objective - last.objective) * redundancy(coverage.bands) ** 0.5
     return ~(still & (gain < _SETTLED))
@@ -225,13 +225,9 @@ def _directions(last: Round, coverage: Coverage) -> tuple[Round, Spectrum]:
 
 def _round(last: Round, sample: Sample, late: Tensor) -> Round:
     (values, seen, coverage, *_), (last, spectrum) = sample, _directions(last, sample.coverage)
-    xp, law = namespace(values), Law.of(last.noise)
+    xp, law, unstacked = namespace(values), Law.of(last.noise), sample.unstacked
     predictor, modelled, variance = regress(spectrum, last.mean)
-    # Neighbours help where the errors are mostly scene, by a Wiener filter of their mean.
-    noisy = last.level**2 / (modelled * predictor.own + 1e-30)
-    borrowed = xp.minimum(2 - 4 * noisy, (1 - noisy) / (1 - 0.75 * noisy))
-    borrowed = borrowed * (1 - redundancy(coverage.bands))
-    predictor = predictor._replace(borrowed=xp.where((borrowed > 0.1) & (noisy < 0.5), borrowed, 0))
+    predictor = predictor.borrowing(modelled, coverage.bands)
     predicted = predictor(last.working, coverage.live, last.spread, law)
     expected = predicted + (last.offsets[0] + last.offsets[1]).reshape(values.shape)
 
@@ -259,34 +255,27 @@ def _round(last: Round, sample: Sample, late: Tensor) -> Round:
     offsets, left = _less_stripes(last, errors, sample)
     gain = 1 / scores.information
     working = predictor.respond(last.working, predicted, left, errors.hold, gain, coverage.boost)
-    noise = _held(
-        sample.given,
-        last.noise.replace(
-            impulses=shares,
-            growth=if_needed(
-                law.grows | ~late,
-                lambda: _growth(last, errors.squares, expected, sample),
-                last.noise.growth,
-            ),
-            band_correlation=lags.between_bands(left, predictor, coverage),
-            pixel_correlation=lags.between_pixels(*map(sample.unstacked, (left, seen)), coverage),
-        ),
+    due: Tensor = law.grows | ~late
+    grown = if_needed(due, lambda: _growth(last, errors, expected, sample), last.noise.growth)
+    noise = last.noise.replace(
+        impulses=shares,
+        growth=grown,
+        band_correlation=lags.between_bands(left, predictor, coverage),
+        pixel_correlation=lags.between_pixels(unstacked(left), unstacked(seen), coverage),
     )
+    noise = _held(sample.given, noise)
 
     # The variance was measured on the old cube; it follows what the prediction leaves over.
     was, now = (coverage.mean((x - predicted) ** 2) + 1e-30 for x in (last.working, working))
-    variance, blocks = (
-        variance * now / was,
-        [sample.unstacked(x)[:, :-1] for x in (working, coverage.live)],
-    )
+    variance = variance * now / was
+    blocks, live = (unstacked(x)[:, :-1] for x in (working, coverage.live))
     variance, scene = if_needed(
         redundancy(coverage.bands) < 0.99,
-        lambda: levels.tightened(variance, *blocks, noise, coverage.bands, sample.counts),
+        lambda: levels.tightened(variance, blocks, live, noise, coverage.bands, sample.counts),
         (variance, 0 * last.scene),
     )
-    level = sample.floored(
-        xp.maximum(xp.sqrt(variance / coverage.cover), last.level / _STEEPEST_FALL)
-    )
+    level = xp.sqrt(variance / coverage.cover)
+    level = sample.floored(xp.maximum(level, last.level / _STEEPEST_FALL))
     spread = sample.floored(spread * factor, _FAINTEST)
     sigma = levels.own_sigma(level, law.sigma, spread, coverage.dilution * gain)
     return last._replace(
@@ -314,7 +303,7 @@ def _held(given: Given, noise: Noise) -> Noise:
     return noise.replace(impulses=noise.impulses * factor[:, None])
 
 
-def _growth(last: Round, squares: Tensor, signal: Tensor, sample: Sample) -> Growth:
+def _growth(last: Round, errors: _Errors, signal: Tensor, sample: Sample) -> Growth:
     xp, coverage, terms = namespace(signal), sample.coverage, sample.given.terms(sample.zero)
     at_zero, v = sample.counts | (terms > 0).any(axis=1), Law.of(last.noise).growth(signal)
     dark, typical = growth.anchors(signal, sample.seen, sample.zero, at_zero)
@@ -325,7 +314,7 @@ def _growth(last: Round, squares: Tensor, signal: Tensor, sample: Sample) -> Gro
     scatter = xp.where(sample.counts.any(), np.inf, _SCATTER / doubt**2)
     scatter = xp.where(2 * clear > coverage.bands * doubt, scatter, 0)
     t = growth.powers(signal, dark, typical)
-    shares, grows = growth.fit_shares(t, squares, sample.seen, v, terms != 0, scatter)
+    shares, grows = growth.fit_shares(t, errors.squares, sample.seen, v, terms != 0, scatter)
     plain = (np.arange(3)[None] == sample.counts.astype(np.int32)[:, None]).astype(v.dtype)
     return Growth(dark, typical, xp.where(grows, shares, plain))
 
@@ -334,13 +323,10 @@ def _less_stripes(last: Round, errors: _Errors, sample: Sample) -> tuple[tuple, 
     """New offsets of the blocks' lines, and the errors that they leave."""
     xp, found = namespace(errors.z), []
     left, variance, seen = map(sample.unstacked, (errors.score, errors.variance, sample.seen))
+    widening = at_least(last.noise.pixel_correlation_length, 1) / redundancy(sample.coverage.bands)
     for axis, offsets in enumerate(last.offsets):
         count, total, chance = (x.sum(axis=axis + 1, keepdims=True) for x in (seen, left, variance))
-        chance = (
-            chance
-            * at_least(last.noise.pixel_correlation_length[axis], 1)
-            / redundancy(sample.coverage.bands)
-        )
+        chance = chance * widening[axis]
         new = offsets + total / at_least(count, 1)
         found.append(xp.where(((new * count) ** 2 > _STRIPE**2 * chance) & (count >= 8), new, 0))
         left = left - (found[-1] - offsets) * seen
