@@ -32,6 +32,8 @@ class Bands(NamedTuple):
     """The standard deviation of an entry about its prediction."""
     information: Tensor
     borrowed: Tensor
+    pair: Tensor
+    """The size from which two impulses are not expected side by side."""
     pixels: Tensor
     """How many the sample had."""
     excess: Tensor

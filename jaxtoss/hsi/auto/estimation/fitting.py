@@ -16,6 +16,7 @@ from jaxtoss._numerics.namespace import (
     namespace,
     pixel_sum,
 )
+from jaxtoss.hsi.auto.defects import spikes
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.defects.repeats import enlargement, find_repeats
 from jaxtoss.hsi.auto.estimation import growth, levels
@@ -97,6 +98,7 @@ def _fit_group(blocks: Tensor, sides: Tensor, given: Given, screening: Screening
         best.spread[0, 0],
         best.information[0, 0],
         best.borrowed[0, 0],
+        spikes.population(best.z, best.noise.impulse_density, coverage)[1] * ones,
         coverage.pixels * ones,
         excess,
         sides,
