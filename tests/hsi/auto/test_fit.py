@@ -9,7 +9,17 @@ from scipy.ndimage import convolve1d
 
 import jaxtoss
 from jaxtoss import Status, restore
-from tests.hsi.auto.scenes import DIM, NOISY, NORMAL, TRUTH, error, planted, projection_error, rms
+from tests.hsi.auto.scenes import (
+    DIM,
+    NOISY,
+    NORMAL,
+    TRUTH,
+    error,
+    planted,
+    projection_error,
+    rms,
+    shot,
+)
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +130,17 @@ def test_a_flat_field_shows_its_level_and_no_growth(bands, sigma):
     np.testing.assert_allclose(found.noise.sigma, sigma, rtol=0.08)
     assert found.status == Status.CONVERGED
     assert not found.noise.gain.any() and not found.noise.speckle.any()
+
+
+@pytest.mark.parametrize("value", [1.0, np.nan])
+def test_a_band_with_no_data_does_not_hide_the_gain(value):
+    noisy = shot(DIM, 200, 4)
+    noisy[..., 3] = value
+    assert np.median(jaxtoss.fit(noisy).noise.gain) == pytest.approx(1 / 200, rel=0.25)
+
+
+def test_a_level_of_zero_removes_nothing():
+    np.testing.assert_allclose(restore(NOISY, sigma=0).clean, NOISY, atol=1e-3)
 
 
 def test_a_wild_value_under_strong_speckle_is_an_impulse():

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, last_sum, namespace, pixel_sum
+from jaxtoss._numerics.namespace import Tensor, last_sum, namespace, pixel_sum
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.law.likelihood import Law

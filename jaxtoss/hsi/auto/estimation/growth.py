@@ -57,7 +57,7 @@ def fit_shares(
     whose e / v varies by over `scatter` are no noise, and show none.
     """
     xp, count = namespace(squares), pixel_sum(weights)[0].T + 1e-9
-    squares = squares * (count[:, 0] / (band_products(weights, squares) + 1e-30))[None, None]
+    squares = squares * (count[:, 0] / (band_products(weights, squares) + 1e-9))[None, None]
     w = weights / at_least(last, _DARKEST) ** 2
     weighted, means = w * squares, sums(weights, t) / count
     left = xp.concatenate([sums(w, t)[:, :2], sums(w * t[1], t)], axis=1) / count

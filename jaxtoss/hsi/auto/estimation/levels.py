@@ -28,7 +28,7 @@ from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
 _GRAIN = 0.022
 # Removing the first share does no harm as long as a tenth of what looks like noise is noise.
 # Below the second, as a share of the range, even that is not worth the risk.
-_LEAST_TRUST, _INVISIBLE = 0.2, 1e-3
+_LEAST_TRUST, _INVISIBLE = 0.2, 9e-4
 _SIDE = 8
 # Enough to give the level to 1%, even if a tenth of them are quiet.
 _MOST_CELLS = 1000
@@ -61,7 +61,7 @@ def trust(sigma: Tensor, scene: Tensor, bands: Tensor) -> Tensor:
 
     With g = grain² / σ², a share under 2 (1 − g) does no harm, and 1 − g² is always under it.
     """
-    least = _LEAST_TRUST / (1 + (_INVISIBLE / sigma) ** 4)
+    least = _LEAST_TRUST / (1 + (_INVISIBLE / sigma) ** 8)
     share = namespace(sigma).maximum(1 - (grain(bands) / sigma) ** 4, least)
     return share / (1 + (scene * (1 - redundancy(bands))) ** 2)
 

@@ -27,6 +27,9 @@ from jaxtoss.hsi.auto.law.likelihood import Law
 LONGEST_STEP = 1.6
 """The largest eigenvalue of a step towards the prediction; at 2 the rounds would diverge."""
 
+# A band that the others hardly predict may have its noise taken for a direction of its own.
+# Its level is raised by this power of P_bb, until that direction sinks below the edge.
+_OWN_FACTOR = 0.15
 # In noise variances: with few bands, a direction must hold this much more to predict with.
 _WEAK = 0.5
 # In spreads. Further past a limit no entry says where the signal is, and m would drift.
@@ -119,4 +122,5 @@ def regress(spectrum: Spectrum, mean: Tensor) -> tuple[Predictor, Tensor, Tensor
     modelled = dot(xp.where(signal, values, spectrum.noise_values)[None], shown)[None]
     spare = at_least(spectrum.pixels - count.astype(values.dtype) - 1, 1)
     found = dot(at_least(values, 0)[None], shown)[None] * spectrum.pixels / spare
-    return predictor, found, level**2 * found / modelled
+    raised = xp.minimum(2 * predictor.own, 1) ** -_OWN_FACTOR
+    return predictor, found, level**2 * found / modelled * raised

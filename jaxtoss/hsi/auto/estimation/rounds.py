@@ -40,6 +40,7 @@ from jaxtoss.hsi.auto.estimation.spectrum import (
 from jaxtoss.hsi.auto.law.correlation import Mixing
 from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Growth, Noise
+from jaxtoss.hsi.auto.law.units import QUIETEST
 
 MOST_ROUNDS = 16
 # After so many rounds, a growth or impulses that the data has not shown stay out of the law.
@@ -48,8 +49,6 @@ _EARLY = 4
 _SETTLED = 0.035
 # In nats an entry: a change of the objective that is no chance.
 _CLEARLY_BETTER = 0.1
-# The least noise level, as a share of the band's span: float32 resolves no less.
-_QUIETEST = 2e-5
 # The least spread. Fainter errors are those of rounding and arithmetic, and no defects to repair.
 _FAINTEST = 2e-4
 # The most by which a level falls in a round. A sudden drop would turn early errors into signal.
@@ -77,7 +76,7 @@ class Sample(NamedTuple):
         """(blocks, height + 1, width, bands)."""
         return image.reshape(self.blocks, -1, *image.shape[1:])
 
-    def floored(self, level: Tensor, least: float = _QUIETEST) -> Tensor:
+    def floored(self, level: Tensor, least: float = QUIETEST) -> Tensor:
         """A level of at `least` so much, and 1 in the bands that are absent."""
         return namespace(level).where(self.coverage.present > 0, at_least(level, least), 1)
 
@@ -181,7 +180,7 @@ def _start(sample: Sample, limits: Tensor) -> Round:
     mean = pixel_sum(values * seen) / at_least(pixel_sum(seen), 1)
     centred = (values - mean) * seen * coverage.boost
     steps = sum((centred - xp.roll(centred, 1, axis)) ** 2 for axis in (0, 1))
-    level = sample.floored(at_least(xp.sqrt(coverage.mean(steps) / 2), 100 * _QUIETEST))
+    level = sample.floored(at_least(xp.sqrt(coverage.mean(steps) / 2), 100 * QUIETEST))
     noise = Noise(level[0, 0], xp.zeros((bands, 3), values.dtype), *limits)
 
     told = given.impulse_density is not None

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
+
+QUIETEST = 2e-5
+"""The least noise level in these units: float32 resolves no less."""
 
 
 class Units(NamedTuple):
@@ -46,7 +49,7 @@ class Units(NamedTuple):
         xp, sigma = namespace(self.span), (noise.sigma * self.step).astype(dtype)
         low, high = self.scaled_limits(xp.stack([noise.low, noise.high]), dtype)
         return jax.tree.map(lambda x: x.astype(dtype), noise).replace(
-            sigma=xp.where(self.span > 0, sigma, 1),
+            sigma=xp.where(self.span > 0, at_least(sigma, QUIETEST), 1),
             low=low,
             high=high,
             growth=self.scaled_growth(noise.growth, dtype),
