@@ -38,7 +38,7 @@ def find_regions(cube: Tensor, wanted: bool) -> tuple[Tensor, Tensor]:
         # A band that is one value throughout needs no protection, and no note.
         return region & (cube == cube) & (bottom < top)
 
-    region, lines = none, columns.any() | rows.any()
+    region, lines = none, xp.logical_or(columns.any(), rows.any())
     if wanted and min(cube.shape[:2]) >= _SIDE:
         # A quick look: a flat square holds two of these rows, and a flat corner has an edge.
         upper, edges = cube[:-1:3], xp.concatenate([cube[0], cube[-1], cube[:, 0], cube[:, -1]])

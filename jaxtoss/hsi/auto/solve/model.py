@@ -6,8 +6,7 @@ finish    form the `estimate`, `decode` it, `check` what was removed, and give t
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtoss import admm
 from jaxtoss._numerics.branches import either, if_needed
@@ -93,7 +92,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         left = 1 - (((1 - _HANDED_BACK) * lost[0] / images.deviation) ** 2).sum() / entries
         sigma = xp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * xp.sqrt(at_least(left, 0.01)))
 
-        def under(prior: Callable) -> Tensor:
+        def under(prior: Any) -> Tensor:
             own = type(prior) is PatchPrior  # It runs in NumPy too.
             call = functools.partial(shrink_patches, prior) if own else calling(prior, "prior")
             return mapped(

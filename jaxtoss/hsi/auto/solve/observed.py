@@ -46,6 +46,7 @@ def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
         )
         return (values, usable, seen), None
 
-    aside = find_regions(cube, regions)
-    some = aside[0].any() | aside[1].any() | ~varies.all()
-    return Observed(*sweep(strip, cube, *aside)[0], *aside)
+    region, dead = find_regions(cube, regions)
+    some = region.any() | dead.any() | ~varies.all()
+    (values, usable, seen), _ = sweep(strip, cube, region, dead)
+    return Observed(values, usable, seen, region, dead)

@@ -18,7 +18,7 @@ ResidualPrior = Callable[[Array, Array], Array]
 class Settings(eqx.Module):
     """A prior that is None is the default one."""
 
-    basis: Array | None
+    basis: Tensor | None
     prior: Prior | None
     residual_prior: ResidualPrior | None
     options: admm.Options
