@@ -42,7 +42,7 @@ from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Growth, Noise
 from jaxtoss.hsi.auto.law.units import QUIETEST
 
-MOST_ROUNDS = 16
+MOST_ROUNDS = 24
 # After so many rounds, a growth or impulses that the data has not shown stay out of the law.
 _EARLY = 4
 # A round has settled if it moves the levels by a smaller share, and the objective by fewer nats.
@@ -159,7 +159,7 @@ def _moved(new: Round, last: Round, coverage: Coverage) -> Tensor:
     change = namespace(change).minimum(change, 5 * _SETTLED)
     still = (change**2 * coverage.present[0]).sum() < _SETTLED**2 * coverage.bands
     gain = abs(new.objective - last.objective) * redundancy(coverage.bands) ** 0.5
-    return ~(still & (gain < _SETTLED))
+    return ~(still & (gain < _SETTLED / 2))
 
 
 def _judged(last: Round, coverage: Coverage) -> Round:
