@@ -139,8 +139,11 @@ def fit_law(sample: Sample, limits: Tensor) -> tuple[Round, Tensor, Tensor, Tens
         # Until the spread has come down, dense impulses do not stand out.
         due = ~_moved(new, last, coverage) | (count >= _EARLY)
         due &= new.free[:, 2].any() & (sample.given.impulse_density is None)
+        density = new.noise.impulse_density.mean()
         new = if_needed(due, lambda: _judged(new, coverage), new)
-        moving = _moved(new, last, coverage)
+        # σ was found beside the impulses, so it is found again once they have gone.
+        dropped = density - new.noise.impulse_density.mean() > impulses.FIRST / 10
+        moving = _moved(new, last, coverage) | dropped
         worse = ~(new.objective < best.objective + _CLEARLY_BETTER) & (count > 0) & moving
         history = xp.where(np.arange(MOST_ROUNDS, dtype=np.int32) == count, new.objective, history)
         best = choose(worse, best, new)._replace(free=new.free)
