@@ -3,7 +3,8 @@
 The optics blur a scene and not the detector, and a detector's defects come as a population. With z
 an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to 0 at 1.5:
 
-    support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands
+    support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands;
+                 in a band that is full of impulses, over the other four
     population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
     scene        support > pair + 20 √density, there or next to it; or over 6 bands with |z| > 5;
                  or the whole pixel stands out from its neighbours by half as much
@@ -28,6 +29,9 @@ IMPOSSIBLE = 5
 
 # From this density on, two cosmic rays meet in a tile. Larger groups grow with its root.
 _PAIRED, _CROWDING = 5e-4, 20
+# A band with this density of impulses may have them in patches, as a converter's faults are. Its
+# own entries then give no support.
+_PATCHY = 0.01
 # With few bands, small objects are as hard to predict as impulses, so these must be commoner.
 _FEWEST, _RARE_OBJECTS = 6, 0.2
 # In bands. A pixel with more such entries than a cosmic ray and chance give is a rare material.
@@ -36,13 +40,16 @@ _WIDEST_RAY = 6
 _FEWEST_HITS = 0.005
 
 
-def _unsupported(z: Tensor, density: Tensor, bar: Tensor) -> Tensor:
+def _unsupported(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
     xp, beyond = namespace(z), abs(z) > IMPOSSIBLE
     beyond &= last_sum(beyond.astype(z.dtype)) <= _WIDEST_RAY + 4 * density.sum()
     t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) / 3
-    support = window_sum(t * (window_sum(t, (1, 1, 1)) - t), (1,) * 5, (2,))
+    by_band = t * (window_sum(t, (1, 1, 1)) - t)
+    support = window_sum(by_band, (1,) * 5, (2,)) - by_band * patchy
     scene = (support > bar) & (abs(t) > 0.8)
-    return beyond & (window_sum(scene.astype(np.uint8), (1, 1, 1)) == 0)
+    # Faint neighbours are no blur of a strong entry.
+    alone = 4 * abs(z) > 3 * window_sum(abs(z), (1, 1, 1))
+    return beyond & (alone | (window_sum(scene.astype(np.uint8), (1, 1, 1)) == 0))
 
 
 def impulses(
@@ -62,14 +69,15 @@ def impulses(
     def no_scene() -> Tensor:
         contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
         bar = namespace(z).clip(pair, 1, _WIDEST_RAY) + _CROWDING * law.density**0.5
-        return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar)
+        patchy = namespace(z).minimum(law.density / _PATCHY, 1)
+        return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar, patchy)
 
     return if_needed(possible.any(), no_scene, possible)
 
 
 def population(z: Tensor, density: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
     """Whether a sample has a population of impulses, and its `pair`."""
-    xp, lone = namespace(z), _unsupported(z, density, 1).astype(z.dtype)
+    xp, lone = namespace(z), _unsupported(z, density, 1, 0).astype(z.dtype)
     # The tails of a real noise reach just beyond 5 too, so smaller ones count for less.
     weights = (lone * xp.clip(z / (2 * IMPOSSIBLE), -1, 1) ** 2) ** 2
     count = weights.sum()
