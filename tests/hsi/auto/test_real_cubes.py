@@ -1,33 +1,66 @@
 """`restore` on real data."""
 
+import functools
+
+import jax
 import numpy as np
 import pytest
 from scipy.ndimage import label
 
 import jaxtoss
+from experiments import recovery
+from experiments import restore_quality as quality
 from jaxtoss import restore
+from jaxtoss.hsi.auto import Repair
+
+TARGETS = ["abu-airport-4", "abu-beach-2", "abu-beach-4", "abu-urban-2", "abu-urban-4", "hydice"]
+SCENES = ["jasper", "urban", "cave", "reno", "pavia"]
 
 
-def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(data):
+@pytest.fixture(scope="module")
+def target(data):
+    """A cube, its labels and its result, by name."""
+
+    @functools.cache
+    def load(name):
+        cube, labels = recovery.load_target(data / f"targets/{name}.npz")
+        return cube, labels, restore(cube)
+
+    return load
+
+
+@pytest.fixture(scope="module")
+def pines(data):
     from tensorly.datasets import load_indian_pines
 
-    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
-    result = restore(cube)
+    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :100]
+    return cube, restore(cube)
+
+
+def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(pines):
+    cube, result = pines
     np.testing.assert_array_equal(result.clean[..., 0], cube[..., 0])
     assert result.check.describe() == [
         "the result was rougher than the input, or unlike it, in band 0"
     ]
 
 
-def test_real_photons(data):
-    from experiments import restore_quality as quality
+def test_most_dropouts_of_indian_pines_are_repaired_and_flagged(pines):
+    def dips(x):
+        x = np.asarray(x)[..., 10:36] - np.median(cube[..., 10:36], axis=(0, 1))
+        return np.minimum(x[..., :-2], x[..., 2:]) - x[..., 1:-1] > 500
 
+    cube, result = pines
+    gone = dips(cube) & ~dips(result.clean)
+    assert dips(cube).sum() > 3000 and dips(result.clean).sum() < dips(cube).sum() / 2
+    assert np.mean(np.asarray(result.repairs)[..., 11:35][gone] == Repair.IMPULSE) > 0.8
+
+
+def test_real_photons(data):
     assert quality.photon_gain(data / "photons/eds.npz")[0] > 11.26  # The best tuned peer
 
 
 def test_urban_against_the_peers(data):
-    from experiments import restore_quality as quality
-
     cube = quality.load_cube(data, "urban")
     assert quality.score(quality.paper_case(4))(cube) > 28.38 + 0.4
     assert quality.score(quality.gaussian(0.1))(cube) > 35.57  # NGMeet
@@ -36,20 +69,60 @@ def test_urban_against_the_peers(data):
     assert quality.line_kept(cube) > 80
 
 
+@pytest.mark.parametrize("strength", [0.5, 2])
+def test_dust_leads_pca_at_other_strengths(data, strength):
+    def lead(name):
+        cube = quality.load_cube(data, name)[:128, :128]
+        noisy = np.asarray(jaxtoss.noise.sensor(jax.random.key(1), cube, "dust", strength).noisy)
+        return jaxtoss.metrics.mpsnr(cube, restore(noisy).clean) - quality.best_pca(cube, noisy)
+
+    assert np.mean([lead(name) for name in SCENES]) > 2
+
+
+def test_cosmic_rays_go_in_a_colourful_scene(data):
+    cube = quality.load_cube(data, "cave")[:128, 100:228]
+    spiked, sound = (
+        jaxtoss.noise.sensor(jax.random.key(1), cube, kind, strength).noisy
+        for kind, strength in (("spikes", 1), ("white", 0.4))
+    )
+    with_rays, without = (jaxtoss.metrics.mpsnr(cube, restore(y).clean) for y in (spiked, sound))
+    assert with_rays > without - 1
+
+
 @pytest.mark.parametrize("view", ["as it is", "transposed", "half the bands"])
-@pytest.mark.parametrize(
-    "name",
-    ["abu-airport-4", "abu-beach-2", "abu-beach-4", "abu-urban-2", "abu-urban-4", "hydice"],
-)
-def test_labelled_targets_keep_their_spectra(data, name, view):
-    with np.load(data / f"targets/{name}.npz") as file:
-        cube, labels = np.float32(file["cube"]), file["labels"] > 0
+@pytest.mark.parametrize("name", TARGETS)
+def test_labelled_targets_keep_their_spectra(target, name, view):
+    cube, labels, result = target(name)
     if view == "transposed":
         cube, labels = cube.swapaxes(0, 1), labels.T
     cube = cube[..., : cube.shape[2] // 2] if view == "half the bands" else cube
-    removed, (objects, count) = np.asarray(restore(cube).removed), label(labels, np.ones((3, 3)))
+    removed = np.asarray((result if view == "as it is" else restore(cube)).removed)
+    objects, count = label(labels, np.ones((3, 3)))
     for k in range(1, count + 1):
         assert np.linalg.norm(removed[objects == k]) < 0.05 * np.linalg.norm(cube[objects == k])
+
+
+@pytest.mark.parametrize("strength", [10, 60])
+def test_things_planted_in_the_scenes_are_kept(data, strength):
+    cubes = [recovery.with_noise(quality.load_cube(data, name))[:96, :96] for name in SCENES]
+    found = [x for k, y in enumerate(cubes) for x in recovery.recovery(y, restore(y), strength, k)]
+    mean, under_half = recovery.scores(found)
+    assert mean >= 0.9 and under_half <= 2
+
+
+def test_things_planted_among_real_noise_are_kept(target):
+    found = [
+        thing
+        for seed, (cube, _, result) in enumerate(map(target, TARGETS))
+        for thing in recovery.recovery(cube, result, 20, seed)
+    ]
+    mean, under_half = recovery.scores(found)
+    assert mean >= 0.9 and under_half <= 2
+
+
+def test_a_runway_is_no_stripe(target):
+    result = target("abu-airport-4")[2]
+    assert not np.any(result.repairs[10:25] == Repair.STRIPE) and result.check.passed
 
 
 def test_strong_raman_peaks_keep_their_height(data):
@@ -70,20 +143,11 @@ def test_the_fit_settles_on_dark_water_that_is_clipped(data):
     assert 0.7 < np.median(removed) < 1.1
 
 
-@pytest.fixture(scope="module")
-def slanted(data):
-    """The input, the result and the repairs, in bands that hold little but slanted stripes."""
-    cube = np.float32(np.load(data / "targets/abu-urban-2.npz")["cube"])
-    result = restore(cube)
-    return [np.asarray(x)[..., 143:148] for x in (cube, result.clean, result.repairs)]
-
-
-def test_slanted_stripes_are_flagged_and_targets_leave_no_bright_ghost(slanted):
-    cube, clean, repairs = slanted
-    assert np.mean(repairs == jaxtoss.hsi.auto.Repair.STRIPE) > 0.5
-    assert clean.max() < 1.5 * cube.max()
-
-
-def test_the_strongest_slanted_stripes_go(slanted):
-    cube, clean, _ = slanted
-    assert np.std(clean) < 0.3 * np.std(cube)
+def test_slanted_stripes_go_and_are_flagged_and_targets_leave_no_ghost(target):
+    cube, labels, result = target("abu-urban-2")
+    # These bands hold little but the stripes, of which the strongest reach the sensor's limit.
+    cube, clean, repairs = (
+        np.asarray(x)[..., 143:148] for x in (cube, result.clean, result.repairs)
+    )
+    assert np.std(clean) < 0.3 * np.std(cube) and np.mean(repairs == Repair.STRIPE) > 0.5
+    assert np.std(clean[labels]) < 0.3 * np.std(cube)

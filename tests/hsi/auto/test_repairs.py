@@ -81,3 +81,29 @@ def test_small_things_of_the_scene_are_kept(plain, place, strength):
     result = restore(NOISY + thing)
     assert np.sum((result.clean - plain.clean) * thing) > 0.8 * np.sum(thing**2)
     assert not np.any(result.repairs)
+
+
+@pytest.mark.parametrize("fault", ["rays", "runs"])
+def test_a_road_is_kept_in_a_cube_whose_sensor_has_defects(fault):
+    rng, cube = np.random.default_rng(11), NOISY.copy()
+    for row, column, band in rng.integers((24, 48, 29), size=(60, 3)):
+        where = np.s_[2 * row, column, band : band + 3], np.s_[row : row + 20, column, band]
+        cube[where[fault == "runs"]] += rng.uniform(0.5, 1.5)
+    line = np.exp(-0.5 * ((np.arange(32) - 14) / 1.3) ** 2)
+    road = np.float32(1.5 * ((COLUMNS == 17) & (abs(ROWS - 25) < 12))[..., None] * line)
+    plain, result = restore(cube), restore(cube + road)
+    assert rms(plain.clean - TRUTH) < 0.015
+    assert np.sum((result.clean - plain.clean) * road) > 0.9 * np.sum(road**2)
+
+
+@pytest.mark.parametrize("density", [0.01, 0.2])
+def test_salt_alone_goes_however_dense(density):
+    result = restore(np.where(density > UNIFORM, 1, np.minimum(NOISY, 1)))
+    assert rms(result.clean - TRUTH) < 0.02
+
+
+def test_rows_of_crops_at_an_angle_are_no_stripes():
+    rows = np.random.default_rng(5).normal(size=200)[ROWS - COLUMNS // 2 + 24]
+    crops = np.float32(0.1 * rows[..., None] * np.linspace(0.3, 1, 32))
+    result = restore(NOISY + crops)
+    assert not np.any(result.repairs) and rms(result.clean - TRUTH - crops) < 0.02
