@@ -6,10 +6,9 @@ The environment is set here because it must be set before NumPy and JAX load.
 import gc
 import os
 import tempfile
+from importlib.metadata import version
 
 import pytest
-
-from jaxtoss.cli import process
 
 _EXAMPLES = "tests/test_manual.py::test_examples_run"
 # The tests whose ids start alike run in one worker, which then traces each shape once. Any other
@@ -35,7 +34,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes millions of objects that stay alive, and collecting them is in vain.
 gc.set_threshold(200_000, 50, 50)
 
-process.favour_compile_time()
+# XLA's older code generator compiles in under half the time, and its programs run as fast. Each
+# part of a program takes three memory mappings. XLA aborts on a flag that it does not know.
+if version("jaxlib").startswith(("0.9.", "0.10.")):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        f" --xla_cpu_parallel_codegen_split_count={min(os.cpu_count() or 1, 4)}",
+    )
 if "PYTEST_XDIST_WORKER" not in os.environ:  # A worker inherits them.
     os.environ["XLA_FLAGS"] = (
         f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"

@@ -17,7 +17,7 @@ _LEAST_ROUNDING = 0.01
 
 def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
     """The constant regions and the check's findings, a line each."""
-    from jaxtoss.hsi.auto.solve.check import bands_in_words, place_in_words
+    from jaxtoss.hsi.auto.solve.findings import bands_in_words, place_in_words
 
     said, numbers = [], np.flatnonzero(fitted)
     if summary.regions is not None and summary.regions.pixels.any():
@@ -106,6 +106,7 @@ def for_report(summary: tiling.Summary, fitted: np.ndarray) -> dict[str, Any]:
             "passed": bool(check.passed),
             "findings": check.describe(numbers),
             "structure_pixels": np.count_nonzero(check.structure),
+            "faint_pixels": np.count_nonzero(check.faint),
             **{name: numbers[flags] for name, flags in vars(check).items() if flags.ndim == 1},
         }
     return fields

@@ -42,23 +42,6 @@ def reuse_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def favour_compile_time() -> None:
-    """Use XLA's older code generator, if JAX has one and is not loaded yet.
-
-    It compiles in under half the time, which the tests need, and the programs run as fast.
-    """
-    from importlib.metadata import version
-
-    # XLA aborts on a flag that it does not know.
-    if "jax" not in sys.modules and version("jaxlib").startswith(("0.9.", "0.10.")):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        # Each part of each stage takes three of the process's limited memory mappings.
-        parts = min(os.cpu_count() or 1, 4)
-        os.environ.setdefault(
-            "XLA_FLAGS", f"{flags} --xla_cpu_parallel_codegen_split_count={parts}"
-        )
-
-
 def _stop_on_signals() -> None:
     """End the process from a thread of its own, with no unfinished output left.
 

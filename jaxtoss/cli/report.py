@@ -161,6 +161,7 @@ def _marks(summary: tiling.Summary, watched: Watched) -> dict[str, np.ndarray]:
         maps["Constant, and left as it is"] = summary.regions.pixels[*watched.window]
     if summary.check is not None:
         maps["Given back by the check"] = summary.check.returned[*watched.window]
+        maps["A faint source lost flux"] = summary.check.faint[*watched.window]
     return maps
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import re
 import zlib
 from collections.abc import Callable, Generator, Sequence
@@ -19,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtoss._host import blas
 from jaxtoss._host.memory import free_memory
+from jaxtoss._host.threads import cores
 from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.programs import Program
 
@@ -119,7 +119,7 @@ def _plan(batch: Batch, mesh: Mesh, resources: Resources) -> tuple[Any, Mesh, in
     fitting = max(1, int(budget // (_BYTES_AN_ENTRY * _entries(batch))))
     chunk = resources.chunk or min(_fastest_chunk(batch, mesh), fitting)
     # XLA spreads one small solve badly over the cores, so a lone CPU device runs a round on each.
-    threads = (resources.threads or _cores()) if _is_cpu(mesh) and mesh.size == 1 else 1
+    threads = (resources.threads or cores()) if _is_cpu(mesh) and mesh.size == 1 else 1
     threads = min(threads, fitting)
     while True:
         chunk = _even(math.ceil(len(batch.members) / mesh.size), chunk)
@@ -219,10 +219,6 @@ def _fastest_chunk(batch: Batch, mesh: Mesh) -> int:
 
 def _is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _free_memory(mesh: Mesh) -> float:

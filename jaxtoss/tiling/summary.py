@@ -112,7 +112,12 @@ class Findings(NamedTuple):
 def check_warnings(check: Any, numbers: np.ndarray | None = None) -> list[str]:
     """A line if a `Check` found anything. `numbers` are those to call its bands by."""
     findings = [] if check is None else check.describe(numbers)
-    return [f"backed off towards the input, since {'; '.join(findings)}"] if findings else []
+    if not findings:
+        return []
+    # Noise that stayed in, and flux that is lost, have no remedy.
+    remedied = check.structure, check.shifted, check.outliers, check.overstated, check.roughened
+    backed_off = any(np.any(flags) for flags in (*remedied, check.invented))
+    return [f"{'backed off towards the input, since ' * backed_off}{'; '.join(findings)}"]
 
 
 def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ...]) -> None:

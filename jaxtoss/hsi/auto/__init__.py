@@ -3,7 +3,7 @@
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve.check import Check
+from jaxtoss.hsi.auto.solve.findings import Check
 from jaxtoss.hsi.auto.solve.patches import PatchPrior
 from jaxtoss.hsi.auto.solve.rare import keep_rare
 from jaxtoss.hsi.auto.solver import fit, restore

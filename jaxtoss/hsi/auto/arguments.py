@@ -64,7 +64,7 @@ def checked_job(
     free_passes = prior is PATCHES and (options is None or options.max_steps is None)
     work = float_type(np.zeros(0, dtype))
     settings = Settings(
-        basis=None if basis is None else check_basis(basis, bands).astype(work),
+        basis=None if basis is None else _basis(basis, bands).astype(work),
         prior=None if prior is PATCHES else prior,
         residual_prior=None if residual_prior is keep_rare else residual_prior,
         options=admm.Options(full.max_steps, full.tolerance),
@@ -79,6 +79,13 @@ def checked_job(
         with_stripes=switch("with_stripes", False),
     )
     return Job(_given(bands, dtype, **rest), _held(fit, bands, work, rest), settings)
+
+
+def _basis(basis: ArrayLike, bands: int) -> Tensor:
+    columns = as_real(basis, "the basis")
+    # A constant cube's result has a basis of zeros.
+    empty = not is_traced(columns) and columns.shape[:-1] == (bands,) and not np.any(columns)
+    return columns if empty else check_basis(columns, bands)
 
 
 def _held(fit: Any, bands: int, work: np.dtype, law: dict[str, Any]) -> Fit | None:

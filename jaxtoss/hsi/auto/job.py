@@ -21,7 +21,7 @@ from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.hsi.auto.estimation.fit import Fit, Screening
 from jaxtoss.hsi.auto.estimation.fitting import fit_blocks
 from jaxtoss.hsi.auto.estimation.given import Given
-from jaxtoss.hsi.auto.solve.check import bands_in_words
+from jaxtoss.hsi.auto.solve.findings import bands_in_words
 from jaxtoss.hsi.auto.solve.settings import Settings
 from jaxtoss.hsi.auto.solve.tile import restore_tile
 from jaxtoss.results import Restoration

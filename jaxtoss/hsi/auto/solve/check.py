@@ -11,18 +11,18 @@ z is what was removed as noise, in standard deviations of the law. A sound resul
 The verdicts on the law itself are the fit's, and so the same in every tile.
 """
 
-from typing import NamedTuple
-
-import equinox as eqx
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_products, pixel_sum
+from jaxtoss._numerics.sweeps import sweep
+from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
+from jaxtoss.hsi.auto.solve.estimate import Estimate
+from jaxtoss.hsi.auto.solve.findings import Check
+from jaxtoss.hsi.auto.solve.observed import Observed
 
 # A place is this many pixels a side, which is enough to measure a correlation in one band.
 _PLACE = 9
@@ -41,95 +41,6 @@ _LOST_FLUX = 0.05
 _CHANCE = 5
 
 
-class Check(eqx.Module):
-    """What `restore` found when it looked at what it had removed. It is data, also under `jit`.
-
-    >>> no = np.zeros(3, bool)
-    >>> Check(np.zeros((2, 2), bool), no, no, ~no, no, np.zeros((2, 2))).describe()
-    ['the noise level is over twice what the data shows in bands 0-2']
-    """
-
-    structure: Bool[Array, "height width"]
-    """Where it held the scene's structure."""
-    shifted: Bool[Array, " bands"]
-    """The bands whose mean it moved."""
-    outliers: Bool[Array, " bands"]
-    """The bands in which it held implausibly many outliers."""
-    overstated: Bool[Array, " bands"]
-    """The bands whose noise level is more than twice what the data shows."""
-    roughened: Bool[Array, " bands"]
-    """The bands whose input does not follow their estimate, and which were left as they were."""
-    returned: Float[Array, "height width"]
-    """The largest share that any band of a pixel got back, shifts and outliers aside."""
-    understated: Bool[Array, " bands"] = eqx.field(default=None)
-    """The bands whose noise level is less than half of what the data shows."""
-    invented: Bool[Array, " bands"] = eqx.field(default=None)
-    """The bands that had stripes taken from them which their neighbouring pixels do not show."""
-    faint: Bool[Array, "height width"] = eqx.field(default=None)
-    """Where a faint, extended source lost over a twentieth of its flux."""
-
-    def __post_init__(self) -> None:
-        for name, like in (
-            ("understated", "shifted"),
-            ("invented", "shifted"),
-            ("faint", "structure"),
-        ):
-            if getattr(self, name) is None:
-                setattr(self, name, getattr(self, like) & False)
-
-    @property
-    def passed(self) -> Bool[Array, ""]:
-        """Whether nothing was found."""
-        law = self.overstated | self.understated | self.roughened
-        in_bands = law | self.shifted | self.outliers | self.invented
-        return ~((self.structure | self.faint).any(axis=(-2, -1)) | in_bands.any(axis=-1))
-
-    def describe(self, bands: np.ndarray | None = None) -> list[str]:
-        """Each finding in words, outside `jit`. `bands` are the numbers to call the bands by."""
-        numbers = np.arange(len(self.shifted)) if bands is None else np.asarray(bands)
-        said = []
-        if (structure := np.asarray(self.structure)).any():
-            said.append(f"what was removed shows the scene in {place_in_words(structure)}")
-        for flags, finding in (
-            (self.shifted, "the mean moved"),
-            (self.outliers, "implausibly many entries were taken for outliers"),
-            (self.invented, "stripes were found that the neighbouring pixels do not show,"),
-            (self.overstated, "the noise level is over twice what the data shows"),
-            (self.understated, "the noise level is under half of what the data shows"),
-            (self.roughened, "the result was rougher than the input, or unlike it,"),
-        ):
-            if np.any(flags):
-                said.append(f"{finding} in {bands_in_words(numbers[np.asarray(flags)])}")
-        if (faint := np.asarray(self.faint)).any():
-            said.append(f"a faint source lost flux in {place_in_words(faint)}; sum the input there")
-        return said
-
-
-def place_in_words(pixels: np.ndarray) -> str:
-    """How many of a (height, width) mask's pixels are set, and the box that holds them."""
-    rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
-    box = f"rows {rows[0]}-{rows[-1]}, columns {columns[0]}-{columns[-1]}"
-    return f"{np.count_nonzero(pixels):,} pixels within {box}"
-
-
-def bands_in_words(numbers: np.ndarray) -> str:
-    """Ascending band numbers as runs, the first few of them."""
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs]
-    return f"band{'s' * (len(numbers) > 1)} {', '.join(names[:6])}{', ...' * (len(names) > 6)}"
-
-
-class Remedy(NamedTuple):
-    """The findings, and what to give back for them."""
-
-    check: Check
-    to_scene: Tensor
-    to_floor: Tensor
-    """(height, width, 1): the shares for structure, and for an overstated level."""
-    shift: Tensor
-    """(1, 1, bands), in the solve's units."""
-
-
 def _cells(length: int, dtype: np.dtype) -> np.ndarray:
     """(cells, length): overlapping tents, a place apart, that add up to 1."""
     centres = np.arange(0, length + _PLACE - 1, _PLACE)
@@ -137,7 +48,7 @@ def _cells(length: int, dtype: np.dtype) -> np.ndarray:
 
 
 def sums(z: Tensor, deviation: Tensor, usable: Tensor, hit: Tensor, fit: Fit, core: slice) -> tuple:
-    """What `inspect` needs of the `core` of a strip: maps of it, and (2, bands) counts."""
+    """What `checked` needs of the `core` of a strip: maps of it, and (2, bands) counts."""
     xp, over = namespace(z), fit.overstated.astype(z.dtype)
     down = xp.pad(pixel_products(z[1:], z[:-1]), [(0, 1), (0, 0), (0, 0)])[core]
     removed = dot(_cells(z.shape[1], z.dtype)[None], (z * deviation)[core])
@@ -167,9 +78,11 @@ def votes(values: Tensor, stripes: Tensor, deviation: Tensor, core: slice) -> Te
     return xp.concatenate([pixel_sum(x.astype(values.dtype))[0] for x in (clear, against)])
 
 
-def inspect(maps: tuple, tally: Tensor, noise: Noise, fit: Fit) -> Remedy:
-    """The findings, from the `sums` and the `votes`. `noise` is in the solve's units."""
-    (places, removed, estimate, live), (entries, impulses, clear, against) = maps, tally
+def checked(
+    decoded: tuple, observed: Observed, estimate: Estimate, live: Tensor, noise: Noise, fit: Fit
+) -> tuple[Check, Tensor, Tensor]:
+    """The findings; and the values and repairs of a `decoded` tile, with the damage given back."""
+    clean, repairs, _, (places, removed), (entries, impulses, clear, against) = decoded
     xp, entries = namespace(places), at_least(entries, 1)
     structure, to_scene, to_floor = _places(places, noise)
 
@@ -177,29 +90,37 @@ def inspect(maps: tuple, tally: Tensor, noise: Noise, fit: Fit) -> Remedy:
         return count > share * total + _CHANCE * xp.sqrt(total) / 2
 
     plausible = xp.minimum(1.5 * noise.impulse_density + _SPARE_OUTLIERS, _MAJORITY)
-    # What goes back anyway is no longer part of the shift.
-    returned = xp.maximum(to_scene, to_floor)
-    left = 1 - xp.where(fit.overstated, returned.mean(), to_scene.mean())
     shift = pixel_sum(removed)[0, 0] / entries
     pixels = entries / at_least(noise.pixel_correlation_length.prod(), 1)
-    shifted = abs(shift) > (_SHIFT + _CHANCE / xp.sqrt(pixels)) * noise.sigma
+    sigma, returned = noise.sigma[None], xp.maximum(to_scene, to_floor)
     check = Check(
-        structure,
-        shifted,
-        over(impulses, plausible, entries),
-        fit.overstated,
-        fit.bands.unfollowed,
-        returned[..., 0],
-        fit.understated,
-        over(against, _MAJORITY, clear),
-        _faint(
-            removed / noise.sigma[None, None],
-            estimate.images,
-            estimate.spectra / noise.sigma[None],
-            live,
-        ),
+        structure=structure,
+        shifted=abs(shift) > (_SHIFT + _CHANCE / xp.sqrt(pixels)) * noise.sigma,
+        outliers=over(impulses, plausible, entries),
+        overstated=fit.overstated,
+        roughened=fit.bands.unfollowed,
+        returned=returned[..., 0],
+        understated=fit.understated,
+        invented=over(against, _MAJORITY, clear),
+        faint=_faint(removed / sigma[None], estimate.images, estimate.spectra / sigma, live),
     )
-    return Remedy(check, to_scene, to_floor, xp.where(shifted, left * shift, 0)[None, None])
+    # What goes back anyway is no longer part of the shift.
+    left = 1 - xp.where(fit.overstated, returned.mean(), to_scene.mean())
+    shift = xp.where(check.shifted, left * shift, 0)[None, None]
+
+    def strip(clean: Tensor, repairs: Tensor, at: Observed, *shares: Tensor) -> tuple:
+        wrong = (repairs == np.uint8(Repair.IMPULSE)) & check.outliers[None, None]
+        wrong |= (repairs == np.uint8(Repair.STRIPE)) & check.invented[None, None]
+        share = xp.where(wrong, 1, xp.where(fit.overstated[None, None], *shares))
+        repairs = xp.where(wrong, 0, repairs)
+        back = xp.where(at.usable & (repairs == 0), share * (at.values - clean), 0)
+        return (clean + back + shift, repairs), None
+
+    due = (
+        structure.any() | (check.shifted | check.outliers | check.overstated | check.invented).any()
+    )
+    parts = clean, repairs, observed, returned, to_scene
+    return check, *if_needed(due, lambda: sweep(strip, *parts)[0], (clean, repairs))
 
 
 def _faint(removed: Tensor, images: Tensor, spectra: Tensor, live: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from jaxtoss.hsi.auto.solve.destripe import Shared
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.estimate import Estimate
 from jaxtoss.hsi.auto.solve.observed import Observed
-from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
+from jaxtoss.hsi.auto.solve.rare import REACH, rare_share
 from jaxtoss.hsi.auto.solve.settings import Settings, calling
 from jaxtoss.hsi.auto.solve.split import LEADING
 
@@ -40,8 +40,9 @@ class Decoded(NamedTuple):
     repairs: Tensor
     """Impulses and stripes."""
     stripes: Tensor | None
-    by_pixel: tuple
+    maps: tuple[Tensor, Tensor]
     tally: Tensor
+    """These two are the check's sums."""
 
 
 def decode(
@@ -61,7 +62,7 @@ def decode(
     striped, mean = lined | partly | (shared.power > 0), fit.bands.mean[None, None]
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     widening = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
-    widening = widening**0.25
+    widening, rare = widening**0.25, estimate.rare * estimate.spectra
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
@@ -82,8 +83,13 @@ def decode(
             some, lambda: spikes.impulses(z, at.values, at.seen, leading, law, pair), none
         )
         sound = if_needed(some, lambda: (~hit).astype(dtype), constant(1, z))
-        rest = z if prior or known_false(some) else z * sound
-        kept = widening * (prior or rare_features)(rest / widening, noise.impulse_density)
+        if prior:
+            kept = widening * prior(z / widening, noise.impulse_density)
+        else:
+            # A rare thing may lie partly in the subspace, and shows only as a whole.
+            rest = if_needed(some, lambda: z * sound, z)
+            whole = if_needed(rare.any(), lambda: rest + dot(images, rare) / deviation, rest)
+            kept = rest * rare_share(whole / widening, law.density)
 
         # Clipping and impulses are no part of the working cube, so the check looks at that.
         removed = z if known_false(law.limited) else (working - signal) / deviation * usable
@@ -117,4 +123,4 @@ def decode(
     (clean, repairs, stripes, maps), tally = sweep(
         strip, observed, rows, *parts, reach=REACH, rows=len(encoded.working) if prior else 0
     )
-    return Decoded(clean, repairs, stripes, (*maps, estimate, encoded.coverage.live), tally)
+    return Decoded(clean, repairs, stripes, maps, tally)

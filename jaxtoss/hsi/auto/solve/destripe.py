@@ -28,7 +28,6 @@ class Shared(NamedTuple):
     """The root mean square of the shared gain along columns, and along rows."""
     power: Tensor
     """A pixel's mean square, in noise variances."""
-    left: float = 0.0
 
 
 def _line_sizes(encoded: Encoded) -> list[Tensor]:

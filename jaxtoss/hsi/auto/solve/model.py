@@ -14,7 +14,8 @@ from jaxtoss._numerics.namespace import Tensor, at_least, dot, mapped, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve import absent, check, output, split, uncertainty
+from jaxtoss.hsi.auto.solve import absent, output, split, uncertainty
+from jaxtoss.hsi.auto.solve.check import checked
 from jaxtoss.hsi.auto.solve.decode import decode
 from jaxtoss.hsi.auto.solve.destripe import Shared, all_sizes, find_shared
 from jaxtoss.hsi.auto.solve.encode import Encoded, encode
@@ -73,7 +74,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             cube, _ = sweep(
                 lambda x, a: (x - dot(a, shared.spectra), None), encoded.working, shared.images
             )
-            new = encoded._replace(working=cube, level=(encoded.level**2 + shared.left) ** 0.5)
+            new = encoded._replace(working=cube)
             # Faint stripes leave the directions as they are.
             return new, if_needed(shared.power > 1, lambda: directions(new), found)
 
@@ -118,11 +119,12 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         estimate = estimate_of(copies[0], images, encoded, found, settings)
         decoded = decode(observed, encoded, shared, estimate, noise, fit, settings)
         findings, left, error = None, fit.bands.unfollowed & settings.check, None
+        (clean, repairs, *_), coverage, span = decoded, encoded.coverage, fit.units.span[None, None]
         if settings.check:
-            remedy = check.inspect(decoded.by_pixel, decoded.tally, noise, fit)
-            findings, decoded = remedy.check, output.remedied(decoded, observed, remedy)
-        clean, guessed = absent.predicted(decoded.clean, encoded.coverage.present, noise.sigma, fit)
-        decoded, span = decoded._replace(clean=clean), fit.units.span[None, None]
+            findings, clean, repairs = checked(
+                decoded, observed, estimate, coverage.live, noise, fit
+            )
+        clean, guessed = absent.predicted(clean, coverage.present, noise.sigma, fit)
         if settings.uncertainty:
             xp, parts = namespace(clean), (copies, images, estimate, clean, encoded, found)
             variance = xp.where(guessed > 0, guessed, uncertainty.variance_of(*parts, noise, fit))
@@ -130,7 +132,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             error = span * xp.sqrt(xp.where(left[None, None], raw, variance))
             error = xp.where(observed.region, 0, error)
         clean, repairs = output.in_input_units(
-            decoded, observed, self.cube, fit, left, settings.repair
+            clean, repairs, observed, self.cube, fit, left, settings.repair
         )
         return Restoration(
             **end.diagnostics,

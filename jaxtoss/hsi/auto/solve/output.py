@@ -1,4 +1,4 @@
-"""From the decoded tile to the input's units: remedies, limits, and what stays as it is."""
+"""From the decoded tile to the input's units: the limits, and what stays as it is."""
 
 import numpy as np
 
@@ -7,40 +7,20 @@ from jaxtoss._numerics.namespace import Tensor, at_least, namespace, pixel_sum
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
-from jaxtoss.hsi.auto.solve.check import Remedy
-from jaxtoss.hsi.auto.solve.decode import Decoded
 from jaxtoss.hsi.auto.solve.observed import FARTHEST, Observed
 
 # In noise levels: a shift of a band's mean that is not worth two more passes.
 _NEGLIGIBLE = 1e-4
 
 
-def remedied(decoded: Decoded, observed: Observed, remedy: Remedy) -> Decoded:
-    """The tile with what the check found given back."""
-    xp, findings = namespace(decoded.clean), remedy.check
-    overstated, outliers = findings.overstated[None, None], findings.outliers[None, None]
-
-    def strip(
-        clean: Tensor, repairs: Tensor, observed: Observed, to_scene: Tensor, to_floor: Tensor
-    ) -> tuple:
-        wrong = (repairs == np.uint8(Repair.IMPULSE)) & outliers
-        share = xp.where(wrong, 1, xp.maximum(to_scene, xp.where(overstated, to_floor, 0)))
-        repairs = xp.where(wrong, 0, repairs)
-        back = xp.where(observed.usable & (repairs == 0), share * (observed.values - clean), 0)
-        return (clean + back + remedy.shift, repairs), None
-
-    found = (
-        findings.structure.any()
-        | (findings.shifted | findings.outliers | findings.overstated).any()
-    )
-    clean, repairs = if_needed(
-        found, lambda: sweep(strip, *decoded[:2], observed, *remedy[1:3])[0], decoded[:2]
-    )
-    return decoded._replace(clean=clean, repairs=repairs)
-
-
 def in_input_units(
-    decoded: Decoded, observed: Observed, cube: Tensor, fit: Fit, left: Tensor, repair: bool
+    clean: Tensor,
+    repairs: Tensor,
+    observed: Observed,
+    cube: Tensor,
+    fit: Fit,
+    left: Tensor,
+    repair: bool,
 ) -> tuple[Tensor, Tensor]:
     """The restored values and their repairs. The bands that are `left` keep the `cube`'s values.
 
@@ -84,6 +64,6 @@ def in_input_units(
         share = xp.where(due, raised / xp.maximum(total, raised), 0)
         return sweep(lambda x, *rest: (x - share * room(x, *rest), None), *parts)[0]
 
-    (restored, repairs), raised = sweep(strip, *decoded[:2], observed, cube)
+    (restored, repairs), raised = sweep(strip, clean, repairs, observed, cube)
     due = floored & (raised > _NEGLIGIBLE * sigma * cube[..., 0].size)
     return if_needed(due.any(), lowered, restored), repairs
