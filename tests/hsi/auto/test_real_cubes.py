@@ -125,6 +125,11 @@ def test_a_runway_is_no_stripe(target):
     assert not np.any(result.repairs[10:25] == Repair.STRIPE) and result.check.passed
 
 
+def test_the_paths_of_a_clean_park_are_no_dust(data):
+    cube = quality.load_cube(data, "dc10")
+    assert np.abs(restore(cube).removed).max() < 0.002
+
+
 def test_strong_raman_peaks_keep_their_height(data):
     def height(x):
         return x[..., 38:41].mean(2) - (x[..., 24:30].mean(2) + x[..., 62:68].mean(2)) / 2

@@ -115,7 +115,7 @@ def _by_part(images: Tensor, live: Tensor, scale: Tensor) -> tuple[Tensor, Tenso
     # A line of the scene has a spectrum of its own. Chance leaves up to two for each image.
     explained, count = products.sum(axis=0) ** 2 / squares.sum(axis=0), xp.sign(precision).sum()
     rest = at_least(last_sum(explained[:, 1:]) - explained[:, :1] - 2 * count, 0)
-    doubt = rest / (count * squares[..., :1].sum(axis=0) + 1e-30)
+    doubt = rest / (squares[..., :1].sum(axis=0) + 1e-30)
     return products / squares, squares, xp.pad(doubt, [(0, 0), (0, images.shape[2])])
 
 
