@@ -62,7 +62,7 @@ def decode(
     striped, mean = lined | partly | (shared.power > 0), fit.bands.mean[None, None]
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     widening = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
-    widening, rare = widening**0.25, estimate.rare * estimate.spectra
+    widening = widening**0.25
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
@@ -86,10 +86,8 @@ def decode(
         if prior:
             kept = widening * prior(z / widening, noise.impulse_density)
         else:
-            # A rare thing may lie partly in the subspace, and shows only as a whole.
-            rest = if_needed(some, lambda: z * sound, z)
-            whole = if_needed(rare.any(), lambda: rest + dot(images, rare) / deviation, rest)
-            kept = rest * rare_share(whole / widening, law.density)
+            kept = if_needed(some, lambda: z * sound, z)
+            kept = kept * rare_share(kept, law.density, widening)
 
         # Clipping and impulses are no part of the working cube, so the check looks at that.
         removed = z if known_false(law.limited) else (working - signal) / deviation * usable

@@ -18,9 +18,6 @@ from jaxtoss.hsi.auto.solve.settings import Settings
 from jaxtoss.hsi.auto.solve.split import LEADING, Images
 from jaxtoss.hsi.auto.solve.subspace import Directions, project
 
-# An image whose energy lies in a smaller share of the pixels is that of a rare thing.
-_FEW = 0.02
-
 
 class Estimate(NamedTuple):
     """x̂ = mean + images @ spectra, in the solve's units."""
@@ -30,8 +27,6 @@ class Estimate(NamedTuple):
     spectra: Tensor
     passed: Tensor
     """K."""
-    rare: Tensor
-    """(r, 1): 1 for the images that only a few pixels carry."""
 
 
 def estimate_of(
@@ -60,9 +55,7 @@ def estimate_of(
     spectra = dot(directions.T, sharp.whitening.backward)
     # A prior that works on A / s keeps only a weighted mean, so the plain one is put back.
     mean = found.mean - dot(coverage.mean(scores), spectra)
-    energy = scores**2
-    few = pixel_sum(energy) ** 2 < _FEW * coverage.pixels * pixel_sum(energy**2)
-    return Estimate(mean, scores, spectra, passed, few[0].T.astype(mean.dtype))
+    return Estimate(mean, scores, spectra, passed)
 
 
 def reported_basis(estimate: Estimate, rank: Tensor, units: Units, settings: Settings) -> Tensor:

@@ -3,6 +3,7 @@
 With z the residual in noise levels, capped so that a few impulses pass no test:
 
     patch    Σ z² over 3 × 3 pixels of a band        > 45
+    block    the same over three bands               > 78
     spot     |z under a 1-2-1 blur along all axes|   > 5 standard deviations
     line     Σ z² over 15 bands of a pixel           > 66
 
@@ -21,7 +22,7 @@ from jaxtoss._numerics.sweeps import near
 REACH = 2
 """In pixels: a window of three finds a feature, and then spreads the finding."""
 
-_PATCH, _SPOT, _LINE = 45, 5, 66
+_PATCH, _BLOCK, _SPOT, _LINE = 45, 78, 5, 66
 # The caps on z². Four entries make a patch, and three do not. A line takes seven, since a cosmic
 # ray may hit five.
 _CAP, _LINE_CAP = 12, 9
@@ -48,18 +49,24 @@ def keep_rare(residual: Array, impulse_density: Array) -> Array:
     return residual * rare_share(residual, density[None, None])
 
 
-def rare_share(z: Tensor, density: Tensor) -> Tensor:
-    """The share of each entry of z that `keep_rare` keeps. `density` is (1, 1, bands)."""
+def rare_share(z: Tensor, density: Tensor, widening: Tensor = 1.0) -> Tensor:
+    """The share of each entry of z that `keep_rare` keeps. `density` is (1, 1, bands).
+
+    Correlated noise counts as `widening` times larger, and in a blur as its square.
+    """
     xp, three = namespace(z), (1, 1, 1)
     reach = xp.sqrt(xp.minimum(-2 * xp.log(density / 2), _CAP))
-    capped = xp.minimum(xp.maximum(z, -reach), reach)
+    capped = xp.minimum(xp.maximum(z * (1 / widening), -reach), reach)
     # Whole numbers fit bytes, whose sums cost a quarter as much.
     energy = (capped * capped + 0.5).astype(np.uint8)
-    patch = window_sum(energy, three) > (_PATCH + 9 * _RAISE * density).astype(np.uint8)
+    patch = window_sum(energy, three)
+    block = window_sum(xp.clip(patch, np.uint8(0), np.uint8(255 // 3)), three, (2,))
+    patch = patch > (_PATCH + 9 * _RAISE * density).astype(np.uint8)
+    block = block > xp.minimum(_BLOCK + 27 * _RAISE * density, 255).astype(np.uint8)
     line = _fifteen(xp.clip(energy, np.uint8(0), np.uint8(_LINE_CAP)))
     line = line > (_LINE + 15 * _RAISE * density).astype(np.uint8)
     blurred = window_sum(capped, (1, 2, 1), (0, 1, 2))
-    spot = abs(blurred) > _SPOT * xp.sqrt(6**3 * (1 + _RAISE * density))
+    spot = block | (abs(blurred) > _SPOT * widening * xp.sqrt(6**3 * (1 + _RAISE * density)))
 
     def share(z: Tensor, *found: Tensor) -> Tensor:
         patch, spot, line = (x.astype(np.uint8) for x in found)
