@@ -16,6 +16,16 @@ from jaxtoss.io.values import cast, fits, holds
 from jaxtoss.io.windows import Stored, Window, bounded, extent, load, strips
 
 
+def _in_file_order(block: np.ndarray) -> np.ndarray:
+    """A transposed block, copied a row at a time: a band at a time would miss the cache."""
+    if block.ndim != 3 or block.strides[0] >= block.strides[1]:
+        return block
+    copy = np.empty(block.shape, block.dtype)
+    for row in range(0, block.shape[1], 4):
+        copy[:, row : row + 4] = block[:, row : row + 4]
+    return copy
+
+
 class RawArray:
     """A C-ordered array at `offset` in a binary file.
 
@@ -39,6 +49,7 @@ class RawArray:
         return block
 
     def __setitem__(self, window: Window, block: np.ndarray) -> None:
+        block = _in_file_order(block)
         for index, position, run, part in self._runs(bounded(window, self.shape)):
             if run.shape != block[index].shape:
                 self._read(position, run)

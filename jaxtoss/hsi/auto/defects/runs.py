@@ -11,10 +11,13 @@ The likeliest run of a line has the largest Z = Σ r / (s √length), with s the
 A road or the streak of a peak is several bands wide, and so is no lone run.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, namespace
+from jaxtoss._numerics.namespace import Tensor, at_least, constant, namespace
 from jaxtoss.hsi.auto.defects.lines import PARTS, SHORTEST
 from jaxtoss.hsi.auto.estimation.coverage import redundancy
 
@@ -41,8 +44,7 @@ def find_runs(
     `whole` is the size of the stripes along whole (columns + rows, bands), and `spread` is s.
     """
     xp, (_, width, bands) = namespace(errors), errors.shape
-    capped = xp.clip(errors / spread, -_CAP, _CAP)
-    scatter = [_scatter(capped.swapaxes(0, axis)) for axis in (0, 1)]
+    scatter = [_scatter(errors.swapaxes(0, axis), spread) for axis in (0, 1)]
 
     def along(axis: int, whole: Tensor) -> tuple[Tensor, ...]:
         # What the scene or a correlated noise adds shows in most lines, or along either axis.
@@ -57,21 +59,23 @@ def find_runs(
     least = _LEAST_COVER * errors.size / redundancy(bands) ** 2
     known |= (lone > _CLEARLY * (runs - lone)) & (lone > _CLEARLY * lone[::-1] + least)
     known &= np.array(axes)
-    columns, rows = (xp.where(known[a], offsets[a].swapaxes(0, a), 0) for a in (0, 1))
-    return columns + rows, known
+    more = constant(0, errors)
+    more = if_needed(known[0], offsets[0], more)
+    return if_needed(known[1], lambda: more + offsets[1]().swapaxes(0, 1), more), known
 
 
-def _scatter(z: Tensor) -> Tensor:
+def _scatter(errors: Tensor, spread: Tensor) -> Tensor:
     """(columns, bands): the variance between the parts of each column; 1 for white noise."""
-    length = len(z) // PARTS
-    sums = z[: PARTS * length].reshape(PARTS, length, *z.shape[1:]).sum(axis=1)
+    xp, length = namespace(errors), len(errors) // PARTS
+    parts = xp.split(errors[: PARTS * length], PARTS)
+    sums = xp.stack([xp.clip(part / spread, -_CAP, _CAP).sum(axis=0) for part in parts])
     return sums.var(axis=0, ddof=1) / length
 
 
 def _along_columns(
     errors: Tensor, values: Tensor, searched: Tensor, whole: Tensor, spread: Tensor, usual: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The lone runs as a cube; the entries that they cover; and those that all runs do."""
+) -> tuple[Callable[[], Tensor], Tensor, Tensor]:
+    """What makes a cube of the lone runs; the entries that they cover; and those of all runs."""
     xp, (_, width, bands) = namespace(errors), errors.shape
     line, band = np.nonzero(searched if xp is np else np.ones(searched.shape, bool))
 
@@ -112,7 +116,7 @@ def _along_columns(
     size = offset * spread[band]
     lone &= placed(abs(size)) > _CLEARLY * whole
     covers = (xp.where(x, placed(length), 0).sum() for x in (lone, run))
-    return placed(inside * xp.where(lone[line, band], size, 0)[None]), *covers
+    return lambda: placed(inside * xp.where(lone[line, band], size, 0)[None]), *covers
 
 
 def _best_run(z: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,15 +52,18 @@ def sums(z: Tensor, deviation: Tensor, usable: Tensor, hit: Tensor, fit: Fit, co
     xp, over = namespace(z), fit.overstated.astype(z.dtype)
     down = xp.pad(pixel_products(z[1:], z[:-1]), [(0, 1), (0, 0), (0, 0)])[core]
     removed = dot(_cells(z.shape[1], z.dtype)[None], (z * deviation)[core])
-    z, usable, bands = (
-        z[core],
-        usable[core],
-        xp.stack([1 + 0 * over, over * fit.bands.excess**2], 1),
-    )
+    z, bands = z[core], xp.stack([1 + 0 * over, over * fit.bands.excess**2], axis=1)
     across = xp.pad(pixel_products(z[:, 1:], z[:, :-1]), [(0, 0), (0, 1), (0, 0)])
-    places = xp.concatenate([down, across, dot(z * z, bands), dot(usable, xp.sign(bands))], axis=2)
-    hits = if_needed(hit.any(), lambda: pixel_sum(hit[core].astype(z.dtype)), 0 * z[:1, :1])
-    return (places, removed), xp.concatenate([pixel_sum(usable), hits])[:, 0]
+
+    def counts(flags: Tensor) -> tuple[Tensor, Tensor]:
+        ones = flags[core].astype(z.dtype)
+        return dot(ones, xp.sign(bands)), pixel_sum(ones)
+
+    whole = 0 * across + xp.sign(bands).sum(axis=0)[None, None], 0 * over[None, None] + across.size
+    by_pixel, entries = if_needed(~usable.all(), lambda: counts(usable), whole)
+    hits = if_needed(hit.any(), lambda: counts(hit)[1], 0 * entries)
+    places = xp.concatenate([down, across, dot(z * z, bands), by_pixel], axis=2)
+    return (places, removed), xp.concatenate([entries, hits])[:, 0]
 
 
 def votes(values: Tensor, stripes: Tensor, deviation: Tensor, core: slice) -> Tensor:

@@ -24,7 +24,7 @@ from jaxtoss.hsi.auto.solve.destripe import Shared
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.estimate import Estimate
 from jaxtoss.hsi.auto.solve.observed import Observed
-from jaxtoss.hsi.auto.solve.rare import REACH, rare_share
+from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
 from jaxtoss.hsi.auto.solve.settings import Settings, calling
 from jaxtoss.hsi.auto.solve.split import LEADING
 
@@ -60,13 +60,17 @@ def decode(
     columns, rows = encoded.lines.by_axis(observed.values.shape[1])
     lined, partly, gaps = encoded.lines.offsets.any(), encoded.runs.any(), ~observed.usable.all()
     striped, mean = lined | partly | (shared.power > 0), fit.bands.mean[None, None]
+    spiky = law.density.any() | (observed.usable != observed.seen).any()
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     widening = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
     widening = widening**0.25
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
-        signal, usable = estimate.mean + dot(images, estimate.spectra), at.usable.astype(dtype)
+        signal, usable = (
+            estimate.mean + dot(images, estimate.spectra),
+            if_needed(gaps, lambda: at.usable.astype(dtype), constant(1, at.values)),
+        )
         stripes = if_needed(lined, lambda: stripes_of(columns, rows, signal - mean), partial)
         stripes = if_needed(lined & partly, lambda: stripes + partial, stripes)
         stripes = if_needed(
@@ -77,34 +81,42 @@ def decode(
         misfit = at.values - expected if known_false(gaps) else (at.values - expected) * usable
         deviation = law.sigma * xp.sqrt(law.tail_growth(signal, misfit))
         z = misfit / deviation
-        some, none = xp.maximum(z.max(), -z.min()) > spikes.IMPOSSIBLE, constant(False, z, bool)
+        peak, none = xp.maximum(z.max(), -z.min()), constant(False, z, bool)
+        some = spiky & (peak > spikes.IMPOSSIBLE)
         leading, pair = images[..., :LEADING], fit.bands.pair[None, None]
         hit = if_needed(
             some, lambda: spikes.impulses(z, at.values, at.seen, leading, law, pair), none
         )
-        sound = if_needed(some, lambda: (~hit).astype(dtype), constant(1, z))
+        hits = if_needed(some, hit.any, np.False_)
+
+        def sound(x: Tensor) -> Tensor:
+            return if_needed(hits, lambda: x * (~hit).astype(dtype), x)
+
         if prior:
             kept = widening * prior(z / widening, noise.impulse_density)
         else:
-            kept = if_needed(some, lambda: z * sound, z)
-            kept = kept * rare_share(kept, law.density, widening)
-
+            kept = rare_features(sound(z), law.density, widening)
+        kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
         # Clipping and impulses are no part of the working cube, so the check looks at that.
-        removed = z if known_false(law.limited) else (working - signal) / deviation * usable
-        removed = removed - kept
         removed = if_needed(
-            some, lambda: xp.clip(removed, -_KEPT_WHOLE, _KEPT_WHOLE) * sound, removed
+            law.limited,
+            lambda: (
+                xp.clip((working - signal) / deviation - kept, -_KEPT_WHOLE, _KEPT_WHOLE) * usable
+            ),
+            z - kept,
         )
-        distrust = 1 - noise.trust[None, None]
-        kept = if_needed(distrust.max() > 1e-3, lambda: kept + distrust * removed, kept)
-        kept = if_needed(some, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept) * sound, kept)
+        removed, distrust = sound(removed), 1 - noise.trust[None, None]
+        kept = if_needed(distrust.max() > 1e-3, lambda: kept + distrust * (z - kept), kept)
+        kept = sound(kept)
         clean = scene + deviation * kept
 
         def with_stripes() -> Tensor:
             flagged = (abs(stripes) > _FLAGGED_STRIPE * deviation) & ~hit
             return repairs + flagged.astype(np.uint8) * np.uint8(Repair.STRIPE)
 
-        repairs = hit.astype(np.uint8) * np.uint8(Repair.IMPULSE)
+        repairs = if_needed(
+            hits, lambda: hit.astype(np.uint8) * np.uint8(Repair.IMPULSE), constant(0, z, np.uint8)
+        )
         repairs = if_needed(striped, with_stripes, repairs)
         if not settings.repair:
             clean = xp.where(hit, at.values, expected + deviation * kept)
@@ -113,7 +125,7 @@ def decode(
             lambda: check.votes(at.values, expected - scene, deviation, core),
             xp.zeros((2, z.shape[2]), dtype),
         )
-        maps, tally = check.sums(removed, deviation, usable, hit, fit, core)
+        maps, tally = check.sums(removed, deviation, at.usable, hit, fit, core)
         stripes = stripes[core] if settings.with_stripes else None
         return (clean[core], repairs[core], stripes, maps), xp.concatenate([tally, votes])
 

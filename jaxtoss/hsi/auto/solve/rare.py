@@ -28,6 +28,8 @@ _PATCH, _BLOCK, _SPOT, _LINE = 45, 78, 5, 66
 _CAP, _LINE_CAP = 12, 9
 # Impulses raise the plausible sum by this much for each entry and unit of density.
 _RAISE = 11
+# z is rounded to so many steps a noise level.
+_STEPS = 16
 
 
 @jax.jit
@@ -46,19 +48,20 @@ def keep_rare(residual: Array, impulse_density: Array) -> Array:
     """
     residual = jnp.asarray(residual)
     density = jnp.broadcast_to(impulse_density, residual.shape[2:]).astype(residual.dtype)
-    return residual * rare_share(residual, density[None, None])
+    return rare_features(residual, density[None, None])
 
 
-def rare_share(z: Tensor, density: Tensor, widening: Tensor = 1.0) -> Tensor:
-    """The share of each entry of z that `keep_rare` keeps. `density` is (1, 1, bands).
+def rare_features(z: Tensor, density: Tensor, widening: Tensor = 1.0) -> Tensor:
+    """`keep_rare`, in the library of z. `density` is (1, 1, bands).
 
     Correlated noise counts as `widening` times larger, and in a blur as its square.
     """
     xp, three = namespace(z), (1, 1, 1)
-    reach = xp.sqrt(xp.minimum(-2 * xp.log(density / 2), _CAP))
-    capped = xp.minimum(xp.maximum(z * (1 / widening), -reach), reach)
-    # Whole numbers fit bytes, whose sums cost a quarter as much.
-    energy = (capped * capped + 0.5).astype(np.uint8)
+    reach = (_STEPS * xp.sqrt(xp.minimum(-2 * xp.log(density / 2), _CAP))).astype(np.int16)
+    # Sums of short whole numbers cost a fraction of those of floats.
+    capped = xp.rint(xp.clip(z * (_STEPS / widening), -99, 99)).astype(np.int16)
+    capped = xp.minimum(xp.maximum(capped, -reach), reach)
+    energy = ((capped * capped + _STEPS**2 // 2) // _STEPS**2).astype(np.uint8)
     patch = window_sum(energy, three)
     block = window_sum(xp.clip(patch, np.uint8(0), np.uint8(255 // 3)), three, (2,))
     patch = patch > (_PATCH + 9 * _RAISE * density).astype(np.uint8)
@@ -66,15 +69,16 @@ def rare_share(z: Tensor, density: Tensor, widening: Tensor = 1.0) -> Tensor:
     line = _fifteen(xp.clip(energy, np.uint8(0), np.uint8(_LINE_CAP)))
     line = line > (_LINE + 15 * _RAISE * density).astype(np.uint8)
     blurred = window_sum(capped, (1, 2, 1), (0, 1, 2))
-    spot = block | (abs(blurred) > _SPOT * widening * xp.sqrt(6**3 * (1 + _RAISE * density)))
+    bar = _STEPS * _SPOT * widening * xp.sqrt(6**3 * (1 + _RAISE * density))
+    spot = block | (abs(blurred) > bar.astype(np.int16))
 
-    def share(z: Tensor, *found: Tensor) -> Tensor:
+    def kept(z: Tensor, *found: Tensor) -> Tensor:
         patch, spot, line = (x.astype(np.uint8) for x in found)
         inside = window_sum(patch + window_sum(spot, three, (2,)), three) + _fifteen(line) > 0
-        return inside.astype(z.dtype) * z * z / (z * z + 1)
+        return inside.astype(z.dtype) * (z - z / (z * z + 1))
 
     return near(
-        (patch | spot | line).any(axis=0).any(axis=1)[None], REACH, share, z, patch, spot, line
+        (patch | spot | line).any(axis=0).any(axis=1)[None], REACH, kept, z, patch, spot, line
     )
 
 
