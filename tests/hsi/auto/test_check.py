@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 from jaxtoss import restore
 from jaxtoss.hsi.auto import Repair
-from jaxtoss.hsi.auto.defects import lines, spikes
+from jaxtoss.hsi.auto.defects import lines, shared, spikes
 from tests.hsi.auto.scenes import NOISY, NORMAL, TRUTH, UNIFORM, rms
 
 
@@ -15,7 +15,8 @@ def test_stripes_that_are_not_there_are_found_and_given_back(monkeypatch):
     offsets[2:48:4, 5], offsets[50:96:4, 20] = 0.3, -0.3
     monkeypatch.setattr(lines, "suspect", lambda *_: np.True_)
     monkeypatch.setattr(lines, "refit", lambda *_: lines.Lines(offsets, 0 * offsets))
-    assert rms((restore(NOISY, check=False).clean - TRUTH)[..., [5, 20]]) > 0.05
+    monkeypatch.setattr(shared, "SHORTEST", 100)  # It would take the false stripes out again.
+    assert rms((restore(NOISY, check=False).clean - TRUTH)[..., [5, 20]]) > 0.1
     result = restore(NOISY)
     assert np.flatnonzero(result.check.invented).tolist() == [5, 20]
     assert "neighbouring pixels do not show, in bands 5, 20" in " ".join(result.check.describe())

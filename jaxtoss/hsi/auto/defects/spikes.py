@@ -6,8 +6,8 @@ an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to
     support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands;
                  in a band that is full of impulses, over the other four
     population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
-    scene        support > pair + 20 √density, there or next to it; or over 6 bands with |z| > 5;
-                 or the whole pixel stands out from its neighbours by half as much
+    scene        support > max(pair + ½, 1 + 20 √density), there or next to it; or over 6 bands
+                 with |z| > 5; or the whole pixel stands out from its neighbours by half as much
     impulse      |z| > 5, there is a population, and it is no scene
 
 `pair` is the support that two impulses give each other, if they are common enough to meet.
@@ -29,9 +29,9 @@ IMPOSSIBLE = 5
 
 # From this density on, two cosmic rays meet in a tile. Larger groups grow with its root.
 _PAIRED, _CROWDING = 5e-4, 20
-# A band with this density of impulses may have them in patches, as a converter's faults are. Its
-# own entries then give no support.
-_PATCHY = 0.01
+# Past this density a band may have its impulses in patches, as a converter's faults are. At twice
+# that, its own entries give no support.
+_PATCHY = 0.015
 # With few bands, small objects are as hard to predict as impulses, so these must be commoner.
 _FEWEST, _RARE_OBJECTS = 6, 0.2
 # In bands. A pixel with more such entries than a cosmic ray and chance give is a rare material.
@@ -43,7 +43,7 @@ _FEWEST_HITS = 0.005
 def _unsupported(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
     xp, beyond = namespace(z), abs(z) > IMPOSSIBLE
     beyond &= last_sum(beyond.astype(z.dtype)) <= _WIDEST_RAY + 4 * density.sum()
-    t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) / 3
+    t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) * (1 / 3)
     by_band = t * (window_sum(t, (1, 1, 1)) - t)
     support = window_sum(by_band, (1,) * 5, (2,)) - by_band * patchy
     scene = (support > bar) & (abs(t) > 0.8)
@@ -59,7 +59,7 @@ def impulses(
 
     The scene's `images` are in noise levels.
     """
-    reach = IMPOSSIBLE * law.sigma
+    xp, reach = namespace(z), IMPOSSIBLE * law.sigma
     at_limit = (values < law.low + reach) | (values > law.high - reach)
     made = (
         ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0) | (at_limit & (law.density > 0))
@@ -68,8 +68,10 @@ def impulses(
 
     def no_scene() -> Tensor:
         contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
-        bar = namespace(z).clip(pair, 1, _WIDEST_RAY) + _CROWDING * law.density**0.5
-        patchy = namespace(z).minimum(law.density / _PATCHY, 1)
+        # A real thing raises the density of its own bands, and hardly that of all.
+        crowded = 1 + _CROWDING * law.density.mean() ** 0.5
+        bar = xp.maximum(xp.minimum(pair + 0.5, _WIDEST_RAY), crowded)
+        patchy = xp.clip(law.density / _PATCHY - 1, 0, 1)
         return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar, patchy)
 
     return if_needed(possible.any(), no_scene, possible)
