@@ -170,7 +170,10 @@ def encode(
 
     working = roughly_filled(values, seen, predictor.mean)
     spiked = noise.impulses[:, 2].any() & ~coverage.is_sparse
-    working = if_needed(spiked, lambda: spikes.without_spikes(working, 4 * spread), working)
+    reach = spikes.IMPOSSIBLE * spread
+    working = if_needed(spiked, lambda: spikes.without_spikes(working, reach), working)
+    # A clear spike has no say in the steps. Whether it is scene after all, `decode` decides.
+    seen = if_needed(spiked, lambda: seen & (abs(working - values) < 2 * reach), seen)
     striped = lines.suspect(working, live, predictor, spread, law) & any(axes)
     first = (
         working,
