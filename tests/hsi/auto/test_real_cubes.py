@@ -130,6 +130,20 @@ def test_the_paths_of_a_clean_park_are_no_dust(data):
     assert np.abs(restore(cube).removed).max() < 0.002
 
 
+def test_a_galaxys_emission_line_is_kept_and_a_hot_entry_beside_it_is_not(data):
+    from astropy.io import fits
+
+    cube = np.float32(fits.getdata(data / "files/muse_CUBE.fits", 1)[1100:].transpose(1, 2, 0))
+    clean = np.asarray(restore(cube).clean)
+    np.testing.assert_allclose(clean[4, 11, 312:317], cube[4, 11, 312:317], rtol=0.03)
+    assert clean[3, 11, 190] < cube[3, 11, 190] / 2
+
+
+def test_bands_that_were_interpolated_from_each_other_get_no_spikes(target):
+    cube, _, result = target("abu-urban-2")
+    assert np.abs(result.removed[..., 16:19] / cube[..., 16:19]).max() < 0.05
+
+
 def test_strong_raman_peaks_keep_their_height(data):
     def height(x):
         return x[..., 38:41].mean(2) - (x[..., 24:30].mean(2) + x[..., 62:68].mean(2)) / 2

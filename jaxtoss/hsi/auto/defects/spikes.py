@@ -3,23 +3,24 @@
 The optics blur a scene and not the detector, and a detector's defects come as a population. With z
 an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to 0 at 1.5:
 
-    support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands;
-                 in a band that is full of impulses, over the other four
+    support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands
     population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
-    scene        support > max(pair + ½, 1 + 20 √density), there or next to it; or over 6 bands
-                 with |z| > 5; or the whole pixel stands out from its neighbours by half as much
-    impulse      |z| > 5, there is a population, and it is no scene
+    impulse      |z| > 5, there is a population, and the entry is like its members:
+      alone        support < max(w + ½, 1 + 20 √density), there and next to it
+      narrow       at most w + 2 such entries within nine bands, and 6 in the pixel
+      its own      neither the whole pixel nor the estimate stands out by half as much
 
-`pair` is the support that two impulses give each other, if they are common enough to meet.
+w is the population's width in bands: the support that two of its members would give each other.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, last_sum, namespace, pixel_sum
+from jaxtoss._numerics.linalg import neighbour_mean, window_sum
+from jaxtoss._numerics.namespace import Tensor, dot, known_false, last_sum, namespace, pixel_sum
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.law.likelihood import Law
@@ -40,52 +41,60 @@ _WIDEST_RAY = 6
 _FEWEST_HITS = 0.005
 
 
-def _unsupported(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
-    xp, beyond = namespace(z), abs(z) > IMPOSSIBLE
+def _alone(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
+    """The entries beyond noise with less support than the `bar`, in pixels that have few."""
+    xp, size = namespace(z), abs(z)
+    beyond = size > IMPOSSIBLE
     beyond &= last_sum(beyond.astype(z.dtype)) <= _WIDEST_RAY + 4 * density.sum()
     t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) * (1 / 3)
     by_band = t * (window_sum(t, (1, 1, 1)) - t)
     support = window_sum(by_band, (1,) * 5, (2,)) - by_band * patchy
-    scene = (support > bar) & (abs(t) > 0.8)
+    scene = window_sum(((support > bar) & (size > 4)).astype(np.uint8), (1, 1, 1)) > 0
     # Faint neighbours are no blur of a strong entry.
-    alone = 4 * abs(z) > 3 * window_sum(abs(z), (1, 1, 1))
-    return beyond & (alone | (window_sum(scene.astype(np.uint8), (1, 1, 1)) == 0))
+    return beyond & (~scene | (4 * size > 3 * window_sum(size, (1, 1, 1))))
 
 
 def impulses(
-    z: Tensor, values: Tensor, seen: Tensor, images: Tensor, law: Law, pair: Tensor
+    z: Tensor, misfit: Tensor, at: Any, images: Tensor, spectra: Tensor, law: Law, width: Tensor
 ) -> Tensor:
-    """Those of a kind that the sensor makes. A wild value, which is not `seen`, may be one too.
+    """Those of a kind that the sensor makes. A wild value may be one too.
 
-    The scene's `images` are in noise levels.
+    `at` has the `values` and which were `seen`. The estimate is `images` @ `spectra`, with the
+    images in noise levels.
     """
-    xp, reach = namespace(z), IMPOSSIBLE * law.sigma
-    at_limit = (values < law.low + reach) | (values > law.high - reach)
-    made = (
-        ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0) | (at_limit & (law.density > 0))
-    )
+    xp, reach, density = namespace(z), IMPOSSIBLE * law.sigma, law.density
+    made = ~at.seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0)
+    if not known_false(law.limited):
+        made |= ((at.values < law.low + reach) | (at.values > law.high - reach)) & (density > 0)
     possible = made & (abs(z) > IMPOSSIBLE)
 
-    def no_scene() -> Tensor:
-        contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
+    def like_the_others() -> Tensor:
         # A real thing raises the density of its own bands, and hardly that of all.
-        crowded = 1 + _CROWDING * law.density.mean() ** 0.5
-        bar = xp.maximum(xp.minimum(pair + 0.5, _WIDEST_RAY), crowded)
-        patchy = xp.clip(law.density / _PATCHY - 1, 0, 1)
-        return possible & (z * z > 4 * contrast) & _unsupported(z, law.density, bar, patchy)
+        w, usual = xp.clip(width, 1, _WIDEST_RAY), density.mean()
+        pair = (w + 0.5) * xp.minimum(usual / _PAIRED, 1)
+        bar = xp.maximum(pair, 1 + _CROWDING * usual**0.5)
+        patchy = xp.clip(density / _PATCHY - 1, 0, 1)
+        alone = _alone(z, density, bar, patchy)
+        widest = xp.minimum(w + 2.5 + _CROWDING * density**0.5 / 2, 9).astype(np.uint8)
+        narrow = window_sum(possible.astype(np.uint8), (1,) * 9, (2,)) <= widest
+        contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
+        # Bands that only predict each other can lead the estimate to a spike of its own.
+        detail = images - neighbour_mean(images, 1 + 0 * contrast)
+        bump = dot(detail, spectra - window_sum(spectra, (0.5, 0, 0, 0, 0, 0, 0.5), (1,)))
+        own = (z * z > 4 * contrast) & (((misfit + 2 * bump) * z > 0) | (patchy > 0))
+        return possible & alone & narrow & own
 
-    return if_needed(possible.any(), no_scene, possible)
+    return if_needed(possible.any(), like_the_others, possible)
 
 
 def population(z: Tensor, density: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
-    """Whether a sample has a population of impulses, and its `pair`."""
-    xp, lone = namespace(z), _unsupported(z, density, 1, 0).astype(z.dtype)
+    """Whether a sample has a population of impulses, and w."""
+    xp, lone = namespace(z), _alone(z, density, 1, 0).astype(z.dtype)
     # The tails of a real noise reach just beyond 5 too, so smaller ones count for less.
     weights = (lone * xp.clip(z / (2 * IMPOSSIBLE), -1, 1) ** 2) ** 2
     count = weights.sum()
     present = (count >= _FEWEST) & (count > _RARE_OBJECTS * coverage.pixels / coverage.bands)
-    width = (weights * window_sum(lone, (1,) * 5, (2,))).sum() / (count + 1)
-    return present, width * xp.minimum(density.mean() / _PAIRED, 1)
+    return present, (weights * window_sum(lone, (1,) * 5, (2,))).sum() / (count + 1e-3)
 
 
 def _neighbours(images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -106,13 +115,15 @@ def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:
     """A start for the steps: an entry far beyond all its neighbours gives way to them.
 
     A cosmic ray would otherwise spoil the prediction of its whole pixel, and so vouch for itself.
-    Far is `reach`, and much more than the pixel's other bands stand out.
+    Far is `reach`, and much more than the bands nearby stand out.
     """
+    nearby = (1,) * (2 * _WIDEST_RAY - 1)
+    count = window_sum(np.ones((1, 1, cube.shape[2]), cube.dtype), nearby, (2,))
 
     def strip(core: slice, rows: Tensor) -> tuple[Tensor, None]:
         low, high, outside = (x[core] for x in _neighbours(rows))
-        usual = (last_sum(outside**0.5) / rows.shape[2]) ** 2
-        far = (outside > reach + IMPOSSIBLE * usual).astype(rows.dtype)
+        usual = (window_sum(outside**0.5, nearby, (2,)) / count) ** 2
+        far = (outside > reach + 4 * usual).astype(rows.dtype)
         # At an edge the neighbours differ, and the pixel's other bands say where it lies.
         above, room = (rows[core] - low) * (1 - far), high - low
         place = last_sum(above) / (last_sum(room * (1 - far)) + 1e-9)

@@ -33,7 +33,7 @@ class Bands(NamedTuple):
     information: Tensor
     borrowed: Tensor
     pair: Tensor
-    """The size from which two impulses are not expected side by side."""
+    """The width of an impulse in bands, which is the support that a pair has."""
     pixels: Tensor
     """How many the sample had."""
     excess: Tensor

@@ -26,7 +26,6 @@ from jaxtoss.hsi.auto.solve.estimate import Estimate
 from jaxtoss.hsi.auto.solve.observed import Observed
 from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
 from jaxtoss.hsi.auto.solve.settings import Settings, calling
-from jaxtoss.hsi.auto.solve.split import LEADING
 
 # In noise levels. Noise passes the first once in 26 million entries. With the second, an entry
 # that is not flagged moves by under 6.
@@ -83,10 +82,8 @@ def decode(
         z = misfit / deviation
         peak, none = xp.maximum(z.max(), -z.min()), constant(False, z, bool)
         some = spiky & (peak > spikes.IMPOSSIBLE)
-        leading, pair = images[..., :LEADING], fit.bands.pair[None, None]
-        hit = if_needed(
-            some, lambda: spikes.impulses(z, at.values, at.seen, leading, law, pair), none
-        )
+        against = images, estimate.spectra, law, fit.bands.pair[None, None]
+        hit = if_needed(some, lambda: spikes.impulses(z, misfit, at, *against), none)
         hits = if_needed(some, hit.any, np.False_)
 
         def sound(x: Tensor) -> Tensor:

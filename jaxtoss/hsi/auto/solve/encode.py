@@ -172,8 +172,6 @@ def encode(
     spiked = noise.impulses[:, 2].any() & ~coverage.is_sparse
     reach = spikes.IMPOSSIBLE * spread
     working = if_needed(spiked, lambda: spikes.without_spikes(working, reach), working)
-    # A clear spike has no say in the steps. Whether it is scene after all, `decode` decides.
-    seen = if_needed(spiked, lambda: seen & (abs(working - values) < 2 * reach), seen)
     striped = lines.suspect(working, live, predictor, spread, law) & any(axes)
     first = (
         working,
