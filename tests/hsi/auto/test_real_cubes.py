@@ -45,7 +45,7 @@ def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(pines):
     ]
 
 
-def test_most_dropouts_of_indian_pines_are_repaired_and_flagged(pines):
+def test_half_of_the_dropouts_of_indian_pines_are_repaired_and_flagged(pines):
     def dips(x):
         x = np.asarray(x)[..., 10:36] - np.median(cube[..., 10:36], axis=(0, 1))
         return np.minimum(x[..., :-2], x[..., 2:]) - x[..., 1:-1] > 500

@@ -81,8 +81,8 @@ def impulses(
         # Bands that only predict each other can lead the estimate to a spike of its own.
         detail = images - neighbour_mean(images, 1 + 0 * contrast)
         bump = dot(detail, spectra - window_sum(spectra, (0.5, 0, 0, 0, 0, 0, 0.5), (1,)))
-        own = (z * z > 4 * contrast) & (((misfit + 2 * bump) * z > 0) | (patchy > 0))
-        return possible & alone & narrow & own
+        own = (z * z > 4 * contrast) & ((misfit + 2 * bump) * z > 0)
+        return possible & alone & (narrow | (patchy > 0)) & own
 
     return if_needed(possible.any(), like_the_others, possible)
 
