@@ -146,6 +146,23 @@ def lead_over_pca(bands: int, sigma: float) -> Callable[[np.ndarray], float]:
     return lead
 
 
+def cost_of_a_band(bands: int) -> Callable[[np.ndarray], float]:
+    """dB lost without the middle one of so many evenly chosen bands, at σ of 0.01 or 0.03."""
+
+    def cost(cube: np.ndarray) -> float:
+        if bands > cube.shape[2]:
+            return np.nan
+        truth = cube[:100, :80, np.linspace(0, cube.shape[2] - 1, bands).round().astype(int)]
+        rest = np.arange(bands) != bands // 2
+        inputs = (np.asarray(gaussian(sigma)(truth)) for sigma in (0.01, 0.03))
+        pairs = ((restored(y)[..., rest], restored(y[..., rest])) for y in inputs)
+        return max(
+            -np.diff([metrics.mpsnr(truth[..., rest], x) for x in pair])[0] for pair in pairs
+        )
+
+    return cost
+
+
 def borrowed_fit(kind: str) -> Callable[[np.ndarray], float]:
     """The most dB that a half of a scene loses under the fit of the other half."""
 
@@ -197,6 +214,7 @@ TABLES: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
         f"bands-{sigma}": {f"{n} bands": lead_over_pca(n, sigma) for n in (8, 13, 15, 16, 23, 24)}
         for sigma in (0.01, 0.03)
     },
+    "one-fewer": {f"{n} bands": cost_of_a_band(n) for n in (8, 13, 15, 16, 23, 24)},
     "halves": {kind: borrowed_fit(kind) for kind in ("white", "shot", "spikes", "chain")},
     "colour": {"restore": lambda x: score(gaussian(0.1))(fewer_bands(x, 3)), "BM3D": colour_bm3d},
     "error-bars": {f"{kind}: held, % | ratio": error_bars(kind) for kind in ("white", "shot")},
