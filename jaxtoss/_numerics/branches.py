@@ -1,17 +1,20 @@
-"""Work that is skipped when the data does not call for it.
+"""Branches and loops that run in NumPy and trace in JAX.
 
 Outside a trace the conditions are known, so Python decides.
 Under `jit` or `vmap` the same code becomes branches and loops of one program.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import is_traced
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.platforms import in_any_member
 from jaxtoss._numerics.sharding import varying_like
 
@@ -43,3 +46,40 @@ def either(flag: Array, if_set: Callable[[], Tree], otherwise: Callable[[], Tree
     if is_traced(flag):
         return lax.cond(flag, if_set, otherwise)
     return if_set() if flag else otherwise()
+
+
+def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`.
+
+    >>> int(loop(lambda x: x < 5, lambda x: 2 * x, np.int32(1)))
+    8
+    """
+    if namespace(*jax.tree.leaves(state)) is np:
+        while again(state):
+            state = step(state)
+        return state
+    state = varying_like(jax.tree.map(jnp.asarray, state), state)
+    return lax.while_loop(again, lambda last: varying_like(step(last), last), state)
+
+
+def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop` from 0."""
+    if namespace(*jax.tree.leaves(state)) is np:
+        return functools.reduce(lambda last, k: step(np.int32(k), last), range(count), state)
+    # A fixed count makes it a scan, which has a reverse-mode derivative.
+    state = varying_like(jax.tree.map(jnp.asarray, state), state)
+    return lax.fori_loop(0, count, lambda k, last: varying_like(step(k, last), last), state)
+
+
+def mapped(function: Callable[[Tensor], Tree], stack: Tensor) -> Tree:
+    """`lax.map`."""
+    if namespace(stack) is jnp:
+        return lax.map(function, stack)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
+
+
+def choose(flag: Tensor, if_set: Tree, otherwise: Tree) -> Tree:
+    """One of two pytrees."""
+    if namespace(flag) is np:
+        return if_set if flag else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_set, otherwise)

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxtoss._numerics.namespace import namespace, repeat
+from jaxtoss._numerics.branches import repeat
+from jaxtoss._numerics.namespace import namespace
 
 
 def solve_positive(

@@ -5,8 +5,8 @@ import operator
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import Tensor, at_least, loop, namespace, repeat
+from jaxtoss._numerics.branches import if_needed, loop, repeat
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 
 
 def padded(flags: Tensor, before: int, after: int, axis: int) -> Tensor:

@@ -5,21 +5,15 @@ compiled, shapes may follow the data, and work that the data does not call for i
 JAX arrays every shape is static, and the same lines become one program.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtoss._numerics.arrays import matmul
-from jaxtoss._numerics.sharding import varying_like
 
 Tensor = Any
 """A NumPy or a JAX array."""
-Tree = TypeVar("Tree")
 
 
 def namespace(*arrays: Any) -> Any:
@@ -90,40 +84,3 @@ def leading(array: Tensor, count: Tensor, most: int | None = None) -> Tensor:
 def constant(value: Any, like: Tensor, dtype: Any = None) -> Tensor:
     """A read-only array of one value in the shape of `like`. It takes no memory."""
     return namespace(like).broadcast_to(np.asarray(value, dtype or like.dtype), like.shape)
-
-
-def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`lax.while_loop`.
-
-    >>> int(loop(lambda x: x < 5, lambda x: 2 * x, np.int32(1)))
-    8
-    """
-    if namespace(*jax.tree.leaves(state)) is np:
-        while again(state):
-            state = step(state)
-        return state
-    state = varying_like(jax.tree.map(jnp.asarray, state), state)
-    return lax.while_loop(again, lambda last: varying_like(step(last), last), state)
-
-
-def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree) -> Tree:
-    """`lax.fori_loop` from 0."""
-    if namespace(*jax.tree.leaves(state)) is np:
-        return functools.reduce(lambda last, k: step(np.int32(k), last), range(count), state)
-    # A fixed count makes it a scan, which has a reverse-mode derivative.
-    state = varying_like(jax.tree.map(jnp.asarray, state), state)
-    return lax.fori_loop(0, count, lambda k, last: varying_like(step(k, last), last), state)
-
-
-def mapped(function: Callable[[Tensor], Tree], stack: Tensor) -> Tree:
-    """`lax.map`."""
-    if namespace(stack) is jnp:
-        return lax.map(function, stack)
-    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, stack))
-
-
-def choose(flag: Tensor, if_set: Tree, otherwise: Tree) -> Tree:
-    """One of two pytrees."""
-    if namespace(flag) is np:
-        return if_set if flag else otherwise
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_set, otherwise)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, repeat
+from jaxtoss._numerics.branches import if_needed, repeat
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.prediction import Predictor
 from jaxtoss.hsi.auto.law.likelihood import Law

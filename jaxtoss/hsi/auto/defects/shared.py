@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.branches import if_needed, repeat
 from jaxtoss._numerics.linalg import eigen, solve_tridiagonal, window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace, repeat
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace
 from jaxtoss.hsi.auto.defects.lines import PARTS, parts_of
 
 SHORTEST = 6 * PARTS

@@ -5,8 +5,9 @@ y = m + Lz + noise, with the factors z of a pixel Gaussian about the mean of its
 fitted by expectation-maximisation.
 """
 
+from jaxtoss._numerics.branches import repeat
 from jaxtoss._numerics.linalg import eigen, inverse, neighbour_mean, window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, namespace, pixel_sum, repeat
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, namespace, pixel_sum
 
 # A pixel with a tenth of 80 bands supports no more.
 _FACTORS = 10

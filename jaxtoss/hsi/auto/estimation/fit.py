@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxtoss._numerics.namespace import Tensor, choose, loop, namespace
+from jaxtoss._numerics.branches import choose, loop
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import Units, relative

@@ -7,15 +7,8 @@ import jax
 import numpy as np
 
 from jaxtoss._numerics.arrays import float_type
-from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import (
-    Tensor,
-    at_least,
-    band_products,
-    mapped,
-    namespace,
-    pixel_sum,
-)
+from jaxtoss._numerics.branches import if_needed, mapped
+from jaxtoss._numerics.namespace import Tensor, at_least, band_products, namespace, pixel_sum
 from jaxtoss.hsi.auto.defects import spikes
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.defects.repeats import enlargement, find_repeats

@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.branches import choose, if_needed, loop
 from jaxtoss._numerics.namespace import (
     Tensor,
     at_least,
     band_products,
-    choose,
     last_sum,
-    loop,
     namespace,
     pixel_sum,
 )

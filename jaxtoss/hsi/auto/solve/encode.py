@@ -10,17 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtoss._numerics.branches import if_needed
+from jaxtoss._numerics.branches import choose, if_needed, loop
 from jaxtoss._numerics.namespace import (
     Tensor,
     at_least,
-    choose,
     constant,
     gram,
     known_false,
     last_sum,
     leading,
-    loop,
     namespace,
 )
 from jaxtoss._numerics.sweeps import sweep

@@ -9,8 +9,8 @@ import functools
 from typing import Any, NamedTuple
 
 from jaxtoss import admm
-from jaxtoss._numerics.branches import either, if_needed
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, mapped, namespace
+from jaxtoss._numerics.branches import either, if_needed, mapped
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
