@@ -65,12 +65,12 @@ def recovery(
     for spectrum in ("line", "doublet", "edge"):
         names, images = zip(*_shapes(cube.shape[:2], random), strict=True)
         spectra = [level * _spectrum(spectrum, cube.shape[2], random) for _ in names]
-        things = np.einsum("nhw,nb->nhwb", images, np.float32(spectra))
+        things = np.einsum("nhw,nb->nhwb", images, np.array(spectra, np.float32))
         result = jaxtoss.restore(cube + things.sum(axis=0))
         things = things.reshape(len(names), -1)
         change = np.ravel(result.clean) - np.ravel(plain.clean)
         shares = np.linalg.solve(things @ things.T, things @ change)
-        flagged = things**2 @ (np.ravel(result.repairs) > 0) / (things**2).sum(axis=1)
+        flagged = things**2 @ (np.asarray(result.repairs).ravel() > 0) / (things**2).sum(axis=1)
         found += map(Kept, names, [spectrum] * len(names), shares, flagged)
     return found
 

@@ -111,8 +111,7 @@ class Findings(NamedTuple):
 
 def check_warnings(check: Any, numbers: np.ndarray | None = None) -> list[str]:
     """A line if a `Check` found anything. `numbers` are those to call its bands by."""
-    findings = [] if check is None else check.describe(numbers)
-    if not findings:
+    if check is None or not (findings := check.describe(numbers)):
         return []
     # Noise that stayed in, and flux that is lost, have no remedy.
     remedied = check.structure, check.shifted, check.outliers, check.overstated, check.roughened

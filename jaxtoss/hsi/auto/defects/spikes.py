@@ -20,7 +20,15 @@ import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import neighbour_mean, window_sum
-from jaxtoss._numerics.namespace import Tensor, dot, known_false, last_sum, namespace, pixel_sum
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    dot,
+    known_false,
+    last_sum,
+    namespace,
+    pixel_sum,
+)
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.law.likelihood import Law
@@ -37,6 +45,8 @@ _PATCHY = 0.015
 _FEWEST, _RARE_OBJECTS = 6, 0.2
 # In bands. A pixel with more such entries than a cosmic ray and chance give is a rare material.
 _WIDEST_RAY = 6
+# Of a band's range. A fainter one misleads little, and may be a pixel's own colour.
+_FAINTEST_SPIKE = 0.05
 # With few bands, fewer entries at the limits than this may be the scene's glints and shadows.
 _FEWEST_HITS = 0.005
 
@@ -117,13 +127,13 @@ def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:
     A cosmic ray would otherwise spoil the prediction of its whole pixel, and so vouch for itself.
     Far is `reach`, and much more than the bands nearby stand out.
     """
-    nearby = (1,) * (2 * _WIDEST_RAY - 1)
-    count = window_sum(np.ones((1, 1, cube.shape[2]), cube.dtype), nearby, (2,))
+    nearby, reach = (1,) * (2 * _WIDEST_RAY + 1), at_least(reach, _FAINTEST_SPIKE)
 
     def strip(core: slice, rows: Tensor) -> tuple[Tensor, None]:
         low, high, outside = (x[core] for x in _neighbours(rows))
-        usual = (window_sum(outside**0.5, nearby, (2,)) / count) ** 2
-        far = (outside > reach + 4 * usual).astype(rows.dtype)
+        outside = outside / reach
+        usual = (window_sum(outside**0.5, nearby, (2,)) / min(len(nearby), rows.shape[2])) ** 2
+        far = (outside > 1 + 3 * usual).astype(rows.dtype)
         # At an edge the neighbours differ, and the pixel's other bands say where it lies.
         above, room = (rows[core] - low) * (1 - far), high - low
         place = last_sum(above) / (last_sum(room * (1 - far)) + 1e-9)

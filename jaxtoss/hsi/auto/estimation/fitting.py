@@ -142,6 +142,6 @@ def _unfollowed(best: Round, sample: Sample) -> Tensor:
     power, count = band_products(x, x) + 1e-30, count[0, 0]
     slope = band_products(x, y) / power + 3 * xp.sqrt(band_products(y, y) / count / power)
     # Impulses flatten the slope. Clipping does too, but never turns it.
-    least = xp.where(best.noise.saturates, 0, at_least(1 - best.noise.impulse_density, 0.5) / 2)
+    least = xp.where(best.noise.saturates, 0, at_least(1 - best.noise.impulse_density, 0.6) / 2)
     # A prediction that is faint beside the noise is partly noise itself.
     return (slope < least) & (3 * power > best.spread[0, 0] ** 2 * count + 1e-20)

@@ -66,11 +66,11 @@ def decode(
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
-        signal, usable = (
-            estimate.mean + dot(images, estimate.spectra),
-            if_needed(gaps, lambda: at.usable.astype(dtype), constant(1, at.values)),
+        signal = estimate.mean + dot(images, estimate.spectra)
+        usable = if_needed(gaps, lambda: at.usable.astype(dtype), constant(1, signal))
+        stripes: Tensor = if_needed(
+            lined, lambda: stripes_of(columns, rows, signal - mean), partial
         )
-        stripes = if_needed(lined, lambda: stripes_of(columns, rows, signal - mean), partial)
         stripes = if_needed(lined & partly, lambda: stripes + partial, stripes)
         stripes = if_needed(
             shared.power > 0, lambda: stripes + dot(shared_images, shared.spectra), stripes
@@ -93,17 +93,12 @@ def decode(
             kept = widening * prior(z / widening, noise.impulse_density)
         else:
             kept = rare_features(sound(z), law.density, widening)
-        kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
         # Clipping and impulses are no part of the working cube, so the check looks at that.
-        removed = if_needed(
-            law.limited,
-            lambda: (
-                xp.clip((working - signal) / deviation - kept, -_KEPT_WHOLE, _KEPT_WHOLE) * usable
-            ),
-            z - kept,
-        )
-        removed, distrust = sound(removed), 1 - noise.trust[None, None]
+        removed = if_needed(law.limited, lambda: (working - signal) / deviation * usable, z) - kept
+        removed = sound(xp.clip(removed, -_KEPT_WHOLE, _KEPT_WHOLE))
+        distrust = 1 - noise.trust[None, None]
         kept = if_needed(distrust.max() > 1e-3, lambda: kept + distrust * (z - kept), kept)
+        kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
         kept = sound(kept)
         clean = scene + deviation * kept
 
@@ -123,8 +118,8 @@ def decode(
             xp.zeros((2, z.shape[2]), dtype),
         )
         maps, tally = check.sums(removed, deviation, at.usable, hit, fit, core)
-        stripes = stripes[core] if settings.with_stripes else None
-        return (clean[core], repairs[core], stripes, maps), xp.concatenate([tally, votes])
+        wanted = stripes[core] if settings.with_stripes else None
+        return (clean[core], repairs[core], wanted, maps), xp.concatenate([tally, votes])
 
     parts = encoded.working, estimate.images, encoded.partial, shared.images
     (clean, repairs, stripes, maps), tally = sweep(

@@ -71,8 +71,8 @@ def find_shared(
     stripes, sizes = 0 * images, [0 * foretold[0]] * 2
     for axis in np.flatnonzero(axes).tolist():
         scale = 1 + xp.minimum(by_gain[axis] / (foretold[axis] + 1e-30), 1) ** 0.5 * brightness
-        parts = (x.swapaxes(0, axis) for x in (images + mean, live, scale))
-        new, gain = shared.find_columns(*parts, foretold[axis])
+        signal, there, scale = (x.swapaxes(0, axis) for x in (images + mean, live, scale))
+        new, gain = shared.find_columns(signal, there, scale, foretold[axis])
         stripes, sizes[axis] = stripes + new.swapaxes(0, axis), xp.sqrt((gain**2).mean())
     # With few bands a street along the image passes for a faint stripe, unless single bands agree.
     faintest = (2 * lines.faintest(coverage.bands)) ** 2 * (images**2).sum()
