@@ -13,6 +13,7 @@ from tests.hsi.auto.scenes import (
     NORMAL,
     ROWS,
     SHAPE,
+    TRUTH,
     UNIFORM,
     error,
     planted,
@@ -77,6 +78,17 @@ def test_no_harm_outside_the_wild_entries(seed, bands):
     assert error(result, ~wild, truth) < 1.01 * rms((noisy - truth)[~wild])
     sigma = rms((noisy - truth)[~wild & ~np.asarray(result.constant)])
     assert np.abs(result.clean - truth)[~wild].max() < 12 * sigma, "no object is erased"
+
+
+def test_faint_noise_goes_outside_the_scene_and_its_grain_stays():
+    rng, spectrum = np.random.default_rng(0), np.linspace(0.5, 1, 6, dtype=np.float32)
+    grain = 0.003 * rng.standard_normal((48, 48, 1), np.float32)
+    truth = (TRUTH[..., :1] + grain) * spectrum
+    noisy = truth + 0.002 * rng.standard_normal(truth.shape, np.float32)
+    result, along = restore(noisy), spectrum / np.linalg.norm(spectrum)
+    assert result.noise.trust.max() < 0.5
+    assert rms(result.clean - truth) < 0.75 * rms(noisy - truth)
+    assert rms((result.clean - truth) @ along) < 1.05 * rms((noisy - truth) @ along)
 
 
 def test_saturated_clouds_in_a_colour_image_are_no_impulses():

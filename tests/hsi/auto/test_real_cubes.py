@@ -69,6 +69,13 @@ def test_urban_against_the_peers(data):
     assert quality.line_kept(cube) > 80
 
 
+@pytest.mark.parametrize("name", ["cave", "reno"])
+def test_eight_bands_lead_pca_and_seven_lose_little(data, name):
+    cube = quality.load_cube(data, name)[:100, :80]
+    assert quality.lead_over_pca(8, 0.01)(cube) > 2
+    assert quality.cost_of_a_band(8)(cube) < 0.5
+
+
 @pytest.mark.parametrize("strength", [0.5, 2])
 def test_dust_leads_pca_at_other_strengths(data, strength):
     def lead(name):

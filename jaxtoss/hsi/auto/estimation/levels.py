@@ -17,9 +17,11 @@ import math
 
 import numpy as np
 
+from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import cosines, inverse
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, last_sum, namespace
 from jaxtoss.hsi.auto.estimation.coverage import redundancy
+from jaxtoss.hsi.auto.estimation.spectrum import Spectrum
 from jaxtoss.hsi.auto.law.correlation import power
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
@@ -29,6 +31,8 @@ _GRAIN = 0.022
 # Removing the first share does no harm as long as a tenth of what looks like noise is noise.
 # Below the second, as a share of the range, even that is not worth the risk.
 _LEAST_TRUST, _INVISIBLE = 0.2, 9e-4
+# With this power, a direction gives back half where it has five times the noise's variance.
+_SURELY_SCENE = 3
 _SIDE = 8
 # Enough to give the level to 1%, even if a tenth of them are quiet.
 _MOST_CELLS = 1000
@@ -64,6 +68,23 @@ def trust(sigma: Tensor, scene: Tensor, bands: Tensor) -> Tensor:
     least = _LEAST_TRUST / (1 + (_INVISIBLE / sigma) ** 8)
     share = namespace(sigma).maximum(1 - (grain(bands) / sigma) ** 4, least)
     return share / (1 + (scene * (1 - redundancy(bands))) ** 2)
+
+
+def grain_filter(spectrum: Spectrum, trust: Tensor) -> Tensor:
+    """(bands, bands): what looks like noise @ this is given back, in bands of such a `trust`.
+
+    Grain is scene, so it lies in the scene's directions: each gives back (1 − trust) (1 − 1/λ)³.
+    Well below the least trust the noise is too faint to see, and all give back 1 − trust.
+    """
+    xp, vectors = namespace(trust), spectrum.vectors
+    identity, doubt = xp.eye(len(trust), dtype=trust.dtype), xp.where(trust < 0.999, 1 - trust, 0)
+
+    def by_direction() -> Tensor:
+        noise = 1 - (1 - 1 / at_least(spectrum.values, 1)) ** _SURELY_SCENE
+        visible = trust**2 / (trust**2 + _LEAST_TRUST**2)
+        return (identity - dot(vectors * noise[None], vectors.T) * visible[None]) * doubt[None]
+
+    return if_needed(doubt.any(), by_direction, 0 * identity)
 
 
 def tightened(

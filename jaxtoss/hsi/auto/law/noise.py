@@ -85,7 +85,7 @@ class Noise(eqx.Module):
     pixel_correlation: Float[Array, "2 4"] = eqx.field(default=None)
     """The same between pixels, down the columns and along the rows."""
     trust: Float[Array, " bands"] = eqx.field(default=None)
-    """The share of the noise that is removed. With few bands, faint noise may be the scene."""
+    """The share that is removed in the scene's directions. With few bands, it may be grain."""
     stripes: Stripes = eqx.field(default=None)
     repeats: Float[Array, " 2"] = eqx.field(default=None)
     """The shares of rows, and of columns, that are copies of the one before."""

@@ -2,8 +2,8 @@
 
     z = (y − stripes − x̂) / s,    clean = x̂ + s · kept(z)
 
-`kept` is what the residual's prior keeps, and all of an entry that is beyond 5.5 and is no
-impulse. So only a repair moves an entry further than noise can.
+`kept` is what the residual's prior keeps, what may be the scene's grain, and all of an entry that
+is beyond 5.5 and is no impulse. So only a repair moves an entry further than noise can.
 """
 
 from typing import NamedTuple
@@ -62,7 +62,7 @@ def decode(
     spiky = law.density.any() | (observed.usable != observed.seen).any()
     # Correlated noise has fewer independent entries in a window, so its sums scatter more.
     widening = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
-    widening = widening**0.25
+    widening, grainy = widening**0.25, estimate.grain.any()
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
@@ -89,15 +89,17 @@ def decode(
         def sound(x: Tensor) -> Tensor:
             return if_needed(hits, lambda: x * (~hit).astype(dtype), x)
 
+        def like_noise(x: Tensor) -> Tensor:
+            return sound(xp.clip(x, -_KEPT_WHOLE, _KEPT_WHOLE))
+
         if prior:
             kept = widening * prior(z / widening, noise.impulse_density)
         else:
             kept = rare_features(sound(z), law.density, widening)
         # Clipping and impulses are no part of the working cube, so the check looks at that.
         removed = if_needed(law.limited, lambda: (working - signal) / deviation * usable, z) - kept
-        removed = sound(xp.clip(removed, -_KEPT_WHOLE, _KEPT_WHOLE))
-        distrust = 1 - noise.trust[None, None]
-        kept = if_needed(distrust.max() > 1e-3, lambda: kept + distrust * (z - kept), kept)
+        removed = like_noise(removed)
+        kept = if_needed(grainy, lambda: kept + dot(like_noise(z - kept), estimate.grain), kept)
         kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
         kept = sound(kept)
         clean = scene + deviation * kept

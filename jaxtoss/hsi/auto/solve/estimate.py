@@ -12,6 +12,7 @@ from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, leading, na
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.spikes import IMPOSSIBLE
+from jaxtoss.hsi.auto.estimation.levels import grain_filter
 from jaxtoss.hsi.auto.law.units import Units, relative
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.settings import Settings
@@ -27,10 +28,17 @@ class Estimate(NamedTuple):
     spectra: Tensor
     passed: Tensor
     """K."""
+    grain: Tensor
+    """(bands, bands): of a misfit in noise levels, the part that may be the scene's own grain."""
 
 
 def estimate_of(
-    denoised: Tensor, images: Images, encoded: Encoded, found: Directions, settings: Settings
+    denoised: Tensor,
+    images: Images,
+    encoded: Encoded,
+    found: Directions,
+    trust: Tensor,
+    settings: Settings,
 ) -> Estimate:
     """From Â. A basis that the `settings` hold is not refitted."""
     xp, sharp, basis, coverage = namespace(denoised), found.sharp, images.basis, encoded.coverage
@@ -55,7 +63,7 @@ def estimate_of(
     spectra = dot(directions.T, sharp.whitening.backward)
     # A prior that works on A / s keeps only a weighted mean, so the plain one is put back.
     mean = found.mean - dot(coverage.mean(scores), spectra)
-    return Estimate(mean, scores, spectra, passed)
+    return Estimate(mean, scores, spectra, passed, grain_filter(sharp, trust))
 
 
 def reported_basis(estimate: Estimate, rank: Tensor, units: Units, settings: Settings) -> Tensor:

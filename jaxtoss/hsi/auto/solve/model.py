@@ -116,7 +116,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
         fit, noise, settings = self.fit, self._noise, self.settings
         copies, _, images, rank, observed, encoded, shared, found = state
-        estimate = estimate_of(copies[0], images, encoded, found, settings)
+        estimate = estimate_of(copies[0], images, encoded, found, noise.trust, settings)
         decoded = decode(observed, encoded, shared, estimate, noise, fit, settings)
         findings, left, error = None, fit.bands.unfollowed & settings.check, None
         (clean, repairs, *_), coverage, span = decoded, encoded.coverage, fit.units.span[None, None]
