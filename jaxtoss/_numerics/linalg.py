@@ -103,7 +103,15 @@ def _window_sum_in_place(x: np.ndarray, weights: tuple[float, ...], axis: int) -
         if shift and weight:
             near, far = (*before, slice(-abs(shift))), (*before, slice(abs(shift), None))
             to, source = (near, far) if shift > 0 else (far, near)
-            total[to] += x[source] if weight == 1 else weight * x[source]
+            terms = x if weight == 1 else weight * x
+            if axis == x.ndim - 1 and total.flags.c_contiguous and abs(shift) < x.shape[axis]:
+                # One long line is several times quicker than many short ones. Its seams are reset.
+                seam = (..., slice(-shift, None) if shift > 0 else slice(-shift))
+                kept = total[seam].copy()
+                total.ravel()[to[axis]] += terms.ravel()[source[axis]]
+                total[seam] = kept
+            else:
+                total[to] += terms[source]
     return total
 
 

@@ -84,3 +84,10 @@ def leading(array: Tensor, count: Tensor, most: int | None = None) -> Tensor:
 def constant(value: Any, like: Tensor, dtype: Any = None) -> Tensor:
     """A read-only array of one value in the shape of `like`. It takes no memory."""
     return namespace(like).broadcast_to(np.asarray(value, dtype or like.dtype), like.shape)
+
+
+def compact(flags: Tensor) -> Tensor:
+    """`flags` with one entry along each axis that NumPy has broadcast it along."""
+    if namespace(flags) is not np:
+        return flags
+    return flags[tuple(slice(None if stride else 1) for stride in flags.strides)]

@@ -17,7 +17,7 @@ from jaxtoss.io.windows import Stored, Window, bounded, extent, load, strips
 
 
 def _in_file_order(block: np.ndarray) -> np.ndarray:
-    """A transposed block, copied a row at a time: a band at a time would miss the cache."""
+    """A transposed block, copied a few rows at a time: a band at a time would miss the cache."""
     if block.ndim != 3 or block.strides[0] >= block.strides[1]:
         return block
     copy = np.empty(block.shape, block.dtype)

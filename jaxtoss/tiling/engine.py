@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxtoss._numerics.namespace import compact
 from jaxtoss.admm import Status
 from jaxtoss.hsi.auto import Fit, Noise, restore
 from jaxtoss.hsi.auto.arguments import checked_job
@@ -15,7 +16,7 @@ from jaxtoss.hsi.auto.estimation.sample import choose_blocks
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.job import Job, unsuited
 from jaxtoss.tiling.sampling import Sample, Shares
-from jaxtoss.tiling.scene import Block, compact
+from jaxtoss.tiling.scene import Block
 from jaxtoss.tiling.summary import RANK, SUMMED, Findings, Summary
 
 BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")

@@ -8,9 +8,9 @@ import functools
 
 import numpy as np
 
+from jaxtoss._numerics.namespace import compact
 from jaxtoss.io.values import cast
 from jaxtoss.io.windows import strips
-from jaxtoss.tiling.scene import compact
 
 # A slab of this size stays in the processor's cache for all that is done with it.
 _SLAB_ENTRIES = 1 << 17

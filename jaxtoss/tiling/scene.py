@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.namespace import compact
 from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, Stored, load
 from jaxtoss.tiling.references import References
@@ -28,11 +29,6 @@ class Block(NamedTuple):
     observed: np.ndarray
     kept: np.ndarray
     """Nodata and bad bands, which go to the output as they are."""
-
-
-def compact(flags: np.ndarray) -> np.ndarray:
-    """`flags` with one entry along each axis that it is broadcast along."""
-    return flags[tuple(ALL if stride else slice(1) for stride in flags.strides)]
 
 
 def of_bands(cube: np.ndarray, bands: np.ndarray) -> np.ndarray:

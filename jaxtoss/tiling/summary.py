@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtoss._numerics.namespace import compact
 from jaxtoss.hsi.auto import Check
 from jaxtoss.hsi.auto.grid import Tile
 
@@ -97,7 +98,7 @@ class Findings(NamedTuple):
                 )
         if tile and (constant := getattr(result, "constant", None)) is not None:
             arrays["constant_bands"] = np.zeros(constant.shape[2], bool)
-            if (constant := np.asarray(constant)[tile.inner]).any():
+            if compact(constant := np.asarray(constant)[tile.inner]).any():
                 values = np.asarray(result.clean)[tile.inner][constant]
                 arrays["constant_range"] = np.array([values.min(), values.max()])
                 arrays["constant_bands"] = constant.any(axis=(0, 1))

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.namespace import compact
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.rounding import round_keeping_totals
-from jaxtoss.tiling.scene import Block, compact, of_bands
+from jaxtoss.tiling.scene import Block, of_bands
 from jaxtoss.tiling.solvers import Solver
 from jaxtoss.tiling.sources import CUBE, FURTHER
 from jaxtoss.tiling.summary import REPAIR_KINDS, REPAIRS, ROUNDING, Findings

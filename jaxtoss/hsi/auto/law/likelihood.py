@@ -66,9 +66,9 @@ class Law(NamedTuple):
         if known_false(self.grows):
             return at_least(self.terms[0], LEAST_VARIANCE)
         t, (read, shot, speckle) = at_least(signal - self.dark, 0), self.terms
-        return at_least(
-            read + t * (shot if known_false(speckle.any()) else shot + t * speckle), LEAST_VARIANCE
-        )
+        t *= shot if known_false(speckle.any()) else shot + t * speckle
+        t += read
+        return at_least(t, LEAST_VARIANCE)
 
     def within_limits(self, signal: Tensor, margin: Tensor | float = 0.0) -> Tensor:
         """An entry at a limit agrees with any signal beyond it."""

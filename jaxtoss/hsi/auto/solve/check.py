@@ -15,7 +15,15 @@ import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import window_sum
-from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace, pixel_products, pixel_sum
+from jaxtoss._numerics.namespace import (
+    Tensor,
+    at_least,
+    compact,
+    dot,
+    namespace,
+    pixel_products,
+    pixel_sum,
+)
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
@@ -35,7 +43,7 @@ _SHIFT = 0.3
 _SPARE_OUTLIERS = 0.05
 # Of the entries for outliers, or of the votes against a stripe. True stripes get up to a half.
 _MAJORITY = 0.6
-# The share of its flux that a source may lose. Real scenes lose under a hundredth.
+# The share of its flux that a source may lose. Real scenes lose under a fiftieth.
 _LOST_FLUX = 0.05
 # Every statistic must also be this many standard errors from what noise gives.
 _CHANCE = 5
@@ -61,7 +69,7 @@ def sums(z: Tensor, deviation: Tensor, usable: Tensor, hit: Tensor, fit: Fit, co
 
     whole = 0 * across + xp.sign(bands).sum(axis=0)[None, None], 0 * over[None, None] + across.size
     by_pixel, entries = if_needed(~usable.all(), lambda: counts(usable), whole)
-    hits = if_needed(hit.any(), lambda: counts(hit)[1], 0 * entries)
+    hits = if_needed(compact(hit).any(), lambda: counts(hit)[1], 0 * entries)
     places = xp.concatenate([down, across, dot(z * z, bands), by_pixel], axis=2)
     return (places, removed), xp.concatenate([entries, hits])[:, 0]
 

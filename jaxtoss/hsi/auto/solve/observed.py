@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, compact, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.estimation.fit import Fit
@@ -47,6 +47,6 @@ def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
         return (values, usable, seen), None
 
     region, dead = find_regions(cube, regions)
-    some = region.any() | dead.any() | ~varies.all()
+    some = compact(region).any() | compact(dead).any() | ~varies.all()
     (values, usable, seen), _ = sweep(strip, cube, region, dead)
     return Observed(values, usable, seen, region, dead)
