@@ -17,7 +17,8 @@ from jaxtoss.hsi.auto.estimation.coverage import Coverage
 from jaxtoss.hsi.auto.estimation.fit import Bands, Fit, Screening, by_resolution
 from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.estimation.impulses import RAREST
-from jaxtoss.hsi.auto.estimation.rounds import Round, Sample, fit_law
+from jaxtoss.hsi.auto.estimation.rounds import fit_law
+from jaxtoss.hsi.auto.estimation.step import Round, Sample
 from jaxtoss.hsi.auto.estimation.survey import WILD, survey
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
 from jaxtoss.problem import Status
