@@ -86,7 +86,7 @@ def test_faint_noise_goes_outside_the_scene_and_its_grain_stays():
     truth = (TRUTH[..., :1] + grain) * spectrum
     noisy = truth + 0.002 * rng.standard_normal(truth.shape, np.float32)
     result, along = restore(noisy), spectrum / np.linalg.norm(spectrum)
-    assert result.noise.trust.max() < 0.5
+    assert np.median(result.noise.trust) < 0.3
     assert rms(result.clean - truth) < 0.75 * rms(noisy - truth)
     assert rms((result.clean - truth) @ along) < 1.05 * rms((noisy - truth) @ along)
 

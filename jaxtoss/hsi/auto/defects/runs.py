@@ -57,8 +57,8 @@ def find_runs(
     offsets, *covers = zip(along(0, whole[:width]), along(1, whole[width:]), strict=True)
     lone, runs = map(xp.stack, covers)
     least = _LEAST_COVER * errors.size / redundancy(bands) ** 2
-    known |= (lone > _CLEARLY * (runs - lone)) & (lone > _CLEARLY * lone[::-1] + least)
-    known &= np.array(axes)
+    shown = (lone > _CLEARLY * (runs - lone)) & (lone > _CLEARLY * lone[::-1] + least)
+    known = (known | shown) & np.array(axes)
     more = constant(0, errors)
     more = if_needed(known[0], offsets[0], more)
     return if_needed(known[1], lambda: more + offsets[1]().swapaxes(0, 1), more), known

@@ -7,14 +7,15 @@ an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to
     population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
     impulse      |z| > 5, there is a population, and the entry is like its members:
       alone        support < max(w + ½, 1 + 20 √density), there and next to it
-      narrow       at most w + 2 such entries within nine bands, and 6 in the pixel
+      narrow       at most w + 2 + 10 √density such entries within nine bands, and 6 in the pixel
       its own      neither the whole pixel nor the estimate stands out by half as much
 
 w is the population's width in bands: the support that two of its members would give each other.
+It counts in full from the density at which two meet. A band that is so dense with impulses that
+they come in patches gives its own entries no support, and they need not be narrow.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -65,17 +66,23 @@ def _alone(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
 
 
 def impulses(
-    z: Tensor, misfit: Tensor, at: Any, images: Tensor, spectra: Tensor, law: Law, width: Tensor
+    z: Tensor,
+    misfit: Tensor,
+    values: Tensor,
+    seen: Tensor,
+    images: Tensor,
+    spectra: Tensor,
+    law: Law,
+    width: Tensor,
 ) -> Tensor:
-    """Those of a kind that the sensor makes. A wild value may be one too.
+    """Those of a kind that the sensor makes. A wild value, which is not `seen`, may be one too.
 
-    `at` has the `values` and which were `seen`. The estimate is `images` @ `spectra`, with the
-    images in noise levels.
+    The estimate is `images` @ `spectra`, with the images in noise levels.
     """
     xp, reach, density = namespace(z), IMPOSSIBLE * law.sigma, law.density
-    made = ~at.seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0)
+    made = ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0)
     if not known_false(law.limited):
-        made |= ((at.values < law.low + reach) | (at.values > law.high - reach)) & (density > 0)
+        made |= ((values < law.low + reach) | (values > law.high - reach)) & (density > 0)
     possible = made & (abs(z) > IMPOSSIBLE)
 
     def like_the_others() -> Tensor:

@@ -82,8 +82,8 @@ def decode(
         z = misfit / deviation
         peak, none = xp.maximum(z.max(), -z.min()), constant(False, z, bool)
         some = spiky & (peak > spikes.IMPOSSIBLE)
-        against = images, estimate.spectra, law, fit.bands.pair[None, None]
-        hit = if_needed(some, lambda: spikes.impulses(z, misfit, at, *against), none)
+        against = at.values, at.seen, images, estimate.spectra, law, fit.bands.pair[None, None]
+        hit = if_needed(some, lambda: spikes.impulses(z, misfit, *against), none)
         hits = if_needed(some, hit.any, np.False_)
 
         def sound(x: Tensor) -> Tensor:
