@@ -10,4 +10,4 @@ import lazy_loader
 # wait for JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
