@@ -1,3 +1,4 @@
+from .calibration import Calibration as Calibration
 from .cubes.cube import Cube as Cube
 from .cubes.cube import CubeReader as CubeReader
 from .cubes.cube import Metadata as Metadata

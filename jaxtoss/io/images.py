@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from jaxtoss.io.calibration import Calibration, imagej_description
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike, atomic
 from jaxtoss.io.values import cast
@@ -122,12 +123,18 @@ def look_of(path: Path) -> Look:
     return Look(aspect, info.get("icc_profile") if grey_or_rgb else None)
 
 
-def write_image(path: PathLike, image: ArrayLike, *, look: Look | None = None) -> None:
+def write_image(
+    path: PathLike,
+    image: ArrayLike,
+    *,
+    look: Look | None = None,
+    calibration: Calibration | None = None,
+) -> None:
     """Write (height, width[, 1 or 3]) in the format of the suffix, or as .npy unchanged.
 
     Values are rounded and clipped to 0..255, except that uint16 keeps 16 bits in PNG, PGM, PPM and
     TIFF. With the `look` of a `VideoReader` the image is shown as its frames are, and a TIFF keeps
-    any type and number of channels.
+    any type and number of channels. A TIFF also keeps the reader's `calibration`.
     """
     path, array = Path(path), np.asarray(image)
     suffix = check_image_suffix(path)
@@ -140,7 +147,10 @@ def write_image(path: PathLike, image: ArrayLike, *, look: Look | None = None) -
         elif suffix in TIFF_SUFFIXES:
             import tifffile
 
-            tifffile.imwrite(file, array, **tiff_options(array, look))
+            options = tiff_options(array, look, calibration)
+            if calibration:
+                options |= {"description": imagej_description(1, calibration), "metadata": None}
+            tifffile.imwrite(file, array, **options)
         elif suffix == ".png":
             file.write(_png(array, look))
         elif suffix in (".pgm", ".ppm"):
@@ -151,12 +161,15 @@ def write_image(path: PathLike, image: ArrayLike, *, look: Look | None = None) -
             Image.fromarray(array).save(file, quality=95, lossless=True, icc_profile=profile, **dpi)
 
 
-def tiff_options(picture: np.ndarray, look: Look) -> dict[str, Any]:
+def tiff_options(
+    picture: np.ndarray, look: Look, calibration: Calibration | None = None
+) -> dict[str, Any]:
     """The arguments with which tifffile writes (height, width[, channels])."""
+    width, height = calibration[:2] if calibration else (0, 0)
     return {
         "photometric": "rgb" if picture.shape[2:] == (3,) else "minisblack",
         "planarconfig": "contig" if picture.shape[2:] > (1,) else None,
-        "resolution": (look.aspect.denominator, look.aspect.numerator),
+        "resolution": (1 / width, 1 / height) if width else look.aspect.as_integer_ratio()[::-1],
         "resolutionunit": "none",
         "iccprofile": look.profile,
     }
@@ -166,17 +179,40 @@ def _png(picture: np.ndarray, look: Look) -> bytes:
     """Pillow has no 16-bit colour, and imagecodecs writes no further chunks."""
     import imagecodecs
 
+    plain, header = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture))), 33
+    return plain[:header] + _look_chunks(look) + plain[header:]
+
+
+def mask_png(mask: np.ndarray, look: Look) -> bytes:
+    """A boolean mask as a PNG of 0 and 255. Its rows go unfiltered, which saves nearly all work."""
+    height, width = mask.shape
+    rows = np.zeros((height, 1 + width), np.uint8)
+    np.multiply(mask, np.uint8(255), out=rows[:, 1:])
+    header = _chunk(b"IHDR" + struct.pack(">IIB4x", width, height, 8))
+    data = _chunk(b"IDAT" + deflated(rows))
+    return b"\x89PNG\r\n\x1a\n" + header + _look_chunks(look) + data + _chunk(b"IEND")
+
+
+def deflated(values: np.ndarray) -> bytes:
+    """In zlib's format. On long runs zlib-ng is ten times as fast as zlib."""
+    import imagecodecs
+
+    encode = imagecodecs.zlibng_encode if imagecodecs.ZLIBNG.available else imagecodecs.zlib_encode
+    return bytes(encode(values.tobytes(), level=2))
+
+
+def _look_chunks(look: Look) -> bytes:
     aspect, profile, colours = look
     chunks = [
-        b"pHYs" + struct.pack(">IIB", aspect.denominator, aspect.numerator, 0)
-        if aspect != 1
-        else 0,
+        aspect != 1 and b"pHYs" + struct.pack(">IIB", aspect.denominator, aspect.numerator, 0),
         profile and b"iCCP" + b"profile\0\0" + zlib.compress(profile),
         2 not in colours[:2] and b"cICP" + bytes((*colours[:2], 0, 1)),
     ]
-    more = (struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks if c)
-    plain, header = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture))), 33
-    return plain[:header] + b"".join(more) + plain[header:]
+    return b"".join(_chunk(chunk) for chunk in chunks if chunk)
+
+
+def _chunk(named: bytes) -> bytes:
+    return struct.pack(f">I{len(named)}sI", len(named) - 4, named, zlib.crc32(named))
 
 
 def check_image_suffix(path: Path) -> str:

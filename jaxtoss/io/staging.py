@@ -3,7 +3,6 @@
 import contextlib
 import contextvars
 import errno
-import glob
 import os
 import platform
 import shutil
@@ -20,6 +19,11 @@ INCOMPLETE = "jaxtoss-incomplete.json"
 
 _unfinished: set[Path] = set()
 _publishing = threading.RLock()
+_ENTRIES_A_WRITE = 8
+"""A folder is searched for orphans so seldom that each output pays for about this many entries."""
+_large_folders: dict[Path, tuple[int, list[str]]] = {}
+"""For each, the outputs that remain until it is searched again, and the drafts that it held."""
+_MOST_FOLDERS = 64
 
 
 class _Batch(contextlib.ExitStack):
@@ -175,9 +179,27 @@ def _remove(stage: Path) -> None:
 
 def _remove_orphans(folder: Path, prefix: str) -> None:
     """Clear what a killed process on this host left of the same output."""
-    for stage in folder.glob(f"{glob.escape(prefix)}*.partial"):
-        import psutil
+    for name in _drafts_in(folder):
+        owner = name.removeprefix(prefix).partition("-")[0]
+        if name.startswith(prefix) and owner.isdecimal():
+            import psutil
 
-        owner = stage.name.removeprefix(prefix).partition("-")[0]
-        if owner.isdecimal() and not psutil.pid_exists(int(owner)):
-            shutil.rmtree(stage, ignore_errors=True)
+            if not psutil.pid_exists(int(owner)):
+                shutil.rmtree(folder / name, ignore_errors=True)
+
+
+def _drafts_in(folder: Path) -> list[str]:
+    """The hidden folders of unfinished outputs. Of a large folder, those seen a while ago."""
+    with _publishing:
+        remaining, drafts = _large_folders.pop(folder, (0, []))
+        if not remaining:
+            names = []
+            with contextlib.suppress(OSError):
+                names = os.listdir(folder)
+            remaining = 1 + len(names) // _ENTRIES_A_WRITE
+            drafts = [name for name in names if name.endswith(".partial")]
+        if remaining > 1:
+            _large_folders[folder] = remaining - 1, drafts
+        if len(_large_folders) > _MOST_FOLDERS:
+            del _large_folders[next(iter(_large_folders))]
+        return drafts

@@ -4,7 +4,7 @@ import importlib
 from contextlib import ExitStack
 from pathlib import Path
 
-from jaxtoss.io.arrays.contents import Contents, listed
+from jaxtoss.io.arrays.contents import Contents, Variable, listed
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.formats import detect_format
 from jaxtoss.io.windows import Stored
@@ -35,13 +35,19 @@ def open_array(
 ) -> Stored:
     """The named array of a file, or else its only one. What it is read from joins `files`."""
     contents = open_contents(path, stack)
-    found = [v for v in contents.variables if v.numeric and v.size > 1 and v.name != "footprint"]
-    found = [v for v in found if sum(n > 1 for n in v.shape) > 1] or found or contents.variables
-    found = found if variable is None else [contents.named(variable)]
-    if len(found) != 1 or not found[0].numeric:
-        raise ValueError(f"it holds {listed(found)}; choose one with --variable")
-    check_shape(found[0].shape)
-    array = found[0].open()
+    found = sole_variable(contents, variable)
+    check_shape(found.shape)
+    array = found.open()
     if files is not None:
         files += contents.files
     return array
+
+
+def sole_variable(contents: Contents, name: str | None) -> Variable:
+    """The variable of this name, or else the only one that can be an image."""
+    found = [v for v in contents.variables if v.numeric and v.size > 1 and v.name != "footprint"]
+    found = [v for v in found if sum(n > 1 for n in v.shape) > 1] or found or contents.variables
+    found = found if name is None else [contents.named(name)]
+    if len(found) != 1 or not found[0].numeric:
+        raise ValueError(f"it holds {listed(found)}; choose one with --variable")
+    return found[0]

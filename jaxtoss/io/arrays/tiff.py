@@ -1,6 +1,7 @@
 """TIFF stacks, ImageJ hyperstacks and OME-TIFF, through tifffile."""
 
 import contextlib
+import functools
 import html
 import logging
 import math
@@ -101,12 +102,15 @@ class Stack:
             return self._raw[window]
         window = bounded(window, self.shape)
         block, lead = np.empty(extent(window), self.dtype), len(self._grid)
-        numbers = np.arange(len(self.pages)).reshape(self._grid)[window[:lead]]
-        for index, number in np.ndenumerate(numbers):
+        for index, number in np.ndenumerate(self._numbers[window[:lead]]):
             with warnings.catch_warnings(action="ignore"):  # It reopens a series' other files.
                 plane = self.pages[number].asarray()
             block[index] = plane.reshape(self.shape[lead:])[window[lead:]]
         return block
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
+        return np.arange(len(self.pages)).reshape(self._grid)
 
     @property
     def _grid(self) -> tuple[int, ...]:

@@ -100,20 +100,21 @@ def _thin_out(values: Stored, level: Any) -> None:
 
 
 @contextlib.contextmanager
-def create(path: Path, layout: Contents) -> Iterator[Any]:
+def create(path: Path, layout: Contents, chunks: Any = "auto") -> Iterator[Any]:
     """A new store of version 2, as xarray and GDAL read it. Yields the last variable, the cube."""
     with _Patient(path) as store:
         root = zarr.create_group(store, zarr_format=2, attributes=layout.attributes)
         *small, cube = layout.variables
         for variable in small:
             _add(root, variable)[...] = variable.read()
-        yield _add(root, cube)
+        yield _add(root, cube, chunks)
         zarr.consolidate_metadata(store)
 
 
-def _add(root: Any, variable: Variable) -> Any:
+def _add(root: Any, variable: Variable, chunks: Any = "auto") -> Any:
     own = dict(variable.attributes)
     options = {"fill_value": own.pop("_FillValue", None), "dtype": variable.open().dtype}
     own = {key: np.asarray(value).tolist() for key, value in own.items()}
     own["_ARRAY_DIMENSIONS"] = variable.dimensions
-    return root.create_array(variable.name, shape=variable.shape, attributes=own, **options)
+    options |= {"shape": variable.shape, "chunks": chunks, "attributes": own}
+    return root.create_array(variable.name, **options)

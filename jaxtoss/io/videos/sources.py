@@ -1,8 +1,6 @@
-"""The frames of a folder of images, a TIFF stack, an animation or an array file."""
+"""The frames of a TIFF stack, an animation, an image or an array file."""
 
 import dataclasses
-import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,74 +8,50 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageSequence
 
-from jaxtoss.io import images
-from jaxtoss.io.arrays import open_array
-from jaxtoss.io.errors import check_shape, reading
+from jaxtoss.io import calibration, images
+from jaxtoss.io.arrays import open_array, open_contents, sole_variable
+from jaxtoss.io.calibration import Calibration, Timing
+from jaxtoss.io.errors import check_shape
 from jaxtoss.io.stored import View
 from jaxtoss.io.windows import Stored, load
 
 DEFAULT_RATE = 25.0
-Frame = Callable[[], np.ndarray]
-"""A frame that is converted only if it is wanted, and before the next is asked for."""
 
 
 @dataclasses.dataclass
 class Source:
     """What one look through a video shows. Damaged frames keep their numbers."""
 
-    frames: Callable[[], Iterator[Frame | None]]
+    frames: Callable[[Sequence[int]], Iterator[np.ndarray]]
+    """Yields the frames of these rising numbers."""
     count: int
     files: tuple[Path, ...]
-    rate: float = DEFAULT_RATE
-    times: Sequence[float] | None = None
-    look: images.Look = images.Look()  # noqa: RUF009
+    rate: float | None = None
+    times: np.ndarray | None = None
+    """Each frame's seconds from the first, if the file states more than a rate."""
+    look: images.Look | None = None
+    """None leaves it to the first file, as an image."""
     damaged: set[int] = dataclasses.field(default_factory=set)
     names: Sequence[str] | None = None
     white: float | None = None
+    calibration: Calibration | None = None
+    is_video: bool = False
+    """Whether a player would show it at some rate, even if it states none."""
+
+    def timed(self, timing: Timing) -> "Source":
+        """With the rate and the times that are stated."""
+        rate = timing.interval and 1 / timing.interval
+        return dataclasses.replace(self, rate=rate, times=timing.times)
 
 
-def of_folder(
-    folder: Path, variable: str | None, notes: list[str], given: Sequence[Path] = ()
-) -> Source:
-    """The frames of its images, or those `given`. `variable` is a pattern or a stack's planes."""
-    choice, pattern = (variable, None) if "=" in (variable or "") else (None, variable)
-    # Background data sets keep their frames in input/, beside the truth.
-    folder = folder / "input" if (folder / "input").is_dir() else folder
-    parts, names, files = [], [], {}
-    for path in given or images.images_in(folder, notes, pattern):
-        if path.absolute() not in files:  # An OME series may span several files.
-            parts.append(part := _part(path, choice, notes))
-            files |= {file.absolute(): file for file in part.files}
-            names += [path.name] * part.count
-    starts = itertools.accumulate((part.count for part in parts), initial=0)
-    return Source(
-        lambda: itertools.chain.from_iterable(part.frames() for part in parts),
-        len(names),
-        tuple(files.values()),
-        parts[0].rate,
-        look=images.look_of(next((p for p in parts if not p.damaged), parts[0]).files[0]),
-        damaged={start for start, part in zip(starts, parts, strict=False) if part.damaged},
-        names=names,
-    )
+def stop_of(frames: slice) -> int | None:
+    """The number of frames that settles which ones `frames` chooses, if any does."""
+    return frames.stop if (frames.start or 0) >= 0 and (frames.stop or 0) >= 0 else None
 
 
-def _part(path: Path, choice: str | None, notes: list[str]) -> Source:
-    try:
-        with reading(path):
-            if path.suffix.lower() in images.TIFF_SUFFIXES:
-                return of_tiff(path, choice, notes)
-            with Image.open(path) as image:  # The quickest pass that finds damage.
-                image.draft("L", (1, 1))
-                image.verify() if image.format == "PNG" else image.load()
-    except ValueError as error:
-        if "--variable" in str(error) or "axis" in str(error):
-            raise
-        return Source(lambda: iter([None]), 1, (path,), damaged={0})
-    return _single(path)
-
-
-def _single(path: Path) -> Source:
-    return Source(lambda: iter([functools.partial(images.read_image, path)]), 1, (path,))
+def of_image(path: Path) -> Source:
+    """One frame."""
+    return Source(lambda wanted: (images.read_image(path) for _ in wanted), 1, (path,))
 
 
 def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
@@ -86,11 +60,15 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
 
     with ExitStack() as stack:
         tiff = Stack(path, stack, choice, notes)
-        lengths, described = tiff.kept(), tiff.file.imagej_metadata or {}
+        lengths = tiff.kept()
+        along = sorted((axis for axis in lengths if axis not in "YXS"), key=lambda a: a != "T")
         turn, alpha = tiff.page.tags.valueof(images.ORIENTATION, 1), any(tiff.page.extrasamples)
-    along = sorted((axis for axis in lengths if axis not in "YXS"), key=lambda a: a != "T")
+        timing = calibration.tiff_timing(tiff.file, tiff.number, lengths.get("T", 0))
+        pixel = calibration.tiff_calibration(tiff.file, tiff.number)
+    if pixel and turn > 4:
+        pixel = Calibration(pixel.height, pixel.width, pixel.unit)
     if not along and not choice:
-        return _single(path)
+        return dataclasses.replace(of_image(path), calibration=pixel).timed(timing)
     colour = "S" if "S" in lengths else "C" if along[1:] and "C" in along else ""
     along = [axis for axis in along if axis != colour]
     if len(along) != 1 or lengths.get(colour, 0) > 4:
@@ -107,8 +85,9 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
     def shown(frame: np.ndarray) -> np.ndarray:
         return images.upright(images.opaque(frame) if alpha else frame, turn)
 
-    rate = 1 / described["finterval"] if described.get("finterval") else described.get("fps")
-    return dataclasses.replace(of_array(opened, tiff.files, shown), rate=rate or DEFAULT_RATE)
+    source = dataclasses.replace(of_array(opened, tiff.files, shown), calibration=pixel)
+    # The planes of one moment are not an interval apart.
+    return source if "T" in tiff.choice else source.timed(timing)
 
 
 def of_array(
@@ -116,14 +95,12 @@ def of_array(
 ) -> Source:
     """The frames along the first axis of an array, which is opened anew for each pass."""
 
-    def frame(array: Stored, index: int) -> np.ndarray:
-        values = shown(load(array, (slice(index, index + 1),))[0])
-        return values * np.uint8(255) if values.dtype == bool else values
-
-    def frames() -> Iterator[Frame]:
+    def frames(wanted: Sequence[int]) -> Iterator[np.ndarray]:
         with ExitStack() as stack:
             array = opened(stack)
-            yield from (functools.partial(frame, array, index) for index in range(shape[0]))
+            for index in wanted:
+                values = shown(load(array, (slice(index, index + 1),))[0])
+                yield values * np.uint8(255) if values.dtype == bool else values
 
     with ExitStack() as stack:
         check_shape(shape := opened(stack).shape)
@@ -133,29 +110,45 @@ def of_array(
 
 
 def of_array_file(path: Path, variable: str | None) -> Source:
-    """The frames in a file of named arrays."""
+    """The frames in a file of named arrays, with the times and pixel size of its coordinates."""
     files = [path]
     source = of_array(lambda stack: open_array(path, stack, variable, files), ())
-    return dataclasses.replace(source, files=tuple(files))
+    with ExitStack() as stack:
+        contents = open_contents(path, stack)
+        frames, axes = sole_variable(contents, variable), [(np.zeros(0), "")] * 3
+        for axis, name in enumerate(frames.dimensions[:3]):
+            if (found := contents.find(name, size=frames.shape[axis])) and found.numeric:
+                values = found.read().ravel() * np.ravel(found.attributes.get("scale_factor", 1))
+                axes[axis] = values.astype(float), str(found.attributes.get("units", ""))
+    (times, unit), down, across = axes
+    pixel = calibration.grid_calibration(*across, *down)
+    source = dataclasses.replace(source, files=tuple(files), calibration=pixel)
+    return source.timed(calibration.timing(times=times * calibration.seconds_in(unit)))
 
 
 def of_animation(path: Path, notes: list[str]) -> Source:
     """The frames of a GIF, or of another image, each with its own duration."""
 
-    def frames() -> Iterator[Frame]:
+    def frames(wanted: Sequence[int]) -> Iterator[np.ndarray]:
         with Image.open(path) as image:
-            pages = ImageSequence.Iterator(image)
-            yield from (functools.partial(images.pixels, page) for page in pages)
+            for index in wanted:
+                image.seek(index)
+                yield images.pixels(image)
 
-    starts = [0.0]
+    durations = []
     with Image.open(path) as image:
         if not getattr(image, "is_animated", False) or image.format == "MPO":
-            return _single(path)
+            return of_image(path)
         try:
             for page in ImageSequence.Iterator(image):
                 page.load()
-                starts.append(starts[-1] + (page.info.get("duration") or 1000 / DEFAULT_RATE))
+                durations.append(page.info.get("duration"))
         except (OSError, IndexError, SyntaxError):
-            notes.append(f"it is truncated or damaged after {len(starts) - 1} frames")
-    count, times = len(starts) - 1, [start / 1000 for start in starts]
-    return Source(frames, count, (path,), 1000 * count / (starts[-1] or 1), times)
+            notes.append(f"it is truncated or damaged after {len(durations)} frames")
+    source = Source(frames, len(durations), (path,), is_video=True)
+    if not any(durations):
+        return source
+    starts = np.cumsum([0, *(duration or 1000 / DEFAULT_RATE for duration in durations)])
+    return dataclasses.replace(
+        source, rate=1000 * len(durations) / starts[-1], times=starts[:-1] / 1000
+    )

@@ -1,160 +1,237 @@
-"""Decoding compressed video through PyAV, past any damage."""
+"""The frames of compressed video: numbered, checked for damage, and found without decoding all.
+
+Headers misstate the number of frames and say nothing of damage, so opening decodes the chosen
+frames once. It starts at the key frames before them, and takes the numbers of the others from the
+order of the packets. If the decoder ever disagrees with that order, it starts from the first frame.
+"""
 
 import contextlib
-import functools
+import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
-from fractions import Fraction
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
-from av import logging as log
 from av.error import FFmpegError
+from av.video.frame import PictureType
 
-from jaxtoss.io.images import Look, upright
-from jaxtoss.io.videos.sources import DEFAULT_RATE, Frame, Source
+from jaxtoss.io.videos import decoding
+from jaxtoss.io.videos.decoding import Appearance, Decoded
+from jaxtoss.io.videos.packets import Packets, is_raw
+from jaxtoss.io.videos.sources import DEFAULT_RATE, Source, stop_of
 
-_DAMAGE = re.compile(r"CRC mismatch|error (dc|count|y=)|bad vlc|overread \d\d")
-# Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
-_LENIENT: dict[str, Any] = (
-    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
-)
-
-
-@contextlib.contextmanager
-def _stream(path: Path) -> Iterator[Any]:
-    # A playlist must not lead FFmpeg on to the network.
-    options = {"protocol_whitelist": "file"}
-    try:
-        container = av.open(f"file:{path}", container_options=options, **_LENIENT)
-    except FFmpegError as error:
-        raise ValueError(f"it is not a video, or it is truncated ({error.strerror})") from None
-    with container:
-        cover = av.stream.Disposition.attached_pic  # pyright: ignore[reportAttributeAccessIssue]
-        streams = [stream for stream in container.streams.video if not stream.disposition & cover]
-        # FFmpeg would draw a text file as a film of a terminal.
-        if not streams or container.format.name == "tty":
-            raise ValueError("it has no video stream")
-        yield streams[0]
+_PROBE = 32
+"""The first frames, which are always decoded to see that each packet gives one."""
+_LEAST_JUMP = 8
+"""Frames. Fewer are decoded sooner than jumped over."""
 
 
-@contextlib.contextmanager
-def _listening() -> Iterator[list[tuple[int, str, str]]]:
-    """FFmpeg's errors: FFV1 and JPEG only log the damage that they find, and flag no frame."""
-    level, skipping = log.get_level(), log.get_skip_repeated()
-    log.set_level(log.ERROR)
-    log.set_skip_repeated(False)
-    try:
-        with log.Capture() as said:
-            yield said
-    finally:
-        log.set_level(level)
-        log.set_skip_repeated(skipping)
+@dataclasses.dataclass
+class _Film:
+    """A stream whose frames have numbers."""
+
+    path: Path
+    stream: int
+    packets: Packets
+    origins: np.ndarray
+    """The packet of each frame."""
+    entries: np.ndarray
+    """The frames at which decoding can start."""
+
+    def walk(self, stream: Any, wanted: Sequence[int]) -> Iterator[tuple[int, Decoded]]:
+        """All that must be decoded to reach the rising `wanted` frames, with their numbers."""
+        entries = np.append(0, self.entries)
+        starts = entries[np.searchsorted(entries, wanted, "right") - 1].tolist()
+        unread = enumerate(decoding.demuxed(stream.container, stream))
+        frames, number = decoding.decoded(stream, unread), 0
+        for goal, start in zip(wanted, starts, strict=True):
+            if start >= number + _LEAST_JUMP:
+                key = int(self.origins[start])
+                packets = self._from(stream, key, unread)
+                stream.codec_context.flush_buffers()
+                # Frames that are shown before their key frame need what was jumped over.
+                frames, number = _from_packet(key, decoding.decoded(stream, packets)), start
+            while number <= goal:
+                yield number, next(frames, Decoded(None, -1, True))
+                number += 1
+
+    def _from(self, stream: Any, key: int, unread: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+        """The numbered packets from `key` on: by the file's index, or else by reading on."""
+        row, container = self.packets.rows[key], stream.container
+        if not container.format.name.startswith(("mov", "avi", "matroska")):
+            return itertools.dropwhile(lambda numbered: numbered[0] < key, unread)
+        with contextlib.suppress(FFmpegError, ValueError):
+            stamp = row["dts" if container.format.name == "avi" else "pts"]
+            container.seek(round(stamp / self.packets.tick), stream=stream)
+        packets = decoding.demuxed(container, stream)
+        return enumerate(itertools.dropwhile(lambda p: p.pos != row["position"], packets), key)
+
+    def frames(self, wanted: Sequence[int]) -> Iterator[Any]:
+        """The `wanted` frames, as the decoder gives them."""
+        done = 0
+        with decoding.opened(self.path, self.stream) as stream:
+            for number, (frame, packet, _) in self.walk(stream, wanted):
+                if packet != self.origins[number]:
+                    break
+                if number == wanted[done]:
+                    yield frame
+                    done += 1
+        if done < len(wanted):
+            if not len(self.entries):
+                raise ValueError("it has changed since it was opened")
+            self.entries = self.entries[:0]
+            yield from self.frames(wanted[done:])
 
 
-def _decoded(stream: Any, keys: list[int]) -> Iterator[tuple[Any, int, bool]]:
-    """Each frame (None if lost), its packet's number, and whether it is flagged as damaged.
-
-    The numbers of the key frames' packets are added to `keys`.
-    """
-    context = stream.codec_context
-    # Decoding in slices would turn off the detection of errors.
-    context.copy_opaque, context.thread_type = True, "NONE"
-    packets, complaints = stream.container.demux(stream), set()
-    for number in itertools.count():
-        try:
-            packet = next(packets)
-        except StopIteration:
-            return
-        except FFmpegError:  # Nothing more can be found; the decoder still holds a few frames.
-            packet, packets = None, iter(())
-        if packet is not None and packet.size:
-            keys += [number] * packet.is_keyframe
-            packet.opaque = [number, packet.is_corrupt]
-        try:
-            with _listening() as said:
-                frames = context.decode(packet)
-        except FFmpegError:
-            frames, said = [], []
-            yield None, number, True
-        complaints |= {number for _, _, message in said if _DAMAGE.search(message)}
-        for frame in frames:
-            origin, cut = frame.opaque or (number, False)
-            yield frame, origin, cut or frame.is_corrupt or origin in complaints
+def _from_packet(key: int, frames: Iterator[Decoded]) -> Iterator[Decoded]:
+    return itertools.dropwhile(lambda each: each.packet != key, frames)
 
 
-def of_stream(path: Path, stop: int | None, notes: list[str]) -> Source:
-    """Decode up to `stop` frames, since headers misstate their number and say nothing of damage."""
+@dataclasses.dataclass
+class _Survey:
+    """What decoding has shown."""
 
-    def frames() -> Iterator[Frame | None]:
-        with _stream(path) as stream:
-            yield from (f and functools.partial(_shown, f) for f, _, _ in _decoded(stream, []))
+    origins: list[int] = dataclasses.field(default_factory=list)
+    entries: list[int] = dataclasses.field(default_factory=list)
+    flagged: set[int] = dataclasses.field(default_factory=set)
+    appearance: Appearance | None = None
+    rate: float | None = None
 
-    keys, times, packets, flagged, look, white = [], [], [], set(), None, None
-    with _stream(path) as stream:
-        for frame, packet, damaged in itertools.islice(_decoded(stream, keys), stop):
-            flagged |= {len(packets)} if damaged else set()
-            times.append(frame.time if frame and frame.time is not None else np.nan)
-            packets.append(packet)
-            if frame and not look:
-                look, white = _look(stream, frame), float(np.iinfo(_shown(frame).dtype).max)
-        rate, container = float(stream.average_rate or stream.guessed_rate or 0), stream.container
-        rate, known = rate or DEFAULT_RATE, ~np.isnan(times)
-        # Some containers hold only the order of decoding, or no times at all.
-        times = np.array(times)
-        times[known] = np.sort(times[known])
-        if known.sum() < len(times) - len(flagged) or (np.diff(times[known]) <= 0).any():
-            times = np.arange(len(times)) / rate
-        # Matroska states only a duration, which is the video's if there is no sound.
-        seconds = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
-        span = np.ptp(times[known]) + np.diff(times[known]).max(initial=0) if known.any() else 0
-        span = max(span, times[known].max(initial=0))
-        claimed = stream.frames or len(times) + round((seconds - span) * rate)
-    if len(times) != stop and len(times) < 0.95 * claimed - 2:
+    def add(self, stream: Any, packets: Packets, number: int, found: Decoded) -> None:
+        frame, row = found.frame, packets.rows[found.packet]
+        self.origins.append(found.packet)
+        if found.damaged or row["cut"]:
+            self.flagged.add(number)
+        elif row["key"] and frame.key_frame and frame.pict_type == PictureType.I:
+            self.entries.append(number)
+        if frame and not self.appearance:
+            self.appearance, self.rate = Appearance.of(stream, frame), _rate(stream)
+
+
+def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:
+    """A video file, of which `frames` are checked. `variable` may be such as "stream=1"."""
+    with decoding.opened(path, _stream_number(variable)) as stream:
+        films, raw = decoding.films(stream.container), is_raw(stream.container)
+        number = [film.index for film in films].index(stream.index)
+        notes += _stream_notes(stream, number, len(films) if variable is None else 1)
+        packets = Packets.of(stream, path, stop_of(frames))
+    order = packets.order()
+    film = _Film(path, number, packets, order, np.flatnonzero(packets.rows["key"][order]))
+    if not (survey := _survey_chosen(film, range(len(order))[frames])):
+        survey = _survey_all(film, stop_of(frames))
+        film.origins = np.array(survey.origins, int)
+    # After damage, what a decoder gives depends on where it started.
+    film.entries = np.array([] if survey.flagged else survey.entries, int)
+    if not (appearance := survey.appearance):
+        raise ValueError("every frame is damaged or truncated")
+
+    count, rate = len(film.origins), survey.rate
+    if packets.missing:
         notes.append(
-            f"the header claims {claimed} frames, but the stream ends after {len(times)}; "
-            "the file may be truncated"
+            f"the header claims {packets.missing:.3g} s more than the {count} frames that are "
+            "there; the file may be truncated"
         )
-    damaged = _spoiled(np.array(packets), keys, flagged)
-    if flagged and len(damaged) == len(times):
+    times = None if raw else packets.times(film.origins, rate or DEFAULT_RATE)
+    if times is not None and len(joins := np.flatnonzero(np.diff(packets.pieces[film.origins]))):
+        notes.append(
+            f"its clock jumps at frame {joins[0] + 1}, so it is taken as {len(joins) + 1} pieces "
+            "that follow each other without a pause"
+        )
+    damaged = _spoiled(film.origins, np.flatnonzero(packets.rows["key"]), survey.flagged)
+    if survey.flagged and len(damaged) == count:
         notes.append("no key frame is intact, so the frames that are used may show the damage")
-        damaged = flagged
-    return Source(frames, len(times), (path,), rate, [*times], look or Look(), damaged, None, white)
+        damaged = survey.flagged
+    return Source(
+        lambda wanted: appearance.pictures(film.frames(wanted)),
+        count,
+        (path,),
+        _borne_out(rate, times),
+        times,
+        appearance.look,
+        damaged,
+        white=appearance.white,
+        is_video=True,
+    )
 
 
-def _spoiled(packets: np.ndarray, keys: list[int], flagged: set[int]) -> set[int]:
+@contextlib.contextmanager
+def _for_checking(film: _Film) -> Iterator[Any]:
+    with decoding.opened(film.path, film.stream) as stream:
+        # The filter only smooths the pictures, and is a third of the work.
+        stream.codec_context.options = {"skip_loop_filter": "all"}
+        yield stream
+
+
+def _survey_chosen(film: _Film, chosen: range) -> _Survey | None:
+    """Decode the first frames and the chosen ones. None if any surprises, or little is left out."""
+    if chosen and chosen.start <= _PROBE and chosen.step < _LEAST_JUMP:
+        return None
+    survey, previous = _Survey(), -1
+    wanted = sorted({*range(min(_PROBE, len(film.origins))), *chosen})
+    with _for_checking(film) as stream:
+        for number, found in film.walk(stream, wanted):
+            if found.packet != film.origins[number]:
+                return None
+            survey.add(stream, film.packets, number, found)
+            if survey.flagged or (number > previous + 1 and survey.entries[-1:] != [number]):
+                return None
+            previous = number
+    return survey if wanted else None
+
+
+def _survey_all(film: _Film, stop: int | None) -> _Survey:
+    survey, count = _Survey(), len(film.packets.rows)
+    with _for_checking(film) as stream:
+        packets = enumerate(itertools.islice(decoding.demuxed(stream.container, stream), count))
+        frames = decoding.decoded(stream, packets) if count else ()
+        for number, found in enumerate(itertools.islice(frames, stop and max(stop, _PROBE))):
+            survey.add(stream, film.packets, number, found)
+    return survey
+
+
+def _spoiled(packets: np.ndarray, keys: np.ndarray, flagged: set[int]) -> set[int]:
     """The flagged frames, and those predicted from them: all up to the next key frame."""
-    groups, first = np.searchsorted(keys, packets, "right"), {}
-    for index in sorted(flagged, key=lambda index: -packets[index]):
-        first[groups[index]] = packets[index]
-    return {i for i, group in enumerate(groups) if packets[i] >= first.get(group, np.inf)}
+    groups, first = np.searchsorted(keys, packets, "right"), np.full(len(keys) + 1, np.inf)
+    np.minimum.at(first, groups[list(flagged)], packets[list(flagged)])
+    return set(np.flatnonzero(packets >= first[groups]).tolist())
 
 
-def _orientation(frame: Any) -> int:
-    """The display matrix, which shows (x, y) at (a·x + c·y, b·x + d·y), as an EXIF orientation."""
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    a, b, _, c, d = (
-        np.frombuffer(bytes(matrix), np.int32)[:5].tolist() if matrix else (1, 0) * 2 + (1,)
-    )
-    turned = abs(b) > abs(a)
-    across, down = (c, b) if turned else (a, d)
-    return 4 * turned + ((1, 2), (4, 3))[down < 0][across < 0]
+def _rate(stream: Any) -> float | None:
+    """Frames a second, if stated. A bare stream can state them only in its codec's header."""
+    if is_raw(stream.container):
+        return float(stream.codec_context.framerate or 0) or None
+    return float(stream.average_rate or stream.guessed_rate or 0) or None
 
 
-def _look(stream: Any, frame: Any) -> Look:
-    aspect, context = Fraction(stream.sample_aspect_ratio or 1), stream.codec_context
-    profile = frame.side_data.get("ICC_PROFILE")
-    colours = (context.color_primaries, context.color_trc, context.colorspace)
-    return Look(
-        1 / aspect if _orientation(frame) > 4 else aspect, profile and bytes(profile), colours
-    )
+def _borne_out(rate: float | None, times: np.ndarray | None) -> float | None:
+    """The stated rate, unless both the mean step and the typical one contradict it."""
+    if times is None:
+        return rate
+    mean, typical = (len(times) - 1) / times[-1], 1 / np.median(np.diff(times))
+    return rate if rate and 0.9 * min(mean, typical) < rate < 1.1 * max(mean, typical) else mean
 
 
-def _shown(frame: Any) -> np.ndarray:
-    """Upright grey or RGB, as uint16 over its whole range if it has more than 8 bits."""
-    deep, grey = frame.format.components[0].bits > 8, frame.format.name.startswith(("gray", "ya"))
-    layout = (("rgb24", "rgb48le"), ("gray", "gray16le"))[grey][deep]
-    return upright(frame.to_ndarray(format=layout), _orientation(frame))
+def _stream_number(variable: str | None) -> int | None:
+    if not variable or "=" not in variable:
+        return None
+    if not (match := re.fullmatch(r" *stream *= *(\d+) *", variable, re.IGNORECASE)):
+        raise ValueError(f"for a video file --variable is such as stream=1, got {variable!r}")
+    return int(match[1])
+
+
+def _stream_notes(stream: Any, number: int, choices: int) -> Iterator[str]:
+    if choices > 1:
+        yield (
+            f"it has {choices} video streams; reading stream={number}, of {stream.width}x"
+            f"{stream.height} pixels, and --variable stream={int(not number)} chooses another"
+        )
+    # Telephones store slow motion with the times at which it plays.
+    captured = stream.container.metadata.get("com.android.capture.fps", "")
+    plays = float(stream.average_rate or 0)
+    if re.fullmatch(r"\d+(\.\d*)?", captured) and not 0.7 * plays < float(captured) < 1.4 * plays:
+        yield (
+            f"it plays at {plays:.4g} frames a second but was filmed at {float(captured):g}; "
+            f"--rate {float(captured):g} gives the real times"
+        )

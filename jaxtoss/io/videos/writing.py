@@ -2,9 +2,8 @@
 
 import contextlib
 import errno
-import itertools
-from collections.abc import Callable, Iterable, Iterator
-from fractions import Fraction
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,11 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from jaxtoss.io.arrays.numpy_files import write_header
-from jaxtoss.io.images import TIFF_SUFFIXES, Look, tiff_options, to_picture
+from jaxtoss.io.calibration import Calibration, imagej_description
+from jaxtoss.io.images import TIFF_SUFFIXES, Look, deflated, tiff_options, to_picture
 from jaxtoss.io.staging import PathLike, atomic
+from jaxtoss.io.videos import clocks
+from jaxtoss.io.videos.sources import DEFAULT_RATE
 
 _H264 = ("libx264", {"crf": "16", "preset": "veryfast"})
 _CODECS = {
@@ -23,9 +25,16 @@ _CODECS = {
     ".webm": ("libvpx-vp9", {"crf": "20", "b": "0", "cpu-used": "5"}),
     ".gif": ("gif", {}),
 }
+LOSSLESS_CODECS = {
+    **dict.fromkeys((".mkv", ".avi"), ("ffv1", {})),
+    **dict.fromkeys((".mp4", ".mov"), ("libx264", {"qp": "0", "preset": "ultrafast"})),
+}
+"""For grey frames of 8 bits."""
 MOST_BITS = {".mp4": 10, ".mov": 10, ".avi": 10, ".mkv": 16, ".webm": 8, ".gif": 8}
 EXACT_SUFFIXES = (".npy", *TIFF_SUFFIXES)
 _BT601, _MATRICES = 6, {1: "ITU709", 9: "BT2020"}
+_CLASSIC_TIFF_BYTES = 2**31
+_ROOM_FOR_COUNTS = 32
 Append = Callable[[np.ndarray], None]
 
 
@@ -39,35 +48,43 @@ def check_video_suffix(path: Path) -> str:
 @contextlib.contextmanager
 def create_video(
     path: PathLike,
-    rate: float = 25,
+    rate: float | None = 25,
     *,
     times: Iterable[float] | None = None,
     look: Look | None = None,
     bits: int = 16,
+    calibration: Calibration | None = None,
 ) -> Iterator[Callable[[ArrayLike], None]]:
     """Yield a function that appends one frame. The video appears when the block succeeds.
 
-    `times`, in seconds, and `look` are those of a `VideoReader`. uint16 frames use their lowest
-    `bits` bits: 10, 12, 14 or 16.
+    `times`, in seconds, `look` and `calibration` are those of a `VideoReader`. uint16 frames use
+    their lowest `bits` bits: 10, 12, 14 or 16. With None as `rate` a TIFF states none. A rate that
+    the format cannot hold is changed by a power of ten, with a warning.
     """
-    path, look = Path(path), look or Look()
-    suffix, shapes = check_video_suffix(path), []
+    path, look, times = Path(path), look or Look(), None if times is None else list(times)
+    suffix, shape = check_video_suffix(path), None
+    if rate is not None and not 0 < rate < np.inf:
+        raise ValueError(f"rate must be above 0 frames a second, got {rate}")
 
     def append(frame: ArrayLike) -> None:
+        nonlocal shape
         frame = np.asarray(frame)
-        shapes.append(frame.shape)
-        if frame.shape != shapes[0]:
-            raise ValueError(f"expected a frame of shape {shapes[0]}, got {frame.shape}")
+        if frame.shape != (shape := shape or frame.shape):
+            raise ValueError(f"expected a frame of shape {shape}, got {frame.shape}")
         store(frame)
 
     with atomic(path) as draft:
         if suffix in EXACT_SUFFIXES:
-            writer = _array(draft) if suffix == ".npy" else _stack(draft, look)
+            writer = array(draft) if suffix == ".npy" else stack(draft, look, calibration, rate)
         else:
-            writer = _encoder(draft, rate, times, look, bits)
+            rate = rate or DEFAULT_RATE
+            if (factor := clocks.slowdown(suffix, rate, times)) != 1:
+                warnings.warn(clocks.slowdown_note(path.name, factor), stacklevel=3)
+            times = times and [factor * time for time in times]
+            writer = encoder(draft, rate / factor, times, look, bits)
         with writer as store:
             yield append
-            if not shapes:
+            if shape is None:
                 raise ValueError("a video needs at least one frame")
 
 
@@ -82,7 +99,8 @@ def write_video(path: PathLike, frames: Iterable[Any], rate: float = 25) -> None
 
 
 @contextlib.contextmanager
-def _array(path: Path) -> Iterator[Append]:
+def array(path: Path) -> Iterator[Append]:
+    """Frames into a .npy file."""
     count, first = 0, np.empty(0)
 
     def store(frame: np.ndarray) -> None:
@@ -100,43 +118,79 @@ def _array(path: Path) -> Iterator[Append]:
 
 
 @contextlib.contextmanager
-def _stack(path: Path, look: Look) -> Iterator[Append]:
+def stack(
+    path: Path,
+    look: Look,
+    calibration: Calibration | None,
+    rate: float | None,
+    compressed_from: int | None = None,
+) -> Iterator[Append]:
+    """Frames into a TIFF stack, which is compressed if `compressed_from` tells their bytes."""
     import tifffile
 
-    with tifffile.TiffWriter(path, bigtiff=True) as file:
-        yield lambda frame: file.write(frame, contiguous=True, **tiff_options(frame, look))  # pyright: ignore[reportReturnType]
+    count = 0
+
+    def store(frame: np.ndarray) -> None:
+        nonlocal count
+        options: dict[str, Any] = tiff_options(frame, look, calibration) | {"metadata": None}
+        if not count:
+            options["description"] = (
+                imagej_description(0, calibration, rate) + " " * _ROOM_FOR_COUNTS
+            )
+        if compressed_from:
+            options |= {"shape": frame.shape, "dtype": frame.dtype, "rowsperstrip": len(frame)}
+            file.write(iter([deflated(frame)]), compression="zlib", **options)
+        else:
+            file.write(frame, contiguous=True, **options)
+        count += 1
+
+    # ImageJ opens no BigTIFF by itself.
+    big = not compressed_from or compressed_from > _CLASSIC_TIFF_BYTES
+    with tifffile.TiffWriter(path, bigtiff=big) as file:
+        yield store
+    tifffile.tiffcomment(path, imagej_description(count, calibration, rate))
 
 
 @contextlib.contextmanager
-def _encoder(
-    path: Path, rate: float, times: Iterable[float] | None, look: Look, bits: int
+def encoder(
+    path: Path,
+    rate: float,
+    times: Sequence[float] | None,
+    look: Look,
+    bits: int = 16,
+    exact_grey: bool = False,
 ) -> Iterator[Append]:
+    """Frames into a video, at times that it can hold. With `exact_grey` they are grey bytes."""
     import av
     from av.error import FFmpegError
+    from av.video.reformatter import ColorRange, VideoReformatter
 
-    suffix, steady = path.suffix.lower(), Fraction(rate).limit_denominator(1001)
-    # AVI has no times, only a rate.
-    timed = times is not None and suffix != ".avi"
-    tick = Fraction(1, 90_000) if timed else 1 / steady
-    ticks = (round(time / tick) for time in times or ()) if timed else itertools.count()
+    suffix, converter = path.suffix.lower(), VideoReformatter()
+    steady, tick, stamps = clocks.Clock.of(suffix, rate, times)
     matrix = look.colours[2] if look.colours[2] in _MATRICES else _BT601
 
     def store(values: np.ndarray) -> None:
-        frame, layout = _frame(to_picture(values, deep=True), suffix, bits)
+        if exact_grey:
+            frame, layout = av.VideoFrame.from_ndarray(values, format="gray"), "gray"
+        else:
+            frame, layout = _frame(to_picture(values, deep=True), suffix, bits)
         if not container.streams:
+            codec, options = (LOSSLESS_CODECS if exact_grey else _CODECS)[suffix]
             # PyAV can give no pixel aspect to FFV1, so lossless H.264 stands in for it.
-            stretched = layout == "bgr0" and look.aspect != 1
-            codec, options = ("libx264rgb", {"qp": "0"}) if stretched else _CODECS[suffix]
+            if layout in ("bgr0", "gray") and look.aspect != 1:
+                codec, options = "libx264" if exact_grey else "libx264rgb", {"qp": "0"}
             container.add_stream(codec, steady, options)
         stream: Any = container.streams[0]
         if layout.startswith("yuv"):
-            frame = frame.reformat(format=layout, dst_colorspace=_MATRICES.get(matrix, "ITU601"))
+            space: Any = _MATRICES.get(matrix, "ITU601")
+            frame = converter.reformat(frame, format=layout, dst_colorspace=space)
         if not (context := stream.codec_context).is_open:
             context.height, context.width, context.pix_fmt = frame.height, frame.width, layout
             context.time_base, context.sample_aspect_ratio = tick, look.aspect
             context.color_primaries, context.color_trc = look.colours[:2]
             context.colorspace = matrix if layout.startswith("yuv") else context.colorspace
-        frame.pts, frame.time_base = next(ticks), tick
+            context.color_range = ColorRange.JPEG if exact_grey else context.color_range
+        frame.pts, frame.time_base = next(stamps), tick
         mux(stream.encode(frame))
 
     def mux(packets: list[Any]) -> None:
@@ -144,8 +198,10 @@ def _encoder(
             packet.duration = packet.duration or round(1 / steady / tick)
             container.mux(packet)
 
+    # Left to itself, FFmpeg counts in ticks so fine that a day between frames overflows.
+    scale = {"video_track_timescale": str(tick.denominator)} if suffix in (".mp4", ".mov") else {}
     try:
-        with av.open(f"file:{path}", "w") as container:
+        with av.open(f"file:{path}", "w", container_options=scale) as container:
             yield store
             mux(container.streams.video[0].encode())
     except FFmpegError as error:
