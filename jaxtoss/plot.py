@@ -5,6 +5,7 @@ Cubes are (height, width, bands), with NaN wherever there is nothing to show.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -253,6 +254,60 @@ def background(samples: Sequence[tuple], image: ArrayLike, *, title: str = "") -
         row[0].set_ylabel(f"frame {index}")
     for panel, name in zip(axes[0], ("Input", "Background", "Foreground", "Mask"), strict=True):
         panel.set_title(name)
+    return figure
+
+
+def paths(
+    image: ArrayLike,
+    tracks: Mapping[int, ArrayLike],
+    *,
+    shape: Sequence[int] | None = None,
+    title: str = "",
+) -> Figure:
+    """Each numbered track's (n, 2) positions (x, y) over a background in 0..1.
+
+    `shape` is the (height, width) whose pixels they count, if the background is reduced. A dot
+    marks where a track starts, and the first few are named.
+
+    >>> len(paths(np.ones((4, 5)), {1: [(0, 0), (3, 2)]}).axes[0].lines)
+    1
+    """
+    picture = drawing.displayable(np.asarray(image, np.float32))
+    height, width = (shape or picture.shape)[:2]
+    figure, ((panel,),) = drawing.figure_of(1, 1, (height, width), title, side=8)
+    # Paled, so that the lines stand out of a dark scene too.
+    drawing.show(panel, picture, -1, 1)
+    cell: Any = (height / picture.shape[0], width / picture.shape[1])
+    drawing.in_pixels(panel, [cell], float(np.clip(height / width, *drawing.ASPECTS)))
+    for rank, (number, points) in enumerate(tracks.items()):
+        style = {"color": _KINDS[rank], "zorder": 3} if rank < len(_KINDS) else {"color": "#444444"}
+        label = (
+            f"object {number}" if rank < len(_KINDS) else "others" if rank == len(_KINDS) else ""
+        )
+        x, y = np.asarray(points).T
+        panel.plot(x, y, "-o", markevery=[0], markersize=4, linewidth=0.9, label=label, **style)
+    if tracks:
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    panel.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    return figure
+
+
+def activity(
+    times: ArrayLike, curves: Mapping[str, ArrayLike], *, label: str = "Time (s)", title: str = ""
+) -> Figure:
+    """A panel for each named curve, over the same `times`.
+
+    >>> len(activity([0, 1], {"Objects": [1, 2], "Speed": [0, 3]}).axes)
+    2
+    """
+    figure = Figure(figsize=(10, 0.8 + 1.8 * len(curves)), layout="constrained")
+    axes = figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0]
+    for panel, (name, values) in zip(axes, curves.items(), strict=True):
+        panel.plot(times, values, color=drawing.AFTER, linewidth=0.9)
+        panel.set(ylabel=drawing.plain(name), ylim=(0, None), xmargin=0)
+        panel.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel(label)
+    figure.suptitle(drawing.plain(title))
     return figure
 
 

@@ -1,8 +1,8 @@
-"""A background and its foreground in their files, as deep as the frames and shown like them."""
+"""A background, its foreground and its masks in their files, with what the frames state."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,9 @@ import numpy as np
 from jaxtoss import io
 from jaxtoss.io.images import DEEP_SUFFIXES, TIFF_SUFFIXES
 from jaxtoss.io.values import cast
-from jaxtoss.io.videos.writing import EXACT_SUFFIXES, MOST_BITS
+from jaxtoss.io.videos import clocks
+from jaxtoss.io.videos.masks import mask_file
+from jaxtoss.io.videos.writing import EXACT_SUFFIXES, MOST_BITS, Append
 
 # Bytes for each byte of the frames. A foreground is mostly dark, so these are generous.
 _COMPRESSED = {".mkv": 0.6, ".gif": 0.4, **dict.fromkeys((".mp4", ".mov", ".avi", ".webm"), 0.05)}
@@ -47,11 +49,12 @@ def write_background(path: Path, background: np.ndarray, video: io.VideoReader) 
             profile=suffix in (".png", ".jpg", ".jpeg", ".webp"),
             colours=suffix == ".png",
         )
-    io.write_image(path, picture, look=video.look)
+    _note_lost_calibration(path, video)
+    io.write_image(path, picture, look=video.look, calibration=video.calibration)
 
 
 @contextlib.contextmanager
-def foreground_writer(path: Path, video: io.VideoReader) -> Iterator[Callable[[np.ndarray], None]]:
+def foreground_writer(path: Path, video: io.VideoReader) -> Iterator[Append]:
     """Yield a function that appends a signed foreground: as it is, or its size in a video."""
     suffix, bits = path.suffix.lower(), 16
     exact = suffix in EXACT_SUFFIXES
@@ -62,14 +65,44 @@ def foreground_writer(path: Path, video: io.VideoReader) -> Iterator[Callable[[n
         square = suffix in (".gif", ".webm") or (deep and suffix == ".mkv")
         held = {"aspect": not square, "colours": suffix != ".gif"}
         _note_losses(path, video, MOST_BITS[suffix] if deep else 8, profile=False, **held)
-    steps = np.diff(video.times or [])
-    if (exact or suffix == ".avi") and len(steps) and np.ptp(steps) > 0.1 * steps.mean():
-        video.notes.append(f"{path.name} cannot hold the frames' uneven times; .mp4 and .mkv do")
-    with io.create_video(path, video.rate, times=video.times, look=video.look, bits=bits) as append:
+    _note_lost_calibration(path, video)
+    factor = _slowdown(path, video)
+    rate = video.rate / factor if video.has_rate or not exact else None
+    times = video.times and [factor * time for time in video.times]
+    shown = {"look": video.look, "calibration": video.calibration}
+    with io.create_video(path, rate, times=times, bits=bits, **shown) as append:
         if exact:
             yield lambda layer: append(layer.astype(np.float32, copy=False))
         else:
             yield lambda x: append(_for_showing(np.minimum(np.abs(x), video.white), video, deep))
+
+
+def mask_writer(path: Path, video: io.VideoReader) -> contextlib.AbstractContextManager[Append]:
+    """A block that yields a function which appends a mask to one file."""
+    if path.suffix.lower() == ".zarr":
+        return mask_file(path, video)
+    _note_lost_calibration(path, video)
+    return mask_file(path, video, _slowdown(path, video))
+
+
+def _slowdown(path: Path, video: io.VideoReader) -> float:
+    """By how much the format needs the times stretched. What becomes of them joins the notes."""
+    suffix, steps = path.suffix.lower(), np.diff(video.seconds)
+    if suffix in (*EXACT_SUFFIXES, ".avi") and len(steps) and np.ptp(steps) > 0.1 * steps.mean():
+        video.notes.append(f"{path.name} cannot hold the frames' uneven times; .mp4 and .mkv do")
+    if suffix in EXACT_SUFFIXES:
+        return 1.0
+    video.note_assumed_rate()
+    if (factor := clocks.slowdown(suffix, video.rate, video.times)) != 1:
+        video.notes.append(clocks.slowdown_note(path.name, factor))
+    return factor
+
+
+def _note_lost_calibration(path: Path, video: io.VideoReader) -> None:
+    if video.calibration and path.suffix.lower() not in TIFF_SUFFIXES:
+        video.notes.append(
+            f"{path.name} cannot hold the pixel size of {video.calibration}; .tif does"
+        )
 
 
 def _for_showing(image: np.ndarray, video: io.VideoReader, deep: bool) -> np.ndarray:

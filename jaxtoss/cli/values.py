@@ -67,6 +67,20 @@ def positive(text: str) -> float:
     return float(text)
 
 
+def rate(text: str) -> float:
+    """Frames a second, from "29.97" or "30000/1001".
+
+    >>> rate("1/4")
+    0.25
+    """
+    try:
+        frames, slash, seconds = text.partition("/")
+        return positive(str(positive(frames) / (positive(seconds) if slash else 1)))
+    except (ValueError, ArgumentTypeError):
+        examples = "30, 30000/1001, or 1/300 for one in five minutes"
+        raise ArgumentTypeError(f"expected frames a second: {examples}; got {text!r}") from None
+
+
 def saturation(text: str) -> tuple[float, float] | bool:
     """(low, high) from "0:4095", with an open end for a part left out, or False from "none"."""
     if text.lower() in ("none", "false", "off", "no"):

@@ -126,7 +126,8 @@ def counts(tmp_path):
 
 
 def test_twelve_bits_stay_twelve_bits(run, counts):
-    assert not run("background in.tif -o a.png --method median --foreground a.mkv --masks m").err
+    flags = "--foreground a.mkv --masks m --rate 5"
+    assert not run(f"background in.tif -o a.png --method median {flags}").err
     assert np.array_equal(io.read_image("a.png"), counts[0, :1].repeat(24, axis=0))
     assert np.array_equal(io.read_video("a.mkv") >> 4, counts - 300)
     assert np.array_equal(io.read_video("m") > 0, counts > 300)
