@@ -47,14 +47,16 @@ class Report:
         self, position: int, foreground: Any, mask: np.ndarray, objects: list["Detection"]
     ) -> None:
         """Take the next frame. Its `foreground` is needed only if it is among those `shown`."""
-        video, speeds = self._video, []
+        video, momentum, mass = self._video, 0.0, 0.0
         if position in self.shown:
             self._samples.append((np.abs(foreground) / video.white, mask))
         for each in objects:
             point = complex(each.x, each.y)
             if track := self._tracks.get(each.object):
                 step = abs(point - complex(track.last.x, track.last.y))
-                speeds.append(step / self._between(track.last, each))
+                # By area, or specks would set the speed.
+                momentum += each.area * step / self._between(track.last, each)
+                mass += each.area
                 track.last, track.frames, track.length = each, track.frames + 1, track.length + step
             else:
                 track = self._tracks[each.object] = _Track(each, each, [])
@@ -65,7 +67,7 @@ class Report:
             self._count = max(self._count, each.object)
         time = video.seconds[position] if video.has_rate else video.indices[position]
         share = np.count_nonzero(mask) / mask.size
-        self._sums[position // self._bin] += 1, time, share, len(objects), sum(speeds), len(speeds)
+        self._sums[position // self._bin] += 1, time, share, len(objects), momentum, mass
         if len(self._tracks) > _MOST_TRACKS + len(objects) or self._points > _MOST_POINTS:
             self._thin_out({each.object for each in objects})
 
@@ -87,7 +89,7 @@ class Report:
         """The figures, and the summary with these `facts`."""
         from jaxtoss import plot
 
-        video, title = self._video, facts["input"].name
+        video, title = self._video, facts["input"].absolute().name
         frames, background = video.read(self.shown) / video.white, background / video.white
         samples = [
             (video.indices[position], frame, *layers)
@@ -99,12 +101,12 @@ class Report:
             for number, track in largest.items()
         }
         which = f": the {len(lines)} largest of {self._count:,} tracks" * (len(lines) < self._count)
-        count, times, shares, objects, speeds, moves = self._sums.T
+        count, times, shares, objects, momentum, mass = self._sums.T
         unit, label = ("s", "Time (s)") if video.has_rate else ("frame", "Frame")
         curves = {
             "Foreground (% of frame)": 100 * shares / count,
             "Objects": objects / count,
-            f"Mean speed (pixels/{unit})": speeds / np.where(moves, moves, np.nan),
+            f"Mean speed (pixels/{unit})": momentum / np.where(mass, mass, np.nan),
         }
         means = f": means of {self._bin} frames" * (self._bin > 1)
         facts = facts | {"jaxtoss": __version__, "rate": video.rate if video.has_rate else None}

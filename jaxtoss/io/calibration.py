@@ -1,11 +1,14 @@
-"""The size of a pixel and the times of frames, as microscopes and array files state them."""
+"""Pixel sizes and the times of frames, as microscopes, cameras and array files state them."""
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from PIL import ExifTags, Image
 
 _SECONDS = {
     r"ns|nsec|nanosecond": 1e-9,
@@ -78,7 +81,24 @@ def tiff_timing(file: Any, series: int, frames: int) -> Timing:
         return found
     if "finterval" in imagej:
         return timing(_number(imagej["finterval"]) * seconds_in(imagej.get("tunit", "s")))
+    if micro_manager := re.search(r'"Interval_ms": *([\d.]+)', str(imagej.get("Info"))):
+        return timing(_number(micro_manager[1]) / 1000)
     return timing(1 / (_number(imagej.get("fps")) or np.nan))
+
+
+def photo_timing(paths: Sequence[Path]) -> Timing:
+    """That of photos, if each says when it was taken and none share a time."""
+    times = []
+    for path in paths:
+        try:
+            with Image.open(path) as image:
+                exif = image.getexif().get_ifd(ExifTags.IFD.Exif)
+            taken = datetime.strptime(exif[ExifTags.Base.DateTimeOriginal], "%Y:%m:%d %H:%M:%S")
+        except (OSError, SyntaxError, KeyError, TypeError, ValueError):
+            return Timing()
+        fraction = _number(f"0.{exif.get(ExifTags.Base.SubsecTimeOriginal, 0)}".strip("\0"))
+        times.append((taken - datetime(2000, 1, 1)).total_seconds() + np.nan_to_num(fraction))
+    return timing(times=times)
 
 
 def tiff_calibration(file: Any, series: int) -> Calibration | None:

@@ -53,3 +53,16 @@ with jaxtoss.io.atomic(sys.argv[1]) as draft:
     with io.atomic(tmp_path / "a.txt") as draft:
         draft.write_text("whole")
     assert os.listdir(tmp_path) == ["a.txt"]
+
+
+def test_many_outputs_in_one_folder_list_it_seldom(tmp_path, monkeypatch):
+    listed, listdir, scandir = [], os.listdir, os.scandir
+
+    def counting(function):
+        return lambda path: listed.append(len(listdir(path))) or function(path)
+
+    monkeypatch.setattr(os, "listdir", counting(listdir))
+    monkeypatch.setattr(os, "scandir", counting(scandir))
+    for number in range(300):
+        io.write_json(tmp_path / f"{number}.json", {})
+    assert 300 < sum(listed) < 20 * 300

@@ -57,7 +57,7 @@ def add_background(commands: Any) -> None:
     group = parser.add_argument_group("output")
     add_flag(group, "--foreground", "OUT", "also write it: .mp4, .mkv, .webm, .gif or .npy", Path)
     masks = "write the masks: a folder of PNGs, or one lossless .mkv, .tif or .zarr file"
-    add_flag(group, "--masks", "OUT", masks, Path)
+    add_flag(group, "--masks --mask", "OUT", masks, Path)
     objects = (
         "write each object's time, position, area and box in each frame, with a number that "
         "follows it; identities do not survive crossings"

@@ -117,6 +117,7 @@ class Appearance(NamedTuple):
     look: Look
     orientation: int
     white: float
+    size: str
 
     @classmethod
     def of(cls, stream: Any, frame: Any) -> "Appearance":
@@ -124,7 +125,8 @@ class Appearance(NamedTuple):
         profile, turn = frame.side_data.get("ICC_PROFILE"), _orientation(frame)
         colours = (context.color_primaries, context.color_trc, context.colorspace)
         look = Look(1 / aspect if turn > 4 else aspect, profile and bytes(profile), colours)
-        return cls(look, turn, 65535.0 if _is_deep(frame.format) else 255.0)
+        size = "{}x{}".format(*(frame.width, frame.height)[:: -1 if turn > 4 else 1])
+        return cls(look, turn, 65535.0 if _is_deep(frame.format) else 255.0, size)
 
     def pictures(self, frames: Iterable[Any]) -> Iterator[np.ndarray]:
         """Upright grey or RGB, as uint16 over its whole range if it has more than 8 bits."""

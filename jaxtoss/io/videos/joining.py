@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from jaxtoss.io import images
+from jaxtoss.io.calibration import photo_timing
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import is_store
 from jaxtoss.io.videos import sources
@@ -66,11 +67,13 @@ def of_paths(paths: list[Path], variable: str | None, frames: slice, notes: list
     first = next((part for part in parts if not part.damaged), parts[0])
     if len({part.calibration for part in parts if not part.damaged}) > 1:
         notes.append("its files state different pixel sizes; that of the first is used")
+    _check_alike(parts)
     rate, times = _clock(parts, notes)
-    return dataclasses.replace(
+    source = dataclasses.replace(
         first,
         frames=read,
         count=starts[-1],
+        choice=frames,
         files=tuple(dict.fromkeys([*paths, *companions.difference(map(Path.absolute, paths))])),
         rate=rate,
         times=times,
@@ -78,6 +81,17 @@ def of_paths(paths: list[Path], variable: str | None, frames: slice, notes: list
         damaged={start + n for start, p in zip(starts, parts, strict=False) for n in p.damaged},
         names=[name for p in parts for name in p.names or [p.files[0].name] * p.count],
     )
+    if all(path.suffix.lower() in (".jpg", ".jpeg") for path in paths):
+        return source.timed(photo_timing(paths[: len(parts)]))
+    return source
+
+
+def _check_alike(parts: list[Source]) -> None:
+    """Refuse videos of several sizes now, and not hours later when the pass reaches them."""
+    stated = [part for part in parts if part.size]
+    if other := next((part for part in stated if part.size != stated[0].size), None):
+        sizes = (f"{p.files[0].name} has {p.size} pixels" for p in (other, stated[0]))
+        raise ValueError("the frames differ in size: {}, and {}".format(*sizes))
 
 
 def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:

@@ -14,6 +14,10 @@ from jaxtoss.io.videos.decoding import demuxed
 _FLAGS: Any = av.format.Flags  # pyright: ignore[reportAttributeAccessIssue]
 _LONGEST_PAUSE = 10.0
 """Seconds, and also frames. In a broadcast stream FFmpeg too takes a longer one for a new clock."""
+_REORDERED = 16
+"""The most frames by which the order of decoding departs from that of showing."""
+_IN_PLACE = 0.9
+"""The share of frames that must come in the order of their times, for that order to count."""
 _ROW = np.dtype(
     [(name, float) for name in ("pts", "dts", "position")]
     + [(name, bool) for name in ("key", "hidden", "cut")]
@@ -42,7 +46,7 @@ class Packets:
     """The number of each packet's piece. A new one starts where the clock jumps."""
     tick: float
     missing: float
-    """The seconds that the header claims beyond the end of the file."""
+    """The seconds that the header claims beyond those that are there."""
 
     @classmethod
     def of(cls, stream: Any, path: Path, frames: int | None) -> "Packets":
@@ -69,10 +73,8 @@ class Packets:
         table["pts"] *= tick
         table["dts"] *= tick
         pieces = _pieces(table, _may_jump(container))
-        # At a join the demuxer misses its count of packets, though none is lost.
-        joins = np.flatnonzero(np.diff(pieces))
-        for near in (-1, 0, 1):
-            table["cut"][np.clip(joins + near, 0, None)] = False
+        for start in np.flatnonzero(np.diff(pieces)) + 1:
+            _mend_join(table[max(0, start - _REORDERED) : start], table[start:], stream)
         return cls(table, pieces, tick, _missing(stream, path, table, end) if whole else 0.0)
 
     def order(self) -> np.ndarray:
@@ -80,6 +82,18 @@ class Packets:
         rows = self.rows
         usable = np.flatnonzero(np.maximum.accumulate(rows["key"]) & ~rows["hidden"])
         return usable[np.lexsort((rows["pts"][usable], self.pieces[usable]))]
+
+    def with_lost(self, origins: np.ndarray) -> np.ndarray:
+        """The packets of decoded frames, and among them those that were dropped without a word.
+
+        Such a packet leaves a hole in time. A second field or an invisible frame leaves none.
+        """
+        given = np.isin(order := self.order(), origins)
+        if not 2 < given.sum() == len(origins) or np.mean(order[given] == origins) < _IN_PLACE:
+            return origins
+        steps, packets = np.diff(self.rows["pts"][order[given]]), np.diff(np.flatnonzero(given))
+        holes = np.pad((packets > 1) & (steps > (packets - 0.5) * np.median(steps)), 1)
+        return order[given | holes[np.cumsum(given)]] if holes.any() else origins
 
     def times(self, origins: np.ndarray, rate: float) -> np.ndarray | None:
         """The seconds of the frames from these packets, from the first. None if they are steady.
@@ -121,20 +135,30 @@ def _pieces(rows: np.ndarray, may_jump: bool) -> np.ndarray:
     return np.append(0, np.cumsum(starts))[: len(rows)]
 
 
+def _mend_join(before: np.ndarray, after: np.ndarray, stream: Any) -> None:
+    """Undo what the demuxer gets wrong because it takes two pieces for one."""
+    # It misses its count of packets, though none is lost.
+    before["cut"][-2:] = after["cut"][0] = False
+    # It guesses the time of MPEG-2's last reference frame, which is shown last, from the next one.
+    if stream.codec_context.name.startswith("mpeg") and len(before) > 1:
+        last = np.flatnonzero(before["pts"] != before["dts"])[-1:]
+        before["pts"][last] = 2 * before["dts"][-1] - before["dts"][-2]
+
+
 def _missing(stream: Any, path: Path, rows: np.ndarray, end: float) -> float:
     """Counts of frames prove nothing: edit lists hide some, and AVI counts the dropped ones."""
     container = stream.container
     if is_raw(container) or _may_jump(container) or len(rows) < 1:
         return 0.0
     claimed, step = (container.duration or 0) / av.time_base, 1 / float(stream.guessed_rate or 25)
+    indexed = "mp4" in container.format.name
     if container.format.name == "avi":
         with path.open("rb") as file:
             file.seek(-16, 2)
-            if re.match(rb"\d\d(dc|db|wb|tx)", file.read()):  # The index, which comes last.
-                return 0.0
+            indexed = re.match(rb"\d\d(dc|db|wb|tx)", file.read())  # The index comes last.
         # FFmpeg shortens the duration of an AVI file that is cut off.
         claimed = stream.frames * float(stream.time_base)
-    elif "mp4" in container.format.name and len(stream.index_entries) <= len(rows):
-        return 0.0
+    if indexed:
+        return step * max(0, sum(entry.size > 0 for entry in stream.index_entries) - len(rows))
     longest = np.nan_to_num(np.diff(np.sort(rows["pts"]))).max(initial=step)
     return claimed - end if claimed - end > longest + step + min(0.05 * claimed, 1) else 0.0

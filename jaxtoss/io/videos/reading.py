@@ -52,7 +52,7 @@ class VideoReader:
                 if isinstance(path, list)
                 else joining.of_path(path, variable, frames, self.notes)
             )
-            chosen = range(source.count)[frames]
+            chosen = range(source.count)[source.choice or frames]
             self.indices = self._intact(chosen)
             (first,) = source.frames(self.indices[:1])
         self.stored_shape, self.dtype = first.shape, first.dtype
@@ -60,8 +60,8 @@ class VideoReader:
         self.files, self.look = source.files, source.look or look_of(self.path)
         self.names = source.names and [source.names[index] for index in self.indices]
         self.calibration = source.calibration and Calibration(
-            source.calibration.width * first.shape[1] / self.shape[2],
-            source.calibration.height * first.shape[0] / self.shape[1],
+            source.calibration.width * (first.shape[1] / self.shape[2]),
+            source.calibration.height * (first.shape[0] / self.shape[1]),
             source.calibration.unit,
         )
         self.has_rate, steady = bool(rate or source.rate), rate or source.rate or DEFAULT_RATE
@@ -71,6 +71,11 @@ class VideoReader:
         self.times: list[float] | None = None if even else (self.seconds - self.seconds[0]).tolist()
         if source.is_video:
             self.note_assumed_rate()
+        if (filmed := source.filmed_rate) and not rate:
+            self.notes.append(
+                f"it plays at {steady:.4g} frames a second but was filmed at {filmed:g}; "
+                f"--rate {filmed:g} gives the real times"
+            )
 
     def note_assumed_rate(self) -> None:
         """Add to the `notes` that the times are a guess, if so. A video file has this note."""

@@ -35,8 +35,14 @@ class Source:
     names: Sequence[str] | None = None
     white: float | None = None
     calibration: Calibration | None = None
+    choice: slice | None = None
+    """The chosen frames, counted from the start, if `count` leaves out files beyond them."""
+    size: str | None = None
+    """Such as "640x480", if it is known without reading a frame."""
     is_video: bool = False
     """Whether a player would show it at some rate, even if it states none."""
+    filmed_rate: float | None = None
+    """That of the camera, if it is known to differ from the `rate` at which the file plays."""
 
     def timed(self, timing: Timing) -> "Source":
         """With the rate and the times that are stated."""

@@ -30,7 +30,7 @@ _LEAST_JUMP = 8
 
 @dataclasses.dataclass
 class _Film:
-    """A stream whose frames have numbers."""
+    """A stream, with its frames counted as the decoder gives them."""
 
     path: Path
     stream: int
@@ -112,47 +112,48 @@ class _Survey:
 
 def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:
     """A video file, of which `frames` are checked. `variable` may be such as "stream=1"."""
-    with decoding.opened(path, _stream_number(variable)) as stream:
+    with decoding.opened(path, chosen := _stream_number(variable)) as stream:
         films, raw = decoding.films(stream.container), is_raw(stream.container)
         number = [film.index for film in films].index(stream.index)
-        notes += _stream_notes(stream, number, len(films) if variable is None else 1)
+        if len(films) > 1 and chosen is None:
+            notes.append(
+                f"it has {len(films)} video streams; reading stream={number}, of {stream.width}x"
+                f"{stream.height} pixels, and --variable stream={int(not number)} chooses another"
+            )
+        filmed = _filmed_rate(stream)
         packets = Packets.of(stream, path, stop_of(frames))
     order = packets.order()
     film = _Film(path, number, packets, order, np.flatnonzero(packets.rows["key"][order]))
     if not (survey := _survey_chosen(film, range(len(order))[frames])):
         survey = _survey_all(film, stop_of(frames))
         film.origins = np.array(survey.origins, int)
-    # After damage, what a decoder gives depends on where it started.
-    film.entries = np.array([] if survey.flagged else survey.entries, int)
     if not (appearance := survey.appearance):
         raise ValueError("every frame is damaged or truncated")
-
-    count, rate = len(film.origins), survey.rate
-    if packets.missing:
-        notes.append(
-            f"the header claims {packets.missing:.3g} s more than the {count} frames that are "
-            "there; the file may be truncated"
-        )
-    times = None if raw else packets.times(film.origins, rate or DEFAULT_RATE)
-    if times is not None and len(joins := np.flatnonzero(np.diff(packets.pieces[film.origins]))):
-        notes.append(
-            f"its clock jumps at frame {joins[0] + 1}, so it is taken as {len(joins) + 1} pieces "
-            "that follow each other without a pause"
-        )
-    damaged = _spoiled(film.origins, np.flatnonzero(packets.rows["key"]), survey.flagged)
-    if survey.flagged and len(damaged) == count:
+    origins = packets.with_lost(film.origins)
+    given = np.isin(origins, film.origins)
+    numbers, places = np.flatnonzero(given), np.cumsum(given) - 1
+    # Frames out of their turn are decoded from the wrong references.
+    survey.flagged.update(np.flatnonzero(origins[given] != film.origins).tolist())
+    # After damage, what a decoder gives depends on where it started.
+    film.entries = np.array([] if survey.flagged else survey.entries, int)
+    spoiled = _spoiled(film.origins, np.flatnonzero(packets.rows["key"]), survey.flagged)
+    if len(spoiled) == len(film.origins):
         notes.append("no key frame is intact, so the frames that are used may show the damage")
-        damaged = survey.flagged
+        spoiled = list(survey.flagged)
+    times = None if raw else packets.times(origins, survey.rate or DEFAULT_RATE)
+    notes += _time_notes(packets, origins, times)
     return Source(
-        lambda wanted: appearance.pictures(film.frames(wanted)),
-        count,
+        lambda wanted: appearance.pictures(film.frames(places[wanted].tolist())),
+        len(origins),
         (path,),
-        _borne_out(rate, times),
+        _borne_out(survey.rate, times),
         times,
         appearance.look,
-        damaged,
+        {*numbers[spoiled].tolist(), *np.flatnonzero(~given).tolist()},
         white=appearance.white,
+        size=appearance.size,
         is_video=True,
+        filmed_rate=filmed,
     )
 
 
@@ -186,16 +187,31 @@ def _survey_all(film: _Film, stop: int | None) -> _Survey:
     with _for_checking(film) as stream:
         packets = enumerate(itertools.islice(decoding.demuxed(stream.container, stream), count))
         frames = decoding.decoded(stream, packets) if count else ()
-        for number, found in enumerate(itertools.islice(frames, stop and max(stop, _PROBE))):
+        # Some further frames, since AVI has the times of the last ones in another order.
+        last = None if stop is None else stop + _PROBE
+        for number, found in enumerate(itertools.islice(frames, last)):
             survey.add(stream, film.packets, number, found)
     return survey
 
 
-def _spoiled(packets: np.ndarray, keys: np.ndarray, flagged: set[int]) -> set[int]:
+def _spoiled(packets: np.ndarray, keys: np.ndarray, flagged: set[int]) -> list[int]:
     """The flagged frames, and those predicted from them: all up to the next key frame."""
     groups, first = np.searchsorted(keys, packets, "right"), np.full(len(keys) + 1, np.inf)
     np.minimum.at(first, groups[list(flagged)], packets[list(flagged)])
-    return set(np.flatnonzero(packets >= first[groups]).tolist())
+    return np.flatnonzero(packets >= first[groups]).tolist()
+
+
+def _time_notes(packets: Packets, origins: np.ndarray, times: np.ndarray | None) -> Iterator[str]:
+    if packets.missing:
+        yield (
+            f"the header claims {packets.missing:.3g} s more than the {len(origins)} frames that "
+            "are there; the file may be truncated"
+        )
+    if times is not None and len(joins := np.flatnonzero(np.diff(packets.pieces[origins]))):
+        yield (
+            f"its clock jumps at frame {joins[0] + 1}, so it is taken as {len(joins) + 1} pieces "
+            "that follow each other without a pause"
+        )
 
 
 def _rate(stream: Any) -> float | None:
@@ -221,17 +237,8 @@ def _stream_number(variable: str | None) -> int | None:
     return int(match[1])
 
 
-def _stream_notes(stream: Any, number: int, choices: int) -> Iterator[str]:
-    if choices > 1:
-        yield (
-            f"it has {choices} video streams; reading stream={number}, of {stream.width}x"
-            f"{stream.height} pixels, and --variable stream={int(not number)} chooses another"
-        )
-    # Telephones store slow motion with the times at which it plays.
-    captured = stream.container.metadata.get("com.android.capture.fps", "")
-    plays = float(stream.average_rate or 0)
-    if re.fullmatch(r"\d+(\.\d*)?", captured) and not 0.7 * plays < float(captured) < 1.4 * plays:
-        yield (
-            f"it plays at {plays:.4g} frames a second but was filmed at {float(captured):g}; "
-            f"--rate {float(captured):g} gives the real times"
-        )
+def _filmed_rate(stream: Any) -> float | None:
+    """The rate of slow motion, which telephones store with the times at which it plays."""
+    stated = stream.container.metadata.get("com.android.capture.fps", "")
+    filmed = float(stated) if re.fullmatch(r"\d+(\.\d*)?", stated) else 0
+    return filmed if filmed and not 0.7 < float(stream.average_rate or 0) / filmed < 1.4 else None
