@@ -23,7 +23,7 @@ class Destinations:
         self._overwrite = overwrite
         self._inputs: set[tuple[int, int]] = set()
         self._unopened = [path for path in inputs if path]
-        self._claimed: set[Path] = set()
+        self._claimed: set[str] = set()
         self._resumable: set[Path] = set()
         # Bytes by thread and disk: on a cluster, several inputs are under way on a thread each.
         self._promised: collections.Counter[tuple[int, int]] = collections.Counter()
@@ -50,8 +50,9 @@ class Destinations:
         existing = [file for file in files if os.path.lexists(file)]
         for file in existing:
             self._check_is_no_input(file)
-        for file in files:
-            if file.resolve() in self._claimed:
+        resolved = [os.path.realpath(file) for file in files]
+        for file, place in zip(files, resolved, strict=True):
+            if place in self._claimed:
                 raise ValueError(f"{file} would be written twice in this call")
         for file in existing:
             self._check_may_go(file)
@@ -61,7 +62,7 @@ class Destinations:
         disk = folder.stat().st_dev
         check_room(folder, size, sum(n for (_, on), n in self._promised.items() if on == disk))
         self._promised[threading.get_ident(), disk] += size
-        self._claimed |= {file.resolve() for file in files}
+        self._claimed.update(resolved)
 
     @contextlib.contextmanager
     def publishing(self) -> Iterator[None]:

@@ -38,8 +38,9 @@ class _Batch(contextlib.ExitStack):
 
     def publish(self) -> None:
         for draft in self.drafts.values():
-            for file in filter(Path.is_file, (draft, *draft.rglob("*"))):
-                with file.open("rb+") as opened:
+            inside = (os.path.join(top, name) for top, _, names in os.walk(draft) for name in names)
+            for file in inside if draft.is_dir() else [draft]:
+                with open(file, "rb+") as opened:
                     os.fsync(opened.fileno())
         with _publishing:
             for target in filter(os.path.lexists, (*self.drafts, *self.outdated)):
@@ -105,11 +106,11 @@ def atomic_folder(
     with _staged(nearest_folder(path), path.name) as (batch, stage):
         (folder := stage / "files").mkdir()
         yield folder
-        drafts = {path / draft.name: draft for draft in sorted(folder.iterdir())}
         shared = path.is_dir() or any(path in target.parents for target in batch.drafts)
-        batch.drafts |= drafts if shared else {path: folder}
+        names = sorted(os.listdir(folder))
+        batch.drafts |= {path / name: folder / name for name in names} if shared else {path: folder}
         batch.outdated += side_files
-        batch.must_be_new += [] if overwrite else [*drafts, *batch.outdated]
+        batch.must_be_new += [] if overwrite else [*(path / n for n in names), *batch.outdated]
 
 
 def is_store(path: Path) -> bool:
