@@ -138,10 +138,12 @@ class Tracker:
             [np.where(distance <= reach, cost, 2 * _NEW_TRACK), np.full(len(each), _NEW_TRACK)]
         )
         columns = np.column_stack([nearest, len(found) + each])
-        starts = np.arange(0, cost.size + 1, cost.shape[1], dtype=np.int32)
-        # One is added because a cost of zero would be no edge.
-        graph = sparse.csr_array((1 + cost.ravel(), columns.ravel().astype(np.int32), starts))
-        old, new = sparse.csgraph.min_weight_full_bipartite_matching(graph)
+        old, new = each, columns[each, cost.argmin(axis=1)]
+        if np.bincount(new).max() > 1:  # Some tracks want the same object.
+            starts = np.arange(0, cost.size + 1, cost.shape[1], dtype=np.int32)
+            # One is added because a cost of zero would be no edge.
+            graph = sparse.csr_array((1 + cost.ravel(), columns.ravel().astype(np.int32), starts))
+            old, new = sparse.csgraph.min_weight_full_bipartite_matching(graph)
         return old[new < len(found)], new[new < len(found)]
 
 
