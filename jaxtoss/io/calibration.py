@@ -21,8 +21,12 @@ _SECONDS = {
 }
 _MICROMETRES = {2: 25_400, 3: 10_000, 4: 1000, 5: 1}
 """In each of TIFF's resolution units."""
-_COARSEST_TAGGED = 5.0
-"""Micrometres. A coarser resolution in plain tags is as a rule a printer's, such as 300 dpi."""
+_METRES = {"nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
+_METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns"), 1e-6)
+_FINEST_PRINT = 1200
+"""Dots an inch. Inches are the default of programs that know nothing of the scene."""
+_USUAL_PRINTS = (72, 96, 300)
+"""Dots an inch, which some of those programs state in centimetres."""
 
 
 class Calibration(NamedTuple):
@@ -107,19 +111,29 @@ def tiff_calibration(file: Any, series: int) -> Calibration | None:
     if (pixels := _ome_pixels(file, series)) is not None:
         width, height = (_number(pixels.get(f"PhysicalSize{axis}")) for axis in "XY")
         unit, other = (pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XY")
-        found += [Calibration(width, height if height > 0 else width, unit)] * (unit == other)
+        found.append(Calibration(width, height * _ratio(other, unit) if height > 0 else width, unit))
     if lsm := file.lsm_metadata:
         width, height = (1e6 * _number(lsm.get(f"VoxelSize{axis}")) for axis in "XY")
         found.append(Calibration(width, height, "µm"))
     densities = (tags.valueof(f"{axis}Resolution", (0, 0)) for axis in "XY")
     width, height = (d[1] / d[0] if isinstance(d, tuple) and d[0] else np.nan for d in densities)
-    if _unescaped(imagej.get("unit", "")).lower() not in ("", "pixel", "pixels"):
-        found.append(Calibration(width, height, _unescaped(imagej["unit"])))
-    unit = _MICROMETRES.get(tags.valueof("ResolutionUnit", 2), np.nan)
-    # Centimetres are what scientific programs write; inches are the default of all the others.
-    if width * unit <= (_COARSEST_TAGGED if unit == _MICROMETRES[2] else np.inf):
-        found.append(Calibration(width * unit, height * unit, "µm"))
+    if (unit := _unescaped(imagej.get("unit", ""))).lower() not in ("", "pixel", "pixels"):
+        other = _unescaped(imagej.get("yunit", unit))
+        found.append(Calibration(width, height * _ratio(other, unit), unit))
+    size = _MICROMETRES.get(tags.valueof("ResolutionUnit", 2), np.nan)
+    if width > 0 and not _is_for_print(width * size, in_inches=size == _MICROMETRES[2]):
+        found.append(Calibration(width * size, height * size, "µm"))
     return next((each for each in found if all(0 < side < np.inf for side in each[:2])), None)
+
+
+def _ratio(unit: str, other: str) -> float:
+    """The length of a `unit` in the `other`, or NaN if either is unknown."""
+    return 1.0 if unit == other else _METRES.get(unit, np.nan) / _METRES.get(other, np.nan)
+
+
+def _is_for_print(micrometres: float, in_inches: bool) -> bool:
+    dots = _MICROMETRES[2] / micrometres
+    return round(dots, 1) <= _FINEST_PRINT if in_inches else round(dots, 1) in _USUAL_PRINTS
 
 
 def grid_calibration(x: np.ndarray, x_unit: str, y: np.ndarray, y_unit: str) -> Calibration | None:

@@ -5,6 +5,7 @@ import warnings
 from fractions import Fraction
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import tifffile
@@ -25,11 +26,35 @@ def test_a_bare_stream_has_the_rate_of_its_own_header(tmp_path, name, codec):
     assert video.seconds == pytest.approx(np.arange(12) / 60) and not video.notes
 
 
+@pytest.mark.parametrize(("name", "codec"), [("a.h264", "libx264"), ("a.m2v", "mpeg2video")])
+def test_a_bare_stream_may_change_its_rate(tmp_path, name, codec):
+    path = tmp_path / name
+    path.write_bytes(b"".join(film(path, 40, codec, rate).read_bytes() for rate in (60, 24)))
+    times = np.r_[np.arange(40) / 60, 40 / 60 + np.arange(40) / 24]
+    for frames in (slice(None), slice(70, 75)):
+        assert io.open_video(path, frames=frames).seconds == pytest.approx(times[frames], abs=1e-4)
+
+
+def test_the_clock_of_an_encoder_does_not_pass_for_a_rate_in_silence(tmp_path):
+    path = film(tmp_path / "a.h264", stamps=range(0, 30_000, 3000), tick=Fraction(1, 90_000))
+    video = io.open_video(path)
+    assert video.rate == 30 or "--rate" in video.notes[0]
+    assert not io.open_video(path, rate=30).notes
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mov", "a.flv", "a.mkv", "a.avi"])
+def test_an_appended_file_is_read_or_told_of(tmp_path, name):
+    path = tmp_path / name
+    path.write_bytes(b"".join(film(path, n, options={"bf": "0"}).read_bytes() for n in (30, 20)))
+    video = io.open_video(path)
+    assert len(video) == (30 if any("appended" in note for note in video.notes) else 50)
+    assert video.seconds == pytest.approx(np.arange(len(video)) / 30, abs=1e-3)
+
+
 def test_a_missing_rate_is_noted_and_can_be_given(tmp_path):
     video = io.open_video(path := film(tmp_path / "a.mjpeg", 12, "mjpeg", rate=60))
-    assert (video.rate, video.has_rate) == (25, False) and "25 a second is assumed" in video.notes[
-        0
-    ]
+    assert (video.rate, video.has_rate) == (25, False)
+    assert "25 a second is assumed" in video.notes[0]
     video = io.open_video(path, rate=60, frames=slice(3, None, 4))
     assert video.seconds == pytest.approx([3 / 60, 7 / 60, 11 / 60]) and not video.notes
     assert video.rate == 15
@@ -182,9 +207,30 @@ def test_an_array_has_the_times_and_the_pixels_of_its_coordinates(tmp_path):
     assert video.times == [0, 60, 180, 240] and video.calibration == (1, 2, "mm")
 
 
+def test_netcdf_states_its_units_as_bytes(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        for name, size, unit in zip("tyx", STACK.shape, ("hours", "cm", "cm"), strict=True):
+            file.createDimension(name, size)
+            file.createVariable(name, "i4", name)[:] = 2 * np.arange(size)
+            file[name].units = unit
+        file.createVariable("frames", "u1", tuple("tyx"))[:] = STACK
+    video = io.open_video(tmp_path / "a.nc")
+    assert video.seconds[1] == 7200 and video.calibration == (2, 2, "cm")
+
+
+MIXED_UNITS = {"PhysicalSizeX": 500, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.25}
+
+
 @pytest.mark.parametrize(
     ("stated", "expected"),
     [
+        ({"ome": True, "metadata": MIXED_UNITS}, (500, 250, "nm")),
+        (
+            {"imagej": True, "resolution": (2, 0.5), "metadata": {"unit": "cm", "yunit": "mm"}},
+            (0.5, 0.2, "cm"),
+        ),
+        ({"resolution": (28.35, 28.35), "resolutionunit": "centimeter"}, None),
+        ({"resolution": (2540, 2540), "resolutionunit": "inch"}, (10, 10, "µm")),
         ({"imagej": True, "resolution": (4, 2), "metadata": {"unit": "um"}}, (0.25, 0.5, "um")),
         (
             {"imagej": True, "resolution": (4, 4), "metadata": {"unit": "\\u00B5m"}},
@@ -199,7 +245,7 @@ def test_an_array_has_the_times_and_the_pixels_of_its_coordinates(tmp_path):
 )
 def test_the_size_of_a_pixel_goes_in_and_out(tmp_path, stated, expected):
     tifffile.imwrite(tmp_path / "a.tif", np.zeros((6, 8, 12), np.uint8), **stated)
-    assert io.open_video(tmp_path / "a.tif").calibration == expected
+    assert io.open_video(tmp_path / "a.tif").calibration == (expected and pytest.approx(expected))
     small = io.open_video(tmp_path / "a.tif", downscale=2)
     io.write_image(tmp_path / "b.tif", small.read()[0], calibration=small.calibration)
     again = io.open_video(tmp_path / "b.tif").calibration

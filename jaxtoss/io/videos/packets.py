@@ -1,6 +1,7 @@
 """What a stream's packets tell without being decoded: their order, their times and their end."""
 
 import dataclasses
+import mmap
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,8 +19,10 @@ _REORDERED = 16
 """The most frames by which the order of decoding departs from that of showing."""
 _IN_PLACE = 0.9
 """The share of frames that must come in the order of their times, for that order to count."""
+_SIGNATURE = 13
+"""Bytes. So many at the start of MP4, FLV and the like say what the file is, and not its length."""
 _ROW = np.dtype(
-    [(name, float) for name in ("pts", "dts", "position")]
+    [(name, float) for name in ("pts", "dts", "duration", "position")]
     + [(name, bool) for name in ("key", "hidden", "cut")]
 )
 
@@ -38,7 +41,7 @@ def _may_jump(container: Any) -> bool:
 class Packets:
     """A row for each packet of a stream, in the file's order.
 
-    `pts` and `dts` are seconds or NaN. A `hidden` packet is trimmed off by an edit list.
+    `pts`, `dts` and `duration` are seconds or NaN. A `hidden` packet is cut by an edit list.
     """
 
     rows: np.ndarray
@@ -47,6 +50,8 @@ class Packets:
     tick: float
     missing: float
     """The seconds that the header claims beyond those that are there."""
+    followed: bool
+    """Whether a second file was appended, which the demuxer does not reach."""
 
     @classmethod
     def of(cls, stream: Any, path: Path, frames: int | None) -> "Packets":
@@ -66,16 +71,21 @@ class Packets:
                     whole = False
                     return
                 shown += (bool(shown) or packet.is_keyframe) and not packet.is_discard
-                numbers = (np.nan if n is None else n for n in (packet.pts, packet.dts, packet.pos))
+                stated = packet.pts, packet.dts, packet.duration, packet.pos
+                numbers = (np.nan if n is None else n for n in stated)
                 yield *numbers, packet.is_keyframe, packet.is_discard, packet.is_corrupt
 
         table = np.fromiter(rows(), _ROW)
-        table["pts"] *= tick
-        table["dts"] *= tick
+        for name in ("pts", "dts", "duration"):
+            table[name] *= tick
         pieces = _pieces(table, _may_jump(container))
         for start in np.flatnonzero(np.diff(pieces)) + 1:
             _mend_join(table[max(0, start - _REORDERED) : start], table[start:], stream)
-        return cls(table, pieces, tick, _missing(stream, path, table, end) if whole else 0.0)
+        # Only a header tells where a file should end.
+        if not (whole and len(table)) or is_raw(container) or _may_jump(container):
+            return cls(table, pieces, tick, 0.0, False)
+        missing = _missing(stream, path, table, end)
+        return cls(table, pieces, tick, missing, _is_followed(path, table["position"][-1]))
 
     def order(self) -> np.ndarray:
         """The packet of each frame, if each gives one and their times can be believed."""
@@ -123,6 +133,13 @@ class Packets:
         known = np.append(times, times[-1] + np.median(steps))[distinct]
         return np.interp(numbers[:-1], numbers[distinct], known)
 
+    def paced_times(self, origins: np.ndarray) -> np.ndarray | None:
+        """`times` for a bare stream, which has no clock but may change its rate on the way."""
+        steps = self.rows["duration"][origins.min() :]
+        if len(origins) < 2 or not steps.min() > 0 or np.ptp(steps) < 2 * self.tick:
+            return None
+        return np.append(0, np.cumsum(steps))[np.sort(origins) - origins.min()]
+
 
 def _pieces(rows: np.ndarray, may_jump: bool) -> np.ndarray:
     # A key frame is shown after all that precedes it.
@@ -145,11 +162,17 @@ def _mend_join(before: np.ndarray, after: np.ndarray, stream: Any) -> None:
         before["pts"][last] = 2 * before["dts"][-1] - before["dts"][-2]
 
 
+def _is_followed(path: Path, last: float) -> bool:
+    """Whether the file's first bytes come again after its packet at the position `last`."""
+    if not last > 0:
+        return False
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return data.find(data[:_SIGNATURE], int(last) + 1) > 0
+
+
 def _missing(stream: Any, path: Path, rows: np.ndarray, end: float) -> float:
     """Counts of frames prove nothing: edit lists hide some, and AVI counts the dropped ones."""
     container = stream.container
-    if is_raw(container) or _may_jump(container) or len(rows) < 1:
-        return 0.0
     claimed, step = (container.duration or 0) / av.time_base, 1 / float(stream.guessed_rate or 25)
     indexed = "mp4" in container.format.name
     if container.format.name == "avi":

@@ -1,5 +1,6 @@
 """Frames from a video file, an animation, a folder of images, an array file, or several such."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -46,7 +47,8 @@ class VideoReader:
             raise ValueError("the list of files is empty")
         self.path, self._downscale = path[0].parent if isinstance(path, list) else path, downscale
         self.notes: list[str] = []
-        with reading(self.path):
+        self._is_list = isinstance(path, list)
+        with self._reading():
             self._source = source = (
                 joining.of_paths(path, variable, frames, self.notes)
                 if isinstance(path, list)
@@ -71,16 +73,18 @@ class VideoReader:
         self.times: list[float] | None = None if even else (self.seconds - self.seconds[0]).tolist()
         if source.is_video:
             self.note_assumed_rate()
-        if (filmed := source.filmed_rate) and not rate:
-            self.notes.append(
-                f"it plays at {steady:.4g} frames a second but was filmed at {filmed:g}; "
-                f"--rate {filmed:g} gives the real times"
-            )
+        if source.rate_note and not rate:
+            self.notes.append(source.rate_note)
 
     def note_assumed_rate(self) -> None:
         """Add to the `notes` that the times are a guess, if so. A video file has this note."""
         note = f"it states no frame rate, so {DEFAULT_RATE:g} a second is assumed; --rate sets it"
-        self.notes += [note] * (not self.has_rate and note not in self.notes)
+        if not self.has_rate and note not in self.notes:
+            self.notes.append(note)
+
+    def _reading(self) -> contextlib.AbstractContextManager[None]:
+        """Each file of a list names itself in its errors."""
+        return contextlib.nullcontext() if self._is_list else reading(self.path)
 
     def _intact(self, chosen: range) -> Sequence[int]:
         damaged, count, indices = self._source.damaged, self._source.count, chosen
@@ -114,7 +118,7 @@ class VideoReader:
         indices = [self.indices[position] for position in positions]
         if any(later <= earlier for earlier, later in itertools.pairwise(indices)):
             raise ValueError("the positions of the frames must rise")
-        with reading(self.path):
+        with self._reading():
             for index, frame in zip(indices, self._source.frames(indices), strict=True):
                 yield _shrunk(self._conforming(index, frame), self._downscale)
 

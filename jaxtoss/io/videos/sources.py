@@ -10,6 +10,7 @@ from PIL import Image, ImageSequence
 
 from jaxtoss.io import calibration, images
 from jaxtoss.io.arrays import open_array, open_contents, sole_variable
+from jaxtoss.io.arrays.contents import text
 from jaxtoss.io.calibration import Calibration, Timing
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.stored import View
@@ -41,8 +42,8 @@ class Source:
     """Such as "640x480", if it is known without reading a frame."""
     is_video: bool = False
     """Whether a player would show it at some rate, even if it states none."""
-    filmed_rate: float | None = None
-    """That of the camera, if it is known to differ from the `rate` at which the file plays."""
+    rate_note: str | None = None
+    """Why the stated `rate` may not be the camera's."""
 
     def timed(self, timing: Timing) -> "Source":
         """With the rate and the times that are stated."""
@@ -125,7 +126,7 @@ def of_array_file(path: Path, variable: str | None) -> Source:
         for axis, name in enumerate(frames.dimensions[:3]):
             if (found := contents.find(name, size=frames.shape[axis])) and found.numeric:
                 values = found.read().ravel() * np.ravel(found.attributes.get("scale_factor", 1))
-                axes[axis] = values.astype(float), str(found.attributes.get("units", ""))
+                axes[axis] = values.astype(float), text(found.attributes.get("units", ""))
     (times, unit), down, across = axes
     pixel = calibration.grid_calibration(*across, *down)
     source = dataclasses.replace(source, files=tuple(files), calibration=pixel)

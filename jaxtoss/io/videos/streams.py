@@ -26,6 +26,8 @@ _PROBE = 32
 """The first frames, which are always decoded to see that each packet gives one."""
 _LEAST_JUMP = 8
 """Frames. Fewer are decoded sooner than jumped over."""
+_SLOWEST_CLOCK = 1000
+"""Ticks a second. An encoder of uneven frames puts its clock where a bare stream has its rate."""
 
 
 @dataclasses.dataclass
@@ -140,8 +142,11 @@ def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str])
     if len(spoiled) == len(film.origins):
         notes.append("no key frame is intact, so the frames that are used may show the damage")
         spoiled = list(survey.flagged)
-    times = None if raw else packets.times(origins, survey.rate or DEFAULT_RATE)
-    notes += _time_notes(packets, origins, times)
+    if not raw:
+        times = packets.times(origins, survey.rate or DEFAULT_RATE)
+    else:
+        times = packets.paced_times(origins) if survey.rate else None
+    notes += _time_notes(packets, origins, None if raw else times)
     return Source(
         lambda wanted: appearance.pictures(film.frames(places[wanted].tolist())),
         len(origins),
@@ -153,7 +158,7 @@ def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str])
         white=appearance.white,
         size=appearance.size,
         is_video=True,
-        filmed_rate=filmed,
+        rate_note=_rate_note(survey.rate, filmed, raw),
     )
 
 
@@ -207,6 +212,11 @@ def _time_notes(packets: Packets, origins: np.ndarray, times: np.ndarray | None)
             f"the header claims {packets.missing:.3g} s more than the {len(origins)} frames that "
             "are there; the file may be truncated"
         )
+    if packets.followed:
+        yield (
+            f"a second video is appended after its {len(origins)} frames, and is not read; give "
+            "the pieces as several inputs"
+        )
     if times is not None and len(joins := np.flatnonzero(np.diff(packets.pieces[origins]))):
         yield (
             f"its clock jumps at frame {joins[0] + 1}, so it is taken as {len(joins) + 1} pieces "
@@ -219,6 +229,20 @@ def _rate(stream: Any) -> float | None:
     if is_raw(stream.container):
         return float(stream.codec_context.framerate or 0) or None
     return float(stream.average_rate or stream.guessed_rate or 0) or None
+
+
+def _rate_note(rate: float | None, filmed: float | None, raw: bool) -> str | None:
+    if filmed and rate:
+        return (
+            f"it plays at {rate:.4g} frames a second but was filmed at {filmed:g}; "
+            f"--rate {filmed:g} gives the real times"
+        )
+    if raw and rate and rate >= _SLOWEST_CLOCK:
+        return (
+            f"it states {rate:g} frames a second, which may be only the ticks of its encoder's "
+            "clock; --rate sets the rate"
+        )
+    return None
 
 
 def _borne_out(rate: float | None, times: np.ndarray | None) -> float | None:
