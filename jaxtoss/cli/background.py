@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> int:
     places = destinations.Destinations(given, arguments.overwrite)
     if _is_one_recording(arguments):
         parts = arguments.inputs
-        arguments.inputs = [parts[0].parent]
+        arguments.inputs = [_name_in_messages(parts)]
         return destinations.for_each_input(arguments, lambda _: _extract(parts, arguments, places))
     return destinations.for_each_input(arguments, lambda path: _extract(path, arguments, places))
 
@@ -42,10 +42,14 @@ def _is_one_recording(arguments: Namespace) -> bool:
     return len(arguments.inputs) > 1 and not folder and output.suffix.lower() in PICTURE_SUFFIXES
 
 
+def _name_in_messages(source: Path | list[Path]) -> Path:
+    return source if isinstance(source, Path) else Path(f"{source[0]} and {len(source) - 1} more")
+
+
 def _extract(
     source: Path | list[Path], arguments: Namespace, places: destinations.Destinations
 ) -> None:
-    began, path = time.perf_counter(), source if isinstance(source, Path) else source[0].parent
+    began, path = time.perf_counter(), _name_in_messages(source)
     with console.progress(path.name, arguments.quiet) as progress, places.publishing():
         video = _open(source, arguments)
         places.protect(video.files)
@@ -68,9 +72,10 @@ def _extract(
         background_outputs.write_layers(video, found, outputs, report, progress)
         seconds = time.perf_counter() - began
         if report and outputs.report:
-            facts = {"input": path, "output": outputs.image, "method": solver.name, **found.facts}
+            facts = {"input": video.path, "output": outputs.image, "method": solver.name}
+            facts |= found.facts | ({"files": source} if isinstance(source, list) else {})
             facts |= {"shape": video.shape, "seconds": seconds, "notes": video.notes}
-            report.write(outputs.report, found.background, facts)
+            report.write(outputs.report, found.background, path.absolute().name, facts)
     console.warn(path, dict.fromkeys(video.notes))
     if not arguments.quiet:
         count, height, width = video.shape[:3]
@@ -111,10 +116,7 @@ def _check_memory(video: io.VideoReader, method: str, memory: float) -> None:
 
 
 def _with_fixed_weights(
-    video: io.VideoReader,
-    solver: methods.Solver,
-    progress: console.Progress,
-    memory: float,
+    video: io.VideoReader, solver: methods.Solver, progress: console.Progress, memory: float
 ) -> Found:
     solve, signed, facts, unit = solver.reporting_to(progress), None, {}, 1.0
     if solver.name in _PER_PIXEL:

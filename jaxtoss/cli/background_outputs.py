@@ -76,6 +76,8 @@ def claim(
         names = _mask_names(video)
         places.claim([masks / name for name in names], _MASK_BYTES * len(video), new_folder=True)
     if objects := further(arguments.objects, ".csv"):
+        if objects.suffix.lower() not in (".csv", ".txt", ""):
+            raise ValueError(f"--objects writes a .csv file, not {objects.suffix}")
         reserve([objects], _TABLE_BYTES * len(video))
     if report := further(arguments.report, ""):
         files = [report / name for name in background_report.BACKGROUND_FILES]
@@ -163,6 +165,11 @@ def write_layers(
             from jaxtoss.video.objects import Tracker
 
             tracker = Tracker(shape=video.stored_shape)
+            if found.facts.get("camera_moved"):
+                video.notes.append(
+                    "positions are in each frame's own pixels, so the paths include the camera's "
+                    "motion"
+                )
         objects, last_scene = [], None
         for position, (foreground, mask, scene) in enumerate(found.layers):
             if foregrounds:

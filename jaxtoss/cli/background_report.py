@@ -85,11 +85,13 @@ class Report:
                 track.points = track.points[::2]
         self._points = sum(len(track.points) for track in self._tracks.values())
 
-    def write(self, folder: Path, background: np.ndarray, facts: dict[str, Any]) -> None:
+    def write(
+        self, folder: Path, background: np.ndarray, title: str, facts: dict[str, Any]
+    ) -> None:
         """The figures, and the summary with these `facts`."""
         from jaxtoss import plot
 
-        video, title = self._video, facts["input"].absolute().name
+        video = self._video
         frames, background = video.read(self.shown) / video.white, background / video.white
         samples = [
             (video.indices[position], frame, *layers)

@@ -111,7 +111,9 @@ def tiff_calibration(file: Any, series: int) -> Calibration | None:
     if (pixels := _ome_pixels(file, series)) is not None:
         width, height = (_number(pixels.get(f"PhysicalSize{axis}")) for axis in "XY")
         unit, other = (pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XY")
-        found.append(Calibration(width, height * _ratio(other, unit) if height > 0 else width, unit))
+        found.append(
+            Calibration(width, height * _ratio(other, unit) if height > 0 else width, unit)
+        )
     if lsm := file.lsm_metadata:
         width, height = (1e6 * _number(lsm.get(f"VoxelSize{axis}")) for axis in "XY")
         found.append(Calibration(width, height, "µm"))

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 import tifffile
 import xarray
-from scipy import ndimage
 
 from jaxtoss import io
-from jaxtoss.cli import background_report
+from jaxtoss.cli import background, background_report
 
 MEDIAN = "-o out.png --method median"
 
@@ -76,7 +75,7 @@ def test_a_calibrated_stack_keeps_its_units_or_says_so(run, clip, monkeypatch):
     said = run(f"{line} -o a.png --masks m.zarr").err
     assert said.count("\n") == 1 and "a.png cannot hold the pixel size of 0.5 um" in said
     masks = xarray.open_zarr("m.zarr", chunks=None).masks
-    assert masks.frame.values.tolist() == [*range(1, 24, 2)] and masks.x[3] == 1.5
+    assert masks.frame.values.tolist() == [*range(1, 24, 2)] and masks.x[3] == 6.5 / 4
     assert np.allclose(masks.time, 300 * masks.frame)
     assert np.array_equal(masks, io.read_video("m.tif")) and masks.any()
 
@@ -107,13 +106,40 @@ def test_several_files_with_one_image_as_output_are_one_recording(run, clip):
     }
 
 
+@pytest.mark.parametrize(("flags", "passes"), [("", 1), ("--masks m.tif --objects o.csv", 2)])
+def test_frames_are_read_only_for_what_is_asked(run, clip, monkeypatch, flags, passes):
+    read, frames_at = [], io.VideoReader.frames_at
+
+    def counting(video, positions):
+        read.extend(positions)
+        return frames_at(video, positions)
+
+    monkeypatch.setattr(io.VideoReader, "frames_at", counting)
+    run(f"background in.mkv {MEDIAN} {flags}")
+    assert read == [*range(24)] * passes
+
+
+def test_a_missing_part_is_named(refused, clip):
+    said = refused(f"background in.mkv gone.mkv {MEDIAN}")
+    assert said.endswith("in.mkv and 1 more: gone.mkv: no such file or folder\n")
+
+
+def test_paths_under_a_moving_camera_get_a_note(run, clip, monkeypatch):
+    fit = background._with_fixed_weights
+    monkeypatch.setattr(
+        background, "_with_fixed_weights", lambda *a: fit(*a)._replace(facts={"camera_moved": True})
+    )
+    assert "include the camera's motion" in run(f"background in.mkv {MEDIAN} --objects o.csv").err
+
+
 @pytest.mark.parametrize(
     ("flags", "status", "cause"),
     [
         ("--masks m.gif", 1, "not to .gif"),
         ("--masks in.mkv --overwrite", 1, "never replaced"),
-        ("--objects out.png", 1, "written twice"),
+        ("--masks a.tif --foreground a.tif", 1, "written twice"),
         ("--objects no/objects.csv", 1, "does not exist"),
+        ("--objects objects.xlsx", 1, "not .xlsx"),
         ("--masks m --mask-format tif", 1, "several inputs"),
         *((f"--rate {rate}", 2, "frames a second") for rate in ("0", "1/0", "nan", "fast", "3/")),
     ],
@@ -143,18 +169,15 @@ def test_the_report_has_the_paths_and_the_activity(run, clip, monkeypatch):
     assert (largest["frames"], largest["mean_area"], largest["path_length"]) == (24, 64, 46)
 
 
-def test_the_path_of_the_mouse_is_that_of_its_dark_body(run, data):
-    path, frames = data / "recordings/mouse.mp4", slice(300, 1500)
-    run(f"background {path} -o out.png --frames 300:1500 --downscale 2 --objects objects.csv")
+def test_the_mouse_is_one_object_where_its_dark_body_is(run, data):
+    path = data / "recordings/mouse.mp4"
+    run(f"background {path} {MEDIAN} --frames 8250:8550:3 --downscale 4 --objects objects.csv")
     rows = np.sort(table(), order=["frame", "area"])[::-1]
     rows = rows[np.unique(rows["frame"], return_index=True)[1]]
-    grey = io.read_video(path, frames=frames, downscale=2)[..., 1]
-    limit, centres = 0.62 * np.median(grey[::20], axis=0), []
-    for frame in grey:
-        labels, _ = ndimage.label(ndimage.binary_opening(frame < limit, np.ones((3, 3))))
-        largest = 1 + np.bincount(labels[labels > 0])[1:].argmax()
-        centres.append(np.mean(np.nonzero(labels == largest), axis=1))
-    reference = np.hypot(*np.diff(centres, axis=0).T)
-    steps = np.hypot(np.diff(rows["x"]), np.diff(rows["y"])) / 2
-    assert len(steps) == len(reference) and steps.sum() == pytest.approx(reference.sum(), rel=0.08)
-    assert (steps > 5).sum() <= (reference > 5).sum() * 60 / 34
+    grey = io.read_video(path, frames=slice(8250, 8550, 3))[..., 1]
+    limit = 0.62 * np.median(grey[::10], axis=0)
+    y, x = np.transpose([np.median(np.nonzero(frame < limit), axis=1) for frame in grey])
+    assert rows["frame"].tolist() == [*range(8250, 8550, 3)] and len(set(rows["object"])) == 1
+    assert rows["time"] == pytest.approx(rows["frame"] / 30)
+    distances = np.hypot(rows["x"] - x, rows["y"] - y)
+    assert np.median(distances) < 4 and distances.max() < 25  # Its body is 50 pixels long.

@@ -42,7 +42,7 @@ def mask_file(path: Path, video: VideoReader, slowdown: float = 1) -> Iterator[A
         elif suffix in TIFF_SUFFIXES:
             rate = video.rate if video.has_rate else None
             size = math.prod(video.shape[:3])
-            writer = writing.stack(draft, look, video.calibration, rate, compressed_from=size)
+            writer = writing.stack(draft, look, video.calibration, rate, mask_bytes=size)
         else:
             times = video.times and [slowdown * time for time in video.times]
             writer = writing.encoder(draft, video.rate / slowdown, times, look, exact_grey=True)
@@ -58,10 +58,14 @@ def _store(path: Path, video: VideoReader) -> Iterator[Append]:
     count, height, width = shape = video.shape[:3]
     block = np.empty((min(count, max(1, _CHUNK_BYTES // (height * width))), height, width), "u1")
     axes = [("frame", "time", np.array(video.indices), {})]
-    axes += [("time", "time", video.seconds, {"units": "s"})] * video.has_rate
+    if video.has_rate:
+        axes.append(("time", "time", video.seconds, {"units": "s"}))
     if pixel := video.calibration:
-        axes += [("y", "y", pixel.height * np.arange(height), {"units": pixel.unit})]
-        axes += [("x", "x", pixel.width * np.arange(width), {"units": pixel.unit})]
+        sides = zip("yx", shape[1:], video.stored_shape, (pixel.height, pixel.width), strict=False)
+        for name, length, stored, step in sides:
+            # From the centre of the file's first pixel, as in the table of objects.
+            centres = step * (np.arange(length) + 0.5 - 0.5 * length / stored)
+            axes.append((name, name, centres, {"units": pixel.unit}))
     variables = [Variable(name, v.shape, True, v.view, (axis,), own) for name, axis, v, own in axes]
     own = {"coordinates": "frame"}
     variables.append(Variable("masks", shape, True, block.view, ("time", "y", "x"), own))

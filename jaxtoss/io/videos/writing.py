@@ -33,7 +33,8 @@ LOSSLESS_CODECS = {
 MOST_BITS = {".mp4": 10, ".mov": 10, ".avi": 10, ".mkv": 16, ".webm": 8, ".gif": 8}
 EXACT_SUFFIXES = (".npy", *TIFF_SUFFIXES)
 _BT601, _MATRICES = 6, {1: "ITU709", 9: "BT2020"}
-_CLASSIC_TIFF_BYTES = 2**31
+_CLASSIC_MASK_BYTES = 3 * 2**32
+"""Even masks of pure noise deflate to under a quarter, so these fit the 4 GB of a classic TIFF."""
 _ROOM_FOR_COUNTS = 32
 Append = Callable[[np.ndarray], None]
 
@@ -123,9 +124,9 @@ def stack(
     look: Look,
     calibration: Calibration | None,
     rate: float | None,
-    compressed_from: int | None = None,
+    mask_bytes: int | None = None,
 ) -> Iterator[Append]:
-    """Frames into a TIFF stack, which is compressed if `compressed_from` tells their bytes."""
+    """Frames into a TIFF stack, which is compressed if they are masks of `mask_bytes` in all."""
     import tifffile
 
     count = 0
@@ -137,7 +138,7 @@ def stack(
             options["description"] = (
                 imagej_description(0, calibration, rate) + " " * _ROOM_FOR_COUNTS
             )
-        if compressed_from:
+        if mask_bytes:
             options |= {"shape": frame.shape, "dtype": frame.dtype, "rowsperstrip": len(frame)}
             file.write(iter([deflated(frame)]), compression="zlib", **options)
         else:
@@ -145,7 +146,7 @@ def stack(
         count += 1
 
     # ImageJ opens no BigTIFF by itself.
-    big = not compressed_from or compressed_from > _CLASSIC_TIFF_BYTES
+    big = not mask_bytes or mask_bytes > _CLASSIC_MASK_BYTES
     with tifffile.TiffWriter(path, bigtiff=big) as file:
         yield store
     tifffile.tiffcomment(path, imagej_description(count, calibration, rate))
