@@ -99,6 +99,38 @@ def test_only_the_chosen_images_of_a_folder_are_opened(tmp_path, monkeypatch):
     assert opened == {"0.png", "21.png", "26.png"}
 
 
+@pytest.mark.parametrize(
+    ("frames", "cause"), [(slice(5, 2), "chosen by 5:2"), (slice(70, 80), "its 60 frames")]
+)
+def test_an_empty_choice_is_refused(tmp_path, frames, cause):
+    with pytest.raises(ValueError, match=cause):
+        io.open_video(film(tmp_path / "a.mp4", options=GROUPS), frames=frames)
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv"])
+def test_the_last_frames_of_a_cut_file_are_sound(tmp_path, name):
+    path = film(tmp_path / name, 120, options={"g": "12"}, muxer={"movflags": "faststart"})
+    whole, raw = played(path)[0], path.read_bytes()
+    for length in range(len(raw) * 3 // 4, len(raw) * 7 // 8, 97):
+        path.write_bytes(raw[:length])
+        video = io.open_video(path, frames=slice(-6, None))
+        assert np.array_equal(video.read(), whole[np.rint(30 * video.seconds).astype(int)])
+
+
+@pytest.mark.parametrize("packet", range(48, 55))
+def test_frames_around_a_refused_packet_keep_their_numbers(tmp_path, packet):
+    path = film(tmp_path / "a.mp4", 80, options={"g": "12", "bf": "3"})
+    whole, raw = played(path)[0], bytearray(path.read_bytes())
+    with av.open(str(path)) as file:
+        start = list(file.demux(video=0))[packet].pos
+    raw[start : start + 4] = b"\x7f" * 4  # The length of its first unit.
+    path.write_bytes(raw)
+    video = io.open_video(path)
+    assert 80 - 2 * 12 <= len(video) < 80  # At most the groups on either side are lost.
+    assert np.array_equal(video.read(), whole[video.indices])
+    assert video.seconds == pytest.approx(np.divide(video.indices, 30))
+
+
 def test_positions_must_rise(tmp_path):
     with pytest.raises(ValueError, match="must rise"):
         io.open_video(film(tmp_path / "a.mp4", 5)).read([3, 1])

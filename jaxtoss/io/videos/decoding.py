@@ -15,6 +15,8 @@ from av.video.reformatter import VideoReformatter
 
 from jaxtoss.io.images import Look, upright
 
+REORDERED = 16
+"""The most frames by which the order of decoding departs from that of showing."""
 _DAMAGE = re.compile(r"CRC mismatch|error (dc|count|y=)|bad vlc|overread \d\d")
 # Before version 19, PyAV refuses a file whose title is not UTF-8 unless it is told otherwise.
 _LENIENT: dict[str, Any] = (
@@ -77,24 +79,37 @@ def demuxed(container: Any, *streams: Any) -> Iterator[Any]:
 def decoded(stream: Any, packets: Iterable[tuple[int, Any]]) -> Iterator[Decoded]:
     """The frames of numbered packets, in the order in which they are shown."""
     complaints, number = set(), 0
+    # The decoder refuses a packet at once, while it still holds frames that are shown before it.
+    lost: dict[int, int | None] = {}
 
     def decode(packet: Any) -> Iterator[Decoded]:
         try:
             with _listening() as said:
                 frames = stream.codec_context.decode(packet)
         except FFmpegError:
-            yield Decoded(None, number, True)
+            lost[number] = None if packet is None else packet.pts
             return
         if any(_DAMAGE.search(message) for _, _, message in said):
             complaints.add(number)
         for frame in frames:
             (origin,) = frame.opaque or (number,)
+            for early in [n for n, pts in lost.items() if _precedes(n, pts, origin, frame.pts)]:
+                del lost[early]
+                yield Decoded(None, early, True)
             yield Decoded(frame, origin, frame.is_corrupt or origin in complaints)
 
     for number, packet in packets:
         packet.opaque = [number]
         yield from decode(packet)
     yield from decode(None)  # The decoder still holds a few frames.
+    yield from (Decoded(None, last, True) for last in lost)
+
+
+def _precedes(packet: int, pts: int | None, other: int, other_pts: int | None) -> bool:
+    """Whether one packet's frame is shown before another's."""
+    if pts is None or other_pts is None or abs(packet - other) > REORDERED:
+        return packet < other
+    return pts < other_pts
 
 
 @contextlib.contextmanager

@@ -10,13 +10,11 @@ from typing import Any
 import av
 import numpy as np
 
-from jaxtoss.io.videos.decoding import demuxed
+from jaxtoss.io.videos.decoding import REORDERED, demuxed
 
 _FLAGS: Any = av.format.Flags  # pyright: ignore[reportAttributeAccessIssue]
 _LONGEST_PAUSE = 10.0
 """Seconds, and also frames. In a broadcast stream FFmpeg too takes a longer one for a new clock."""
-_REORDERED = 16
-"""The most frames by which the order of decoding departs from that of showing."""
 _IN_PLACE = 0.9
 """The share of frames that must come in the order of their times, for that order to count."""
 _SIGNATURE = 13
@@ -80,7 +78,7 @@ class Packets:
             table[name] *= tick
         pieces = _pieces(table, _may_jump(container))
         for start in np.flatnonzero(np.diff(pieces)) + 1:
-            _mend_join(table[max(0, start - _REORDERED) : start], table[start:], stream)
+            _mend_join(table[max(0, start - REORDERED) : start], table[start:], stream)
         # Only a header tells where a file should end.
         if not (whole and len(table)) or is_raw(container) or _may_jump(container):
             return cls(table, pieces, tick, 0.0, False)

@@ -15,7 +15,7 @@ from jaxtoss.io.images import look_of, white_of
 from jaxtoss.io.staging import PathLike
 from jaxtoss.io.values import cast
 from jaxtoss.io.videos import joining
-from jaxtoss.io.videos.sources import DEFAULT_RATE
+from jaxtoss.io.videos.sources import DEFAULT_RATE, stop_of
 from jaxtoss.io.windows import ALL
 
 
@@ -41,6 +41,8 @@ class VideoReader:
             raise ValueError(f"downscale must be 1 or more (2 halves each side), got {downscale}")
         if frames.step is not None and frames.step < 1:
             raise ValueError(f"the step between frames must be 1 or more, got {frames.step}")
+        if (stop := stop_of(frames)) is not None and stop <= (frames.start or 0):
+            raise ValueError(f"none of the frames is chosen by {frames.start or 0}:{stop}")
         if rate is not None and not 0 < rate < np.inf:
             raise ValueError(f"rate must be above 0 frames a second, got {rate}")
         if path == []:
