@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_REQUIREMENTS = {"xarray": "xarray", "distributed": '"dask[distributed]"'}
+_REQUIREMENTS = {"xarray": "xarray", "distributed": '"dask[distributed]"', "rsciio": "rosettasciio"}
 
 
 def require(module: str, purpose: str) -> Any:
@@ -13,5 +13,5 @@ def require(module: str, purpose: str) -> Any:
     except ModuleNotFoundError as error:
         raise ImportError(
             f"{purpose} needs {error.name or module}; install it with: "
-            f"python -m pip install {_REQUIREMENTS[module]}"
+            f"python -m pip install {_REQUIREMENTS[module.partition('.')[0]]}"
         ) from None

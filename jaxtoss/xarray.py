@@ -11,7 +11,7 @@ from jaxtoss._extras import require
 from jaxtoss.hsi import auto as engine
 from jaxtoss.hsi.auto.grid import tile_for
 from jaxtoss.io.cubes.choosing import ACROSS, SPECTRAL
-from jaxtoss.io.values import holds
+from jaxtoss.io.labelled import has_marks, like, with_nan, within_range
 from jaxtoss.tiling import arrays
 from jaxtoss.tiling.engine import BY_BAND, is_restore
 
@@ -27,9 +27,6 @@ _SPATIAL = re.compile(
 )
 _TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
 _COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
-_NODATA = ("_FillValue", "missing_value", "nodata")
-# The rest of an encoding tells how the old values were packed, which the new need not fit.
-_LASTING_ENCODING = ("grid_mapping", "coordinates")
 
 
 def restore(
@@ -42,9 +39,10 @@ def restore(
 ) -> "DataArray":
     """Restore a cube of three dimensions in any order, with the values of `jaxtoss.restore`.
 
-    The result has the input's dimensions, coordinates, attributes and name. NaN and the value of
-    a `_FillValue`, `missing_value` or `nodata` attribute stay where they are. Integers become
-    floats. Of a Dask-backed cube, in any chunks, only a sample is read, and the result is lazy.
+    The result has the input's dimensions, coordinates, attributes and name. NaN, the value of
+    a `_FillValue`, `missing_value` or `nodata` attribute, and values outside a `valid_range` stay
+    where they are. Integers become floats.
+    Of a Dask-backed cube, in any chunks, only a sample is read, and the result is lazy.
     What the self-check finds is a warning, which a lazy result gives when it is computed.
 
     Args:
@@ -66,15 +64,16 @@ def restore(
     bands = _dimension(cube, [*cube.dims], band_dim, "band_dim", SPECTRAL)
     ordered = cube.transpose(*_image_dimensions(cube, bands), bands)
     stored: Any = ordered.data if ordered.chunks else ordered.to_numpy()
-    values, marked = _with_nan(stored, cube)
+    values, marked = with_nan(stored, cube)
     solve, tile = engine.restore if solve is None else solve, tile or tile_for(values.shape)
     route = arrays.restore_lazily if ordered.chunks else arrays.restore_array
     clean: Any = route(values, tile, functools.partial(_for_bands, solve, settings))
+    clean = within_range(clean, cube)
     if marked is not None:
         if ordered.chunks:
             marked, stored = marked.rechunk(clean.chunks), stored.rechunk(clean.chunks)
         clean = np.where(marked, stored, clean)
-    return _like(ordered, clean).transpose(*cube.dims)
+    return like(ordered, clean).transpose(*cube.dims)
 
 
 def background(
@@ -113,14 +112,14 @@ def background(
     ordered = video.transpose(time, *_image_dimensions(video, time, *channels), *channels)
     clip, empty = ordered.to_numpy(), False
     first = clip[0]
-    if clip.dtype.kind == "f" or _fill_values(video):
-        clip, empty = _without_gaps(_with_nan(clip, video)[0])
+    if clip.dtype.kind == "f" or has_marks(video):
+        clip, empty = _without_gaps(with_nan(clip, video)[0])
     settings.setdefault("masks", False)
     picture = np.asarray(auto.background(clip, **settings).background)
     picture = np.where(empty, first, picture).astype(np.promote_types(first.dtype, np.float32))
     along_time = [name for name, values in video.coords.items() if time in values.dims]
     frame = ordered.drop_vars(along_time).isel({time: 0})
-    return _like(frame, picture).transpose(*others)
+    return like(frame, picture).transpose(*others)
 
 
 def _check(array: Any, ranks: tuple[int, ...], expected: str) -> None:
@@ -164,20 +163,6 @@ def _image_dimensions(array: "DataArray", *others: Hashable) -> list[Hashable]:
     return image[::-1] if ACROSS.fullmatch(str(image[0])) else image
 
 
-def _fill_values(array: "DataArray") -> list[float]:
-    stated = (np.ravel(array.attrs.get(name, ())) for name in _NODATA)
-    return [float(v) for values in stated if values.dtype.kind in "iuf" for v in values if v == v]
-
-
-def _with_nan(stored: Any, array: "DataArray") -> tuple[Any, Any]:
-    """`stored` as floats with NaN for the fill values of `array`, and where any of those were."""
-    values = stored.astype(np.promote_types(stored.dtype, np.float32), copy=False)
-    if not (fills := _fill_values(array)):
-        return values, None
-    marked = functools.reduce(np.logical_or, (holds(stored, value) for value in fills))
-    return np.where(marked, values.dtype.type("nan"), values), marked
-
-
 def _without_gaps(clip: np.ndarray) -> tuple[np.ndarray, Any]:
     """The clip with each pixel's median in its gaps, and the pixels that have nothing but gaps."""
     gaps = ~np.isfinite(clip)
@@ -201,9 +186,3 @@ def _for_bands(
     return functools.partial(
         solve, **settings | {n: np.asarray(settings[n])[fitted] for n in by_band}
     )
-
-
-def _like(template: "DataArray", values: Any) -> "DataArray":
-    result = template.copy(deep=False, data=values)
-    result.encoding = {k: v for k, v in template.encoding.items() if k in _LASTING_ENCODING}
-    return result

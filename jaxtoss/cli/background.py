@@ -82,9 +82,9 @@ def _extract(
         used = found.facts.get("frames_fitted", count)
         frames = f"{count} frames" if used == count else f"{used} of {count} frames"
         origin = arguments.fit or frames
-        print(f"{outputs.image}: {width}x{height} pixels, from {origin}, {seconds:.1f} s")
+        console.tell(f"{outputs.image}: {width}x{height} pixels, from {origin}, {seconds:.1f} s")
         if outputs.objects:
-            print(
+            console.tell(
                 f"{outputs.objects}: objects that touch are one, and may part under other numbers"
             )
 

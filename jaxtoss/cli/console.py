@@ -1,4 +1,4 @@
-"""One-line messages and the progress bar, all on standard error."""
+"""One-line messages and the progress bar."""
 
 import bisect
 import contextlib
@@ -13,10 +13,19 @@ from pathlib import Path
 from typing import Any
 
 
+def one_line(text: str) -> str:
+    """`text` without the line breaks and control characters that a file may have put into it."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
 def say(message: str) -> None:
-    """Print one line, whatever characters a file has put into it."""
-    line = "".join(c if c.isprintable() else "?" for c in " ".join(message.split()))
-    print(f"jaxtoss: {line}", file=sys.stderr, flush=True)
+    """Print one line on standard error."""
+    print(f"jaxtoss: {one_line(message)}", file=sys.stderr, flush=True)
+
+
+def tell(result: str) -> None:
+    """Print one line on standard output."""
+    print(one_line(result))
 
 
 def warn(path: Path, notes: Iterable[str]) -> None:
@@ -95,7 +104,7 @@ def progress(name: str, quiet: bool) -> Iterator[Progress]:
         yield Progress()
         return
     bars = _bars()
-    task = bars.add_task(name, total=1, stage="reading")
+    task = bars.add_task(one_line(name), total=1, stage="reading")
     bars.start()
     try:
         yield Progress(lambda share, stage: bars.update(task, completed=share, stage=stage))

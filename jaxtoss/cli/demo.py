@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> int:
         io.write_image(draft / "background.png", background)
         plot.save(plot.background(samples, background / 255), draft / "clip.png")
     if not arguments.quiet:
-        print("\n".join(map(str, files)))
+        print("\n".join(console.one_line(str(file)) for file in files))
     return 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtoss import io
 from jaxtoss.cli import values
 from jaxtoss.cli.flags.noise import STRIPES
-from jaxtoss.io.text import read_numbers
+from jaxtoss.io.tables import read_numbers
 from jaxtoss.tiling.engine import BY_BAND
 
 _CORRELATIONS = ("band_correlation", "pixel_correlation")

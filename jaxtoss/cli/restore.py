@@ -16,12 +16,14 @@ from jaxtoss.cli import (
     console,
     destinations,
     findings,
+    laboratory,
     methods,
     report,
     restore_files,
     restore_workers,
 )
 from jaxtoss.cli.overrides import for_bands, read_overrides
+from jaxtoss.io.cubes.reading import files_behind
 from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.memory import cube_memory, in_words, restore_memory
@@ -52,10 +54,11 @@ def _restore(
     settings: dict[str, str],
     cluster: Any,
 ) -> None:
-    began = time.perf_counter()
+    began, (path, arguments) = time.perf_counter(), laboratory.capture(path, arguments)
     with contextlib.ExitStack() as last, places.publishing(), contextlib.ExitStack() as stack:
         reader = restore_files.open_input(path, arguments, stack)
-        places.protect(reader.files)
+        named = map(files_behind, restore_files.flag_inputs(arguments))
+        places.protect([*reader.files, *(file for files in named for file in files)])
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
         tile = _tile(reader, arguments, notes)
@@ -98,7 +101,7 @@ def _restore(
             report.write_restoration(outputs.report, watched, summary, facts)
     console.warn(path, notes[told:])
     if not arguments.quiet:
-        print(_in_one_line(facts, summary, run.resumed))
+        console.tell(_in_one_line(facts, summary, run.resumed))
 
 
 def _tile(reader: io.CubeReader, arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:

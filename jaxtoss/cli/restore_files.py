@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtoss import io, tiling
-from jaxtoss.cli import destinations, report
-from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
+from jaxtoss.cli import destinations, laboratory, report
 from jaxtoss.io.cubes import writing
 from jaxtoss.io.cubes.reading import open_mask
-from jaxtoss.io.formats import DATA_SUFFIXES, detect_format
-from jaxtoss.io.stored import View
+from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.tiling.engine import BY_BAND
 from jaxtoss.tiling.references import Reflectance
 from jaxtoss.tiling.sources import CUBE, FURTHER
 
+FILE_FLAGS = ("mask", *laboratory.FLAGS, "fit")
 # A fit takes less than this for each band.
 _FIT_BYTES = 1000
 
@@ -37,16 +36,20 @@ class Outputs(NamedTuple):
 
 def flag_inputs(arguments: Namespace) -> list[Path]:
     """Every file besides the cubes that is named to be read, by a flag or under --set."""
-    texts = [str(getattr(arguments, name)) for name in BY_BAND] + [*dict(arguments.set).values()]
+    texts = [str(getattr(arguments, name)) for name in (*BY_BAND, "panel")]
+    texts += dict(arguments.set).values()
     listed = [Path(text) for text in texts if len(text) < 255 and Path(text).is_file()]
-    named = arguments.mask, arguments.dark, arguments.white, arguments.fit
+    named = (getattr(arguments, name) for name in FILE_FLAGS)
     return [*filter(None, named), *listed]
 
 
 def open_input(path: Path, arguments: Namespace, stack: ExitStack) -> io.CubeReader:
     """The cube of a file, as the flags choose and orient it."""
     layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
-    return stack.enter_context(io.open_cube(path, **layout))
+    reader = stack.enter_context(io.open_cube(path, **layout))
+    if reader.dtype == bool:
+        raise ValueError("it holds the type bool, as a mask does, and so no noise to remove")
+    return reader
 
 
 def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) -> tiling.Scene:
@@ -61,27 +64,8 @@ def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) ->
         good[[band for run in arguments.bad_bands for band in run]] = False
         metadata = dataclasses.replace(metadata, good_bands=tuple(good.tolist()))
     mask = arguments.mask and open_mask(arguments.mask, reader, stack)
-    dark, white = (p and _reference(p, reader, stack) for p in (arguments.dark, arguments.white))
-    references = tiling.References(reader.shape, dark, white) if dark or white else None
-    if references and (unlit := np.flatnonzero(~references.lit_bands).tolist()):
-        reader.notes.append(f"the white equals the dark in the bands {unlit}, which become nodata")
+    references = laboratory.references(reader, arguments, stack)
     return tiling.Scene(reader, mask, arguments.missing, metadata, references)
-
-
-def _reference(path: Path, cube: io.CubeReader, stack: ExitStack) -> io.CubeReader:
-    """A cube laid out like the input, or a bare array of (width, bands) or (bands,)."""
-    format = detect_format(path)
-    if format == "npy" and (rank := len((array := open_array(path, stack)).shape)) < 3:
-        frame = View(array, (*[None] * (3 - rank), *range(rank)))
-        return io.CubeReader(frame, io.Metadata(), (path,), format)
-    alike = format in ARRAY_FORMATS and format == detect_format(cube.files[0])
-    axes = cube.stored_axes if alike and len(cube.stored_axes or ()) == 3 else None
-    frames = stack.enter_context(io.open_cube(path, band_axis=axes[2] if axes else None))
-    for name in ("wavelengths", "scales", "offsets"):
-        own, theirs = getattr(frames.metadata, name), getattr(cube.metadata, name)
-        if own and theirs and len(own) == len(theirs) and not np.allclose(own, theirs, 1e-3, 0):
-            cube.notes.append(f"the reference {path.name} states other {name} than the cube")
-    return frames
 
 
 def claim(

@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxtoss import __version__, io, tiling
 from jaxtoss.cli import cache, console, restore_files
+from jaxtoss.cli.restore_files import FILE_FLAGS
 from jaxtoss.io.cubes.reading import files_behind
 from jaxtoss.io.cubes.writing import storable
 from jaxtoss.tiling.cubes import Run
@@ -24,7 +25,6 @@ _NO_EFFECT_ON_VALUES = (
     "command", "inputs", "output", "format", "report", "mat73", "overwrite", "quiet", "memory",
     "tile", "workers", "scheduler", "owns_process", "save_fit", "repairs",
 )  # fmt: skip
-_FILES = ("mask", "dark", "white", "fit")
 
 
 @contextlib.contextmanager
@@ -45,8 +45,10 @@ def cluster_of(arguments: Namespace) -> Iterator[Any]:
 
 def opener(path: Path, reader: io.CubeReader, arguments: Namespace) -> functools.partial:
     """How a worker, whose working folder is another, opens the same scene."""
-    files = {name: file.absolute() for name in _FILES if (file := getattr(arguments, name))}
+    files = {name: file.absolute() for name in FILE_FLAGS if (file := getattr(arguments, name))}
     flags = Namespace(**vars(arguments) | files | {"inputs": ()})
+    if flags.panel and os.path.isfile(flags.panel):
+        flags.panel = os.path.abspath(flags.panel)
     return functools.partial(_open, path.absolute(), flags, _stamp(reader.files))
 
 
@@ -89,7 +91,7 @@ def plan(
 def _identity(reader: io.CubeReader, scene: tiling.Scene, arguments: Namespace) -> dict[str, str]:
     """All that the restored values depend on but the tile, under the names that a user knows."""
     flags = {n: v for n, v in vars(arguments).items() if n not in _NO_EFFECT_ON_VALUES}
-    flags |= {name: bool(flags[name]) or None for name in flags.keys() & {*FURTHER, *_FILES}}
+    flags |= {name: bool(flags[name]) or None for name in flags.keys() & {*FURTHER, *FILE_FLAGS}}
     survey = scene.survey
     ranges = _digest(b"".join(part.tobytes() for part in (survey.counts, survey.low, survey.high)))
     further = (files_behind(file) for file in restore_files.flag_inputs(arguments))

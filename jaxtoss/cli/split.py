@@ -71,7 +71,9 @@ def run(arguments: Namespace) -> int:
     if not arguments.quiet:
         inside, outside = (np.square(part, dtype=np.float64).sum() for part in parts)
         share = inside / (inside + outside) if inside else 0
-        print(f"{arguments.output}: the dominant part of {x.shape} holds {share:.2%} of the energy")
+        console.tell(
+            f"{arguments.output}: the dominant part of {x.shape} holds {share:.2%} of the energy"
+        )
     return 0
 
 

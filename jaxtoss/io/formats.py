@@ -1,5 +1,6 @@
 """Which format a file has, and which files go with it."""
 
+import zipfile
 from pathlib import Path
 
 from jaxtoss.io.staging import is_store
@@ -7,6 +8,13 @@ from jaxtoss.io.staging import is_store
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi")
 """Those of an ENVI data file."""
 _OTHER_DATA_SUFFIXES = (".cube", ".hyspex", ".rfl", ".rad", ".ref", ".float", ".flt", ".gz")
+INSTRUMENTS = {
+    ".wdf": "renishaw", ".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".bcf": "bruker",
+    ".spd": "edax", ".pts": "jeol", ".emi": "tia", ".ser": "tia", ".rpl": "ripple",
+    ".sur": "digitalsurf", ".tvf": "trivista", ".elid": "phenom",
+}  # fmt: skip
+"""RosettaSciIO's reader for each suffix."""
+ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\3\4": "npz",
@@ -38,9 +46,20 @@ def detect_format(path: Path) -> str | None:
         return "envi"
     if signed == "matlab" and start[124:] in (b"\0\2IM", b"\2\0MI"):
         return "matlab73"
-    if path.name.lower().endswith((".fits.gz", ".fit.gz")):
+    if path.name.lower().endswith((".fits.gz", ".fit.gz", ".fts.gz")):
         return "fits"
+    if signed == "npz" and zipfile.is_zipfile(path) and zarr_root(path) is not None:
+        return "zarr"
+    if suffix in INSTRUMENTS and not signed:
+        return "instrument"
     return signed or _BY_SUFFIX.get(suffix) or ("envi" if header_of(path) else None)
+
+
+def zarr_root(archive: Path) -> str | None:
+    """The folder inside a zip file at which a Zarr store begins, if it holds one."""
+    with zipfile.ZipFile(archive) as file:
+        parts = [name.rpartition("/") for name in file.namelist()]
+    return min((folder for folder, _, name in parts if name in ZARR_ROOTS), key=len, default=None)
 
 
 def header_of(data: Path) -> Path | None:

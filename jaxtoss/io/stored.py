@@ -13,7 +13,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxtoss.io.values import cast, fits, holds
-from jaxtoss.io.windows import Stored, Window, bounded, extent, load, strips
+from jaxtoss.io.windows import Stored, Window, blocks, bounded, chunks_of, extent, load, strips
+
+_COPIED = 1 << 23
+# In bytes. Reading past less than this between two rows of a window is quicker than seeking.
+_SKIPPED = 4096
 
 
 def _in_file_order(block: np.ndarray) -> np.ndarray:
@@ -66,7 +70,8 @@ class RawArray:
         """Stretches of the file: their index in the window, position, buffer and wanted part."""
         size, rank = extent(window), len(self.shape)
         cut = max((axis for axis in range(rank) if size[axis] < self.shape[axis]), default=0)
-        cut = min(cut, max(1, rank - 2))
+        if (self.shape[-1] - size[-1]) * self.dtype.itemsize < _SKIPPED:
+            cut = min(cut, max(1, rank - 2))
         run = np.empty((*size[cut : cut + 1], *self.shape[cut + 1 :]), self.dtype)
         part = (slice(None), *window[cut + 1 :])[:rank]
         steps = [math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(rank)]
@@ -97,6 +102,7 @@ class View:
         stored = range(len(array.shape))
         self.axes = tuple(reversed(stored) if axes is None else axes)
         self.shape = tuple(1 if axis is None else array.shape[axis] for axis in self.axes)
+        self.chunks = tuple(1 if axis is None else chunks_of(array)[axis] for axis in self.axes)
         self._order = [axis for axis in dict.fromkeys((*self.axes, *stored)) if axis is not None]
 
     def __getitem__(self, window: Window) -> np.ndarray:
@@ -114,6 +120,18 @@ class View:
             part = given.get(axis) or slice(index := self.at.get(axis, 0), index + 1)
             parts.append(slice(n - part.stop, n - part.start) if axis in self.flipped else part)
         return tuple(parts)
+
+
+class Cropped:
+    """A window of an array, without reading it."""
+
+    def __init__(self, array: Stored, window: Window) -> None:
+        self.array, self.dtype, self._window = array, array.dtype, bounded(window, array.shape)
+        self.shape = extent(self._window)
+
+    def __getitem__(self, window: Window) -> np.ndarray:
+        parts = zip(bounded(window, self.shape), self._window, strict=True)
+        return self.array[tuple(slice(a.start + b.start, a.stop + b.start) for a, b in parts)]
 
 
 class Folded:
@@ -200,8 +218,10 @@ def free_value(array: Stored, hidden: Hidden, declared: Iterable[float | None]) 
 
 
 def copy(source: Stored, target: Any) -> Any:
-    """Store all of `source` in `target`, a strip at a time."""
-    for window in strips(source.shape):
+    """Store all of `source` in `target`, so that each chunk of either is packed about once."""
+    packed = getattr(target, "shards", None) or chunks_of(target)
+    chunks = packed if math.prod(packed) > 1 else chunks_of(source)
+    for window in blocks(source.shape, chunks, _COPIED):
         target[window] = load(source, window)
     return target
 

@@ -25,31 +25,6 @@ def read_text(path: PathLike) -> str:
         raise ValueError(f"{path} is not readable text: {error}") from None
 
 
-def read_numbers(path: PathLike, column: str) -> list[float]:
-    """The numbers of a text file, under any title, or those of a table's `column`.
-
-    An empty cell, as a report has for a band that was left out, reads as NaN.
-    """
-    lines = [(n, line.strip()) for n, line in enumerate(read_text(path).split("\n"), start=1)]
-    rows = [(n, re.split(r"\s*[,;]\s*|\s+", line)) for n, line in lines if line[:1] not in "#"]
-    if rows and re.match(r"[\"']?(?!nan|inf)[a-zσ]", rows[0][1][0], re.IGNORECASE):
-        titles = [title.strip("\"'").lower() for title in rows.pop(0)[1]]
-        if rows and len(rows[0][1]) == len(titles) > 1:
-            if column not in titles:
-                raise ValueError(f"{path} has no column {column}, only {', '.join(titles)}")
-            rows = [
-                (n, [(*cells, *[""] * len(titles))[titles.index(column)] or "nan"])
-                for n, cells in rows
-            ]
-    numbers = []
-    for n, cells in rows:
-        try:
-            numbers += map(float, filter(None, cells))
-        except ValueError:
-            raise ValueError(f"{path}: line {n} is not numbers: {' '.join(cells)[:40]!r}") from None
-    return numbers
-
-
 def decode(raw: bytes) -> str:
     """The text in `raw`, without a byte-order mark.
 

@@ -43,6 +43,26 @@ def strips(shape: tuple[int, ...], entries: int = 1 << 23, whole: int = 0) -> It
             yield bounded((*(slice(i, i + 1) for i in index), slice(start, start + step)), shape)
 
 
+def chunks_of(array: Any) -> tuple[int, ...]:
+    """The shape of the pieces that an array is packed in, by any library; else single entries."""
+    stated = getattr(array, "chunking", None)  # netCDF4's
+    stated = stated() if callable(stated) else getattr(array, "chunks", None)
+    sides = stated if isinstance(stated, tuple | list) else (1,) * len(array.shape)
+    return tuple(max(min(side, n), 1) for side, n in zip(sides, array.shape, strict=True))
+
+
+def blocks(shape: tuple[int, ...], chunks: tuple[int, ...], entries: int) -> Iterator[Window]:
+    """Windows of whole `chunks` that cover an array, each of one chunk or about `entries`.
+
+    >>> [window[1] for window in blocks((4, 5), (4, 2), 16)]
+    [slice(0, 4, None), slice(4, 5, None)]
+    """
+    grid = tuple(-(-n // side) for n, side in zip(shape, chunks, strict=True))
+    for window in strips(grid, max(entries // math.prod(chunks), 1)):
+        sides = zip(window, chunks, strict=True)
+        yield bounded(tuple(slice(s.start * side, s.stop * side) for s, side in sides), shape)
+
+
 def load(array: Stored, window: Window = ()) -> np.ndarray:
     """A window as a C-ordered array in this machine's byte order."""
     block = array[bounded(window, array.shape)]

@@ -1,6 +1,6 @@
 """A laboratory camera's dark and white references, and the reflectance that they give.
 
-    reflectance = (raw − dark) / (white − dark)
+    reflectance = panel · (raw − dark) / (white − dark) · the white's exposure / the scan's
     white − dark = light(y, x) · spectrum(band) · pattern(y, x, band)
 
 The solver sees (raw − dark) / pattern. That is in counts, where the noise follows the signal
@@ -29,13 +29,30 @@ class References:
 
     One with the cube's height and width applies pixel by pixel. Any other holds the frames of a
     line camera, (frames, width or 1, bands), which are averaged.
+
+    Args:
+        white_dark: The dark at the white's exposure, if that is not `dark`.
+        panel: The white's own reflectance: a number, or one for each band.
+        exposure_ratio: The cube's exposure over the white's.
     """
 
     def __init__(
-        self, shape: tuple[int, ...], dark: CubeSource | None, white: CubeSource | None
+        self,
+        shape: tuple[int, ...],
+        dark: CubeSource | None,
+        white: CubeSource | None,
+        *,
+        white_dark: CubeSource | None = None,
+        panel: ArrayLike = 1,
+        exposure_ratio: float = 1,
     ) -> None:
         self.shape, self.has_white = shape, white is not None
         self._dark, self._white = _Frames("dark", dark, shape), _Frames("white", white, shape)
+        self._white_dark = _Frames("white's dark", white_dark, shape) if white_dark else self._dark
+        panel = np.asarray(panel, np.float32)
+        if panel.shape not in ((), shape[2:]) or not np.all((panel > 0) & np.isfinite(panel)):
+            raise ValueError(f"expected a panel's reflectance above 0, for all or {shape[2]} bands")
+        self._to_unity = np.float32(exposure_ratio) / panel
         self._light, self._spectrum = np.ones((1, 1, 1), np.float32), np.ones(shape[2], np.float32)
         self.lit_bands = np.ones(shape[2], bool)
         """(bands,), False where the white is nowhere above the dark."""
@@ -45,7 +62,7 @@ class References:
     def _separate(self) -> None:
         from scipy import ndimage
 
-        height = max(self._dark.height, self._white.height)
+        height = max(self._white_dark.height, self._white.height)
         parts = [window[0] for window in strips((height, *self.shape[1:]), whole=2)]
         total, count = np.zeros((2, self.shape[2]))
         for span in map(self._span, parts):
@@ -65,16 +82,16 @@ class References:
 
     def _span(self, rows: slice, columns: slice = ALL) -> np.ndarray:
         """white − dark, and zero where that is not positive or not known."""
-        return np.fmax(self._white.read(rows, columns) - self._dark.read(rows, columns), 0)
+        return np.fmax(self._white.read(rows, columns) - self._white_dark.read(rows, columns), 0)
 
     def full_scale(self, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
-        """light · spectrum: the counts that stand for a reflectance of one."""
-        return _part(self._light, rows, columns) * self._spectrum
+        """The counts that stand for a reflectance of one."""
+        return _part(self._light, rows, columns) * (self._spectrum * self._to_unity)
 
     def counts(self, raw: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         """What the solver sees of a window, and where the references make a gap."""
         dark = self._dark.read(rows, columns)
-        scale = self.full_scale(rows, columns)
+        scale = _part(self._light, rows, columns) * self._spectrum
         pattern = self._span(rows, columns) / scale if self.has_white else np.float32(1)
         gaps = np.isnan(dark) | (pattern < _DEAD)
         counts = np.where(gaps, 0, (raw - dark) / np.maximum(pattern, _DEAD)).astype(np.float32)
@@ -103,6 +120,7 @@ class _Frames:
         if source.shape[2] != shape[2] or source.shape[1] not in (1, shape[1]):
             raise ValueError(
                 f"the {name} reference is {source.shape}; expected (frames, {shape[1]}, {shape[2]})"
+                ", or a cropped scan whose header has its x start and wavelengths"
             )
         if source.shape == shape and shape[0] > 1:
             self.height = shape[0]

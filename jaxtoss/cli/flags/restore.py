@@ -36,6 +36,9 @@ def add_restore(commands: Any) -> None:
     add_flag(group, "--mask", "FILE", "1 where observed, 0 at gaps to fill in; 2-D or 3-D", Path)
     add_flag(group, "--dark", "FILE", "a laboratory camera's dark frames, to subtract", Path)
     add_flag(group, "--white", "FILE", "its white reference; the output is then reflectance", Path)
+    add_flag(group, "--white-dark", "FILE", "the dark at the white's exposure", Path)
+    panel = "the white's reflectance: a number, or a table of wavelengths and reflectances"
+    add_flag(group, "--panel", "R", panel)
     group = parser.add_argument_group("output")
     add_flag(
         group, "--dtype", "TYPE", f"{', '.join(_TYPES)} (default: the input's)", choices=_TYPES

@@ -18,6 +18,7 @@ _OPENERS = {
     "netcdf3": "netcdf.open_contents",
     "zarr": "zarr_stores.open_contents",
     "fits": "fits.open_contents",
+    "instrument": "instruments.open_contents",
 }
 ARRAY_FORMATS = tuple(_OPENERS)
 
@@ -27,7 +28,11 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
     if (format := detect_format(path)) not in _OPENERS:
         raise ValueError("its content is not .npy, .npz, MATLAB, HDF5, netCDF, FITS or Zarr")
     module, function = _OPENERS[format].split(".")
-    return getattr(importlib.import_module(f"{__name__}.{module}"), function)(path, stack)
+    contents = getattr(importlib.import_module(f"{__name__}.{module}"), function)(path, stack)
+    if contents.format == "netcdf" and format == "hdf5" and not contents.decodable:
+        # netCDF4 brings codecs of its own.
+        return importlib.import_module(f"{__name__}.netcdf").open_contents(path, stack)
+    return contents
 
 
 def open_array(
@@ -46,6 +51,7 @@ def open_array(
 def sole_variable(contents: Contents, name: str | None) -> Variable:
     """The variable of this name, or else the only one that can be an image."""
     found = [v for v in contents.variables if v.numeric and v.size > 1 and v.name != "footprint"]
+    found = [v for v in found if not v.companion] or found
     found = [v for v in found if sum(n > 1 for n in v.shape) > 1] or found or contents.variables
     found = found if name is None else [contents.named(name)]
     if len(found) != 1 or not found[0].numeric:

@@ -12,6 +12,9 @@ import numpy as np
 from jaxtoss.io.text import decode
 from jaxtoss.io.windows import Stored, load
 
+STATISTICS = re.compile(r"DATA(MIN|MAX|MEAN|MEDN|RMS)$|actual_(range|min|max)$|STATISTICS_", re.I)
+"""The attributes that describe an array's values, and that new values therefore make false."""
+
 
 @dataclasses.dataclass(eq=False)
 class Variable:
@@ -23,6 +26,10 @@ class Variable:
     open: Callable[[], Stored]
     dimensions: tuple[str, ...] = ()
     attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    companion: bool = False
+    """Whether the file says that it only goes with another: as its errors, labels or preview."""
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """What to tell whoever reads it."""
 
     @property
     def key(self) -> str:
@@ -53,6 +60,10 @@ class Contents:
     """Copies the file to a path, with new arrays by name. FITS also takes what to state of them."""
     files: list[Path] = dataclasses.field(default_factory=list)
     """The further files that the opened arrays are read from."""
+    retypes: bool = False
+    """Whether a copy also serves for another type or other metadata, as a new file would not."""
+    decodable: bool = True
+    """Whether the library has the codecs of all the arrays."""
 
     def find(self, *names: str, size: int | None = None) -> Variable | None:
         """The first variable of the first of `names` there is."""

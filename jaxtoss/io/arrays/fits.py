@@ -2,43 +2,71 @@
 
 import contextlib
 import functools
+import gzip
 import re
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 
-from jaxtoss.io.arrays.contents import Contents, Variable
+from jaxtoss.io.arrays import fits_axes
+from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.stored import RawArray, View, scratch
-from jaxtoss.io.windows import Stored
+from jaxtoss.io.windows import Stored, load
 
-_SPECTRAL = re.compile(r"A?WAV|FREQ|ENER|V(ELO|RAD|OPT)|FELO|ZOPT|LAMBDA", re.IGNORECASE)
 _NAMES = {"BUNIT": "units", "BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "nodata"}
 _STRUCTURE = re.compile(r"$|SIMPLE|XTENSION|EXTEND|BITPIX|NAXIS|[PG]COUNT|CHECKSUM|DATASUM")
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _open: Any = fits.open
 
 
 def open_contents(path: Path, stack: ExitStack) -> Contents:
     """The images of the file, by the names or numbers of their extensions."""
+    plain = _without_gzip(path, stack)
     with warnings.catch_warnings(record=True, action="always") as said:
-        whole = functools.partial(_open, path, memmap=False, lazy_load_hdus=False)
+        whole = functools.partial(_open, plain, memmap=False, lazy_load_hdus=False)
         raw = stack.enter_context(whole(do_not_scale_image_data=True))
         scaled = stack.enter_context(whole())
+        for hdu in (*raw, *scaled):
+            _mend(hdu.header)
     if any("truncated" in str(warning.message) for warning in said or ()):
         raise ValueError("the file ends before its data does: it is truncated")
-    names, variables = [hdu.name for hdu in raw], {}
+    names, variables, file = [hdu.name for hdu in raw], {}, stack.enter_context(plain.open("rb"))
     for index, hdu in enumerate(raw):
         if hdu.is_image and hdu.shape:
             name = hdu.name if hdu.name and names.count(hdu.name) == 1 else str(index)
-            variables[index] = _variable(name, hdu, scaled[index])
+            variables[index] = _variable(name, hdu, scaled[index], scaled, file)
     indices = {variable.name: index for index, variable in variables.items()}
-    rewrite = functools.partial(_rewrite, path, indices)
-    return Contents("fits", list(variables.values()), {"": _cards(raw[0].header)}, rewrite)
+    rewrite = functools.partial(_rewrite, plain, indices)
+    groups = {"": _cards(raw[0].header)}
+    return Contents("fits", list(variables.values()), groups, rewrite, retypes=True)
+
+
+def _without_gzip(path: Path, stack: ExitStack) -> Path:
+    """The file, or a temporary one: astropy would unpack it from its start for each row."""
+    with path.open("rb") as file:
+        if file.read(2) != b"\x1f\x8b":
+            return path
+    plain = Path(stack.enter_context(tempfile.TemporaryDirectory()), "plain.fits")
+    with gzip.open(path) as source, plain.open("wb") as target:
+        shutil.copyfileobj(source, target)
+    return plain
+
+
+def _mend(header: Any) -> None:
+    """Make the value of a card that does not parse a string."""
+    for card in header.cards:
+        try:
+            card.value  # noqa: B018
+        except fits.VerifyError:
+            card.verify("silentfix+ignore")
 
 
 def _cards(header: Any) -> dict[str, Any]:
@@ -46,7 +74,7 @@ def _cards(header: Any) -> dict[str, Any]:
     return {key: str(header[key]) for key in names}
 
 
-def _variable(name: str, raw: Any, scaled: Any) -> Variable:
+def _variable(name: str, raw: Any, scaled: Any, hdus: Any, file: IO[bytes]) -> Variable:
     header, rank = raw.header, len(raw.shape)
     check_shape(raw.shape)
     own = _cards(header) | {new: header[key] for key, new in _NAMES.items() if key in header}
@@ -59,35 +87,45 @@ def _variable(name: str, raw: Any, scaled: Any) -> Variable:
         scaled._blank = None  # Or astropy turns the values into floats, to hold NaN.
     if header["BITPIX"] < 0:
         own["nodata"] = np.nan
-    kinds = {n: str(header.get(f"CTYPE{n}", "")) for n in range(1, rank + 1)}
-    long = (n for n in kinds if n > 2 and header[f"NAXIS{n}"] > 1)
-    spectral = next((n for n in kinds if _SPECTRAL.match(kinds[n])), next(long, 3))
-    if rank > 2 and f"CRVAL{spectral}" in header:
-        own |= _spectrum(header, spectral)
-    dimensions = tuple("band" if n == spectral else f"axis{n}" for n in reversed(kinds))
-    section = (scaled if shifted else raw).section
-    return Variable(name, raw.shape, True, lambda: _Section(section), dimensions, own)
+    spectral, notes = fits_axes.spectral_axis(header, rank), []
+    try:
+        own |= fits_axes.centres(header, spectral, hdus) if rank > 2 else {}
+    except ValueError as error:
+        notes.append(str(error))
+    dimensions = tuple("band" if n == spectral else f"axis{n}" for n in range(rank, 0, -1))
+
+    def opened() -> Stored:
+        if isinstance(raw, fits.CompImageHDU):
+            return _Section(scaled if shifted else raw)
+        # astropy's sections would read a window row by row.
+        stored = RawArray(file, raw.shape, _TYPES[header["BITPIX"]], raw.fileinfo()["datLoc"])
+        return _Shifted(stored) if shifted else stored
+
+    return Variable(name, raw.shape, True, opened, dimensions, own, notes=notes)
+
+
+class _Shifted:
+    """Integers of the other signedness: adding half of their range flips their first bit."""
+
+    def __init__(self, array: RawArray) -> None:
+        self.array, self.shape, size = array, array.shape, array.dtype.itemsize
+        self.dtype = np.dtype(f"{'i' if size == 1 else 'u'}{size}")
+
+    def __getitem__(self, window: Any) -> np.ndarray:
+        bits = load(self.array, window).view(f"u{self.dtype.itemsize}")
+        return (bits ^ bits.dtype.type(1 << (8 * bits.itemsize - 1))).view(self.dtype)
 
 
 class _Section:
-    """astropy states a section's type without regard to its scaling."""
+    """A compressed image. astropy states a section's type without regard to its scaling."""
 
-    def __init__(self, section: Any) -> None:
-        self.section, self.shape = section, tuple(section.shape)
-        self.dtype = section[(slice(0, 1),) * len(self.shape)].dtype
+    def __init__(self, image: Any) -> None:
+        self.section, self.shape = image.section, tuple(image.shape)
+        self.dtype = self.section[(slice(0, 1),) * len(self.shape)].dtype
+        self.chunks = tuple(map(int, image.tile_shape))
 
     def __getitem__(self, window: Any) -> np.ndarray:
         return self.section[window]
-
-
-def _spectrum(header: Any, axis: int) -> dict[str, Any]:
-    from astropy.wcs import WCS
-
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError, MemoryError):
-        world: Any = WCS(header, preserve_units=True).sub([axis])
-        centres = world.wcs_pix2world(np.arange(header[f"NAXIS{axis}"]), 0)[0]
-        return {"wavelength": centres, "wavelength_units": header.get(f"CUNIT{axis}", "")}
-    return {}
 
 
 def _mapped(values: RawArray) -> np.ndarray:
@@ -119,13 +157,16 @@ def _rewrite(
         warnings.catch_warnings(action="ignore"),
         _open(path, do_not_scale_image_data=True) as hdus,
     ):
-        summed = any("CHECKSUM" in hdu.header for hdu in hdus)
+        for hdu in hdus:
+            _mend(hdu.header)
+        cards = {key for hdu in hdus for key in hdu.header}
+        summed = "CHECKSUM" in cards or ("DATASUM" in cards and "datasum")
         for name, values in arrays.items():
             old: Any = hdus[indices[name]]
             lossless = {"compression_type": "GZIP_2", "quantize_level": 0}
             packing = lossless if isinstance(old, fits.CompImageHDU) else {}
             header = old.header.copy()
-            for key in ("BSCALE", "BZERO"):
+            for key in ("BSCALE", "BZERO", "DATASUM", *filter(STATISTICS.match, list(header))):
                 header.remove(key, ignore_missing=True)
             new = hdus[indices[name]] = type(old)(_mapped(values), header, **packing)
             new.header.update({"EXTEND": True} if "EXTEND" in old.header else {})

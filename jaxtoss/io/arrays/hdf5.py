@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import io
 import shutil
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jaxtoss.io.arrays.contents import Contents, Variable, text, texts
+from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable, text, texts
 from jaxtoss.io.stored import View, copy
 from jaxtoss.io.windows import Stored
 
@@ -27,7 +28,7 @@ def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Cont
     netcdf = "_NCProperties" in groups[""] or path.suffix.lower() in (".nc", ".nc4")
     format = "hspy" if text(groups[""].get("file_format", "")) == "HyperSpy" else "hdf5"
     found = Contents("matlab" if matlab else "netcdf" if netcdf else format, [], groups)
-    found.rewrite = functools.partial(_rewrite, path, matlab)
+    found.rewrite, found.retypes = functools.partial(_rewrite, path, matlab), format == "hspy"
 
     def visit(name: str, node: Any) -> None:
         if not isinstance(node, h5py.Dataset):
@@ -40,17 +41,19 @@ def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Cont
                 found.variables.append(variable)
 
     file.visititems(visit)
-    if netcdf and not all(_has_filters(file[variable.name]) for variable in found.variables):
-        from jaxtoss.io.arrays import netcdf as by_netcdf4
-
-        return by_netcdf4.open_contents(path, stack)
+    found.decodable = not any(_missing_filter(file[v.name]) for v in found.variables)
     return found
 
 
-def _has_filters(dataset: Any) -> bool:
-    """Whether h5py can decompress it. netCDF4 brings further codecs, such as Zstandard."""
+def _missing_filter(dataset: Any) -> str | None:
+    """A filter that it is packed with and that neither h5py nor hdf5plugin has."""
     steps = dataset.id.get_create_plist()
-    return all(h5py.h5z.filter_avail(steps.get_filter(n)[0]) for n in range(steps.get_nfilters()))
+    for number, _, _, name in map(steps.get_filter, range(steps.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            importlib.import_module("hdf5plugin")  # It registers Blosc, LZ4, Zstandard and more.
+        if not h5py.h5z.filter_avail(number):
+            return f"{number} {text(name)}".strip()
+    return None
 
 
 def open_matlab(path: Path, stack: ExitStack) -> Contents:
@@ -77,6 +80,8 @@ def _variable(name: str, dataset: Any, files: list[Path]) -> Variable:
     numeric = dataset.dtype.kind in "biuf"
 
     def opened() -> Stored:
+        if missing := _missing_filter(dataset):
+            raise ValueError(f"{name} is packed with the HDF5 filter {missing}, which is not here")
         files.extend(_sources(dataset))
         if dataset.is_virtual:
             mapped = sum(part.vspace.get_select_npoints() for part in dataset.virtual_sources())
@@ -160,13 +165,16 @@ def _rewrite(path: Path, matlab: bool, draft: Path, arrays: dict[str, Stored]) -
     with editing(draft) as file:
         for name, values in arrays.items():
             old, retyped = file[name], file[name].dtype.name != values.dtype.name
+            packed = old.id.get_create_plist().get_nfilters() > 0
             # Writing to a virtual or external data set would change the input's own files.
             if old.is_virtual or old.external or retyped:
                 del file[name]
-                packing = {"chunks": old.chunks, "compression": old.compression}
+                packing = {"chunks": old.chunks, "compression": "gzip" if packed else None}
                 file.create_dataset(name, old.shape, values.dtype, **packing).attrs.update(
                     old.attrs
                 )
+            for key in filter(STATISTICS.match, list(file[name].attrs)):
+                del file[name].attrs[key]
             copy(View(values) if matlab else values, file[name])
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 
 from jaxtoss.io.arrays import hdf5
-from jaxtoss.io.arrays.contents import Contents, Variable
+from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.stored import copy
 from jaxtoss.io.windows import Stored
@@ -55,6 +55,8 @@ def _rewrite(path: Path, draft: Path, arrays: dict[str, Stored]) -> None:
     with _writing(draft, "r+") as file:
         file.set_auto_maskandscale(False)
         for name, values in arrays.items():
+            for key in filter(STATISTICS.match, file[name].ncattrs()):
+                file[name].delncattr(key)
             copy(values, file[name])
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import html
 import logging
 import math
 import re
@@ -13,24 +12,25 @@ from contextlib import ExitStack
 from io import BytesIO
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from jaxtoss.io.errors import check_shape, check_size
 from jaxtoss.io.stored import RawArray, View, copy
-from jaxtoss.io.windows import Stored, Window, bounded, extent, load
+from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent, load
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
 """None, LZW, Deflate, PackBits, Deflate again, LZMA and Zstandard."""
 
 
 def is_stack(path: Path) -> bool:
-    """Whether a TIFF has several images, besides overviews and masks; none may be cut off."""
+    """Whether a TIFF is LSM or has several images, overviews and masks aside. None may be cut."""
     stack, notes = False, []
     with contextlib.suppress(ValueError), _listening(notes), tifffile.TiffFile(path) as file:
         full = [s for s in file.series if not s.keyframe.subfiletype & 5]
-        stack = len(full) > 1 or any(s.size > s.keyframe.size for s in full)
+        stack = file.is_lsm or len(full) > 1 or any(s.size > s.keyframe.size for s in full)
     if cut := [note for note in notes if "page offset" in note or "corrupted" in note]:
         raise ValueError(cut[0])
     return stack
@@ -104,9 +104,16 @@ class Stack:
         block, lead = np.empty(extent(window), self.dtype), len(self._grid)
         for index, number in np.ndenumerate(self._numbers[window[:lead]]):
             with warnings.catch_warnings(action="ignore"):  # It reopens a series' other files.
-                plane = self.pages[number].asarray()
-            block[index] = plane.reshape(self.shape[lead:])[window[lead:]]
+                block[index] = _part_of(self.pages[number], self.shape[lead:], window[lead:])
         return block
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """One strip or tile of a page."""
+        if self._raw:
+            return (1,) * len(self.shape)
+        _, height, width, samples = _segment(self.page)
+        return tuple({"Y": height, "X": width, "S": samples}.get(axis, 1) for axis in self.axes)
 
     @functools.cached_property
     def _numbers(self) -> np.ndarray:
@@ -134,14 +141,17 @@ class Stack:
     def channels(self, along: list[str]) -> dict[str, Any]:
         """The names and wavelengths that OME or ImageJ gives to the planes `along` an axis."""
         if self.file.is_ome and along == ["C"]:
-            image = re.split(r"<(?:\w+:)?Image\b", self.file.ome_metadata or "")[1 + self.number]
-            names, centres, units = (
-                re.findall(rf'<(?:\w+:)?Channel\b[^>]* {key}="([^"]*)"', image)
-                for key in ("Name", "EmissionWavelength", "EmissionWavelengthUnit")
-            )
-            units = (*units, "nm")[0] if centres else ""
-            found = {"band_names": names, "wavelength": centres, "wavelength_units": units}
-            return {key: np.vectorize(html.unescape)(v) for key, v in found.items() if v}
+            images = ElementTree.fromstring(self.file.ome_metadata or "").findall("{*}Image")
+            channels = images[self.number].findall(".//{*}Channel")
+            found: dict[str, Any] = {"band_names": [c.get("Name", "") for c in channels]}
+            units = {channel.get("EmissionWavelengthUnit", "nm") for channel in channels}
+            if all(centres := [c.get("EmissionWavelength") for c in channels]) and len(units) == 1:
+                found |= {"wavelength": centres, "wavelength_units": units.pop()}
+            return {key: v for key, v in found.items() if any(v)}
+        ranges = self.file.is_lsm and (self.file.lsm_metadata or {}).get("ChannelWavelength")
+        if along == ["C"] and np.ndim(ranges) == 2 and np.all(ranges):
+            low, high = 1e9 * np.transpose(ranges)
+            return {"wavelength": (low + high) / 2, "fwhm": high - low, "wavelength_units": "nm"}
         labels = (self.file.imagej_metadata or {}).get("Labels")
         return {"band_names": labels} if labels else {}
 
@@ -171,6 +181,38 @@ class Stack:
                     levels = (level[number] for level in self.series[0].levels[1:])
                     for page in (self.pages[number], *levels):
                         _replace(tiff, page, plane.reshape(self.page.shape))
+
+
+def _segment(page: Any) -> tuple[int, int, int, int]:
+    """The (depth, height, width, samples) of a page's strips or tiles."""
+    *_, width, samples = page.shaped
+    if page.is_tiled:
+        return page.tiledepth, page.tilelength, page.tilewidth, samples
+    return 1, page.rowsperstrip, width, samples
+
+
+def _part_of(page: Any, shape: tuple[int, ...], window: Window) -> np.ndarray:
+    """A window of a page of this `shape`, from only the strips or tiles that it touches."""
+    key, file = page.keyframe, page.parent.filehandle
+    if file.closed or len(page.dataoffsets) == 1 or key.imagedepth > 1 or shape != key.shape:
+        return page.asarray().reshape(shape)[window]
+    planes, _, height, _, samples = key.shaped
+    (_, down, across, _), (rows, columns) = _segment(key), (window[key.axes.index(a)] for a in "YX")
+    numbers = np.arange(len(page.dataoffsets)).reshape(planes, -(-height // down), -1)
+    top, left = rows.start // down, columns.start // across
+    numbers = numbers[:, top : -(-rows.stop // down), left : -(-columns.stop // across)]
+    area = np.zeros(
+        (planes, numbers.shape[1] * down, numbers.shape[2] * across, samples), key.dtype
+    )
+    for (plane, i, j), number in np.ndenumerate(numbers):
+        file.seek(page.dataoffsets[number])
+        packed = file.read(page.databytecounts[number]) or None
+        if (values := key.decode(packed, int(number), jpegtables=page.jpegtables)[0]) is not None:
+            area[plane, i * down :, j * across :][: values.shape[1], : values.shape[2]] = values[0]
+    area = area[:, rows.start - top * down :, columns.start - left * across :]
+    area = area[:, : rows.stop - rows.start, : columns.stop - columns.start]
+    kept = tuple(part if axis == "S" else ALL for axis, part in zip(key.axes, window, strict=True))
+    return (area[..., 0] if planes > 1 else area[0] if samples > 1 else area[0, ..., 0])[kept]
 
 
 def _replace(tiff: Any, old: Any, plane: np.ndarray) -> None:

@@ -1,13 +1,14 @@
 """`Metadata` to and from the named values that lie beside a cube in a file of arrays."""
 
 import contextlib
+import dataclasses
 import json
 import re
 from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.arrays.contents import Contents, Variable, simplified, text, texts
+from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable, simplified, text, texts
 from jaxtoss.io.cubes import cf, georeference
 from jaxtoss.io.cubes.choosing import WAVELENGTH_NAMES
 from jaxtoss.io.cubes.cube import Metadata
@@ -28,6 +29,7 @@ NAMES = {
     "crs": ("crs_wkt", "spatial_ref", "coordinate_system_string", "crs", "epsg_code", "epsg"),
     "transform": ("geotransform",),
 }
+_QUANTITY = re.compile(r"^wave(number|length)|energy|^freq|ramanshift|^velocity")
 _JSON_FIELDS = ("tags", "band_tags", "control_points", "rpcs", "colours")
 _STRUCTURAL = ("dimension_list", "_netcdf4coordinates", "_netcdf4dimid", "_ncproperties",
     "grid_mapping", "coordinates", "jaxtoss_version", "jaxtoss_extra", "matlab_class",
@@ -96,6 +98,13 @@ class _Surroundings:
     def text(self, *names: str) -> str | None:
         return next(filter(None, map(text, self.all(*names))), None)
 
+    def units(self) -> str | None:
+        """The cube's own, and not those of a grid mapping or of a group that describes an axis."""
+        above = {k: v for k, v in self.contents.groups.items() if self.cube.name.startswith(k)}
+        near = _Surroundings(self.cube, dataclasses.replace(self.contents, groups=above))
+        near.own = self.cube.attributes
+        return near.text("units")
+
 
 def to_metadata(
     cube: Variable,
@@ -109,7 +118,7 @@ def to_metadata(
     if (version := around.numbers(("jaxtoss_version",), 1)) and version[0] > VERSION:
         raise ValueError("it was written by a newer jaxtoss; upgrade to read it")
     dimensions = [*(cube.dimensions[axis] for axis in axes or () if cube.dimensions), "", "", ""]
-    found: dict[str, Any] = {"variable": cube.name, "units": around.text("units")}
+    found: dict[str, Any] = {"variable": cube.name, "units": around.units()}
     found |= _spectral(around, bands, dimensions[2]) | _radiometric(around, bands)
     found |= _placed(around, dimensions, notes)
     if version and (mask := contents.find("footprint", size=shape[0] * shape[1])):
@@ -118,7 +127,9 @@ def to_metadata(
     found["tags"] = {
         key: ", ".join(texts(value))
         for key, value in (contents.attributes | cube.attributes).items()
-        if simplified(key) not in known and np.asarray(value).dtype.kind != "V"
+        if simplified(key) not in known
+        and not STATISTICS.match(key)
+        and np.asarray(value).dtype.kind != "V"
     }
     extra = json.loads(around.text("jaxtoss_extra") or "{}")
     found["tags"] |= extra.get("tags", {})
@@ -129,19 +140,44 @@ def to_metadata(
 
 
 def _spectral(around: _Surroundings, bands: int, dimension: str) -> dict[str, Any]:
-    axis = around.contents.find(*WAVELENGTH_NAMES, dimension, size=bands)
+    axis = around.contents.find(*NAMES["wavelengths"], size=bands)
+    wavelengths, labels = around.numbers(NAMES["wavelengths"], bands), None
+    if wavelengths is None:
+        axis = _coordinate(around.contents, dimension, bands)
+        wavelengths, labels = _along(axis, bands) if axis else (None, None)
+    elif axis and _numbers(cf.unpacked(axis)) != wavelengths:
+        axis = None  # Its units are those of other numbers.
     described = {simplified(key): value for key, value in axis.attributes.items()} if axis else {}
-    units = text(described.get("units", ""))
-    wavelengths = around.numbers((*NAMES["wavelengths"], *([dimension] if units else [])), bands)
+    units = text(described.get("units", described.get("unit", ""))) if wavelengths else ""
     good = around.numbers(NAMES["good_bands"], bands)
     names = (tuple(texts(value)) for value in around.all(*NAMES["band_names"]))
     return {
         "wavelengths": wavelengths,
-        "wavelength_units": around.text(*NAMES["wavelength_units"]) or units or None,
+        "wavelength_units": units or around.text(*NAMES["wavelength_units"]),
         "fwhm": around.numbers(NAMES["fwhm"], bands),
         "good_bands": good and tuple(map(bool, good)),
-        "band_names": next((listed for listed in names if len(listed) == bands), None),
+        "band_names": next((listed for listed in names if len(listed) == bands), labels),
     }
+
+
+def _coordinate(contents: Contents, dimension: str, bands: int) -> Variable | None:
+    """The values along a dimension: a spectral coordinate on it, or else its own."""
+    lists = [v for v in contents.variables if v.shape in ((bands,), (bands + 1,))]
+    own = [v for v in lists if dimension and v.key == simplified(dimension)]
+    further = [v for v in lists if _QUANTITY.search(v.key) and v.shape == (bands,)]
+    return next(iter([v for v in own if _QUANTITY.search(v.key)] + further + own), None)
+
+
+def _along(axis: Variable, bands: int) -> tuple[tuple[float, ...] | None, tuple[str, ...] | None]:
+    """A coordinate as wavelengths or as names; one that only counts the bands is neither."""
+    if not axis.numeric:
+        return None, tuple(texts(axis.read())) if axis.size == bands else None
+    values = cf.unpacked(axis).astype(float)
+    values = values if len(values) == bands else (values[1:] + values[:-1]) / 2  # Bins' edges.
+    if _QUANTITY.search(axis.key) or "units" in axis.attributes or (values % 1).any():
+        return _numbers(values), None
+    counts = values[0] in (0, 1) and (np.diff(values) == 1).all()
+    return None, None if counts else tuple(f"{value:.0f}" for value in values)
 
 
 def _radiometric(around: _Surroundings, bands: int) -> dict[str, Any]:

@@ -26,7 +26,7 @@ WAVELENGTH_NAMES = (
     "wavelength", "wavelengths", "wavelength_nm", "wl", "wvl", "wave", "waves", "lambda",
     "centralwavelength", "centerwavelength", "bandcenters",
 )  # fmt: skip
-SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|^wv?l$", re.IGNORECASE)
+SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|energy|freq|raman|^wv?l$", re.IGNORECASE)
 ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
 _ANCILLARY = re.compile(
     r"err(or|matrix|$)|uncert|quality|mask(?!ed)|flags?$|footprint|bnds|bounds|(lat|long)itude"
@@ -53,7 +53,14 @@ def choose(
     numeric = [v for v in contents.variables if v.numeric]
     if name and contents.format != "npy":
         names = [name] if any(v.name.endswith(name) for v in numeric) else name.split(",")
-        return [found for part in names for found in _matching(contents, part.strip())]
+        chosen = [found for part in names for found in _matching(contents, part.strip())]
+        notes += [
+            f"{v} goes with another array, which a copy leaves as it is"
+            for v in chosen
+            if v.companion
+        ]
+        return chosen
+    numeric = [v for v in numeric if not v.companion] or numeric
     depths = {v.name: depth for v in numeric if (depth := _depth(v.shape, grid))}
     cubes = [v for v in numeric if v.name in depths]
     candidates = [v for v in cubes if not _ANCILLARY.search(v.key)] or cubes
@@ -95,7 +102,7 @@ def is_plane(variable: Variable) -> bool:
 def _bands(contents: Contents, notes: list[str]) -> list[Variable]:
     """Images on one grid: the longest numbered series, such as Band1 to Band9, or else all."""
     planes = [v for v in contents.variables if v.numeric and is_plane(v) and any(v.dimensions)]
-    planes = [v for v in planes if not _ANCILLARY.search(v.key)]
+    planes = [v for v in planes if not (v.companion or _ANCILLARY.search(v.key))]
     planes = [v for v in planes if v.shape == max(planes, key=lambda v: v.size).shape]
 
     def series(variable: Variable) -> str:
@@ -198,7 +205,7 @@ def _stated_band_axis(shape: tuple[int, ...], names: list[str], contents: Conten
     named = [axis for axis in range(3) if SPECTRAL.search(names[axis])]
     if len(named) == 1:
         return named[0]
-    spatial = re.compile(r"[xy]|lat.*|lon.*|northing|easting", re.IGNORECASE)
+    spatial = re.compile(r"(.*_)?[xy]|[xy]_.*|lat.*|lon.*|northing|easting", re.IGNORECASE)
     others = [axis for axis in range(3) if not spatial.fullmatch(names[axis])]
     if len(others) == 1:
         return others[0]

@@ -10,22 +10,27 @@ from typing import Any
 from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.cubes import attributes, band_folders, cf, choosing, products, rasters
 from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, WriteBack, completed
+from jaxtoss.io.cubes.raster_arrays import still_true
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.stored import View, copy, scratch
+from jaxtoss.io.unpacking import unpacking
 from jaxtoss.io.windows import Stored
 
 Viewer = Callable[[Stored], Stored]
 
 
-def open_contents(path: Path, contents: Contents, notes: list[str], **choice: Any) -> CubeReader:
+def open_contents(
+    path: Path, contents: Contents, stack: ExitStack, notes: list[str], **choice: Any
+) -> CubeReader:
     """The cube that `choice`, the arguments of `read_cube`, leaves."""
     products.restate(contents)
     grid = choice["shape"] or choosing.pixel_grid(contents)
     chosen = choosing.choose(contents, choice["variable"], grid, notes)
-    arrays = {variable.name: variable.open() for variable in chosen}
+    arrays = {variable.name: unpacking(variable.open(), stack) for variable in chosen}
     parts, views = [], []
     for variable in chosen:
         check_shape(variable.shape)
+        notes += variable.notes
         array, around = arrays[variable.name], contents.around(variable)
         if len(chosen) > 1 and choosing.is_plane(variable):
             view, axes = choosing.as_band(variable)
@@ -59,7 +64,7 @@ def open_contents(path: Path, contents: Contents, notes: list[str], **choice: An
             stated = [attributes.from_metadata(changed or metadata)] * (contents.format == "fits")
             contents.rewrite(draft, waiting, *stated)  # pyright: ignore[reportOptionalCall]
         for file in side_files:
-            content = rasters.still_true(file.read_bytes())
+            content = still_true(file.read_bytes())
             Path(f"{draft}{file.name.removeprefix(path.name)}").write_bytes(content)
 
     side_files: list[Path] = []
@@ -76,7 +81,7 @@ def open_contents(path: Path, contents: Contents, notes: list[str], **choice: An
     left = (v for v in large if v not in chosen and len(v.shape) > 1 and v.name != "footprint")
     reader.extras = tuple(variable.name for variable in left)
     if contents.rewrite:
-        reader.write_back = WriteBack(create, choice, contents.format in ("hspy", "fits"))
+        reader.write_back = WriteBack(create, choice, contents.retypes)
     return reader
 
 
@@ -123,7 +128,7 @@ def open_tiff(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
 
     contents = Contents("geotiff", [cube], {}, rewrite if tiff.rewritable else None)
     within = choice | {"variable": None} | ({} if along else {"band_axis": 2})
-    reader = open_contents(path, contents, notes, **within)
+    reader = open_contents(path, contents, stack, notes, **within)
     reader.files, reader.extras = tiff.files, ("the stack's axes and description",)
     if tiff.file.is_geotiff:
         first = rasters.open_raster(path, stack).metadata

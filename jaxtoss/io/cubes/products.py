@@ -1,11 +1,11 @@
-"""What HyperSpy, PRISMA and HDF-EOS say of a cube, restated under the names of `attributes`."""
+"""What HyperSpy, NeXus, PRISMA and HDF-EOS say of a cube, under the names of `attributes`."""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from jaxtoss.io.arrays.contents import Contents, Variable, text
+from jaxtoss.io.arrays.contents import Contents, Variable, text, texts
 from jaxtoss.io.errors import check_shape
 
 
@@ -15,12 +15,14 @@ def restate(contents: Contents) -> None:
     described = text(structure.read()) if structure else ""
     for variable in (v for v in contents.variables if v.numeric and len(v.shape) > 1):
         _hyperspy(variable, contents)
+        _nexus(variable, contents)
         _prisma(variable, contents.groups.get("", {}))
         _hdf_eos(variable, described)
 
 
 def _hyperspy(cube: Variable, contents: Contents) -> None:
     group = cube.name.removesuffix("/data")
+    cube.companion |= contents.format == "hspy" and "metadata/" in group
     axes = [contents.groups.get(f"{group}/axis-{n}", {}) for n in range(len(cube.shape))]
     kinds = [bool(axis.get("navigate")) for axis in axes]
     # The bands are a map's one signal axis, or the one along which a stack of images runs.
@@ -30,13 +32,31 @@ def _hyperspy(cube: Variable, contents: Contents) -> None:
     check_shape(cube.shape)
     cube.dimensions = tuple("band" if n == alone[0] else f"axis{n}" for n in range(len(axes)))
     axis, uneven = axes[alone[0]], f"{group}/axis-{alone[0]}/axis"
-    if "scale" in axis:
-        cube.attributes["wavelength"] = axis["offset"] + axis["scale"] * np.arange(
+    if "scale" in axis and "expression" not in axis:
+        cube.attributes["wavelength"] = axis.get("offset", 0) + axis["scale"] * np.arange(
             cube.shape[alone[0]]
         )
     elif listed := [v.read() for v in contents.variables if v.name == uneven]:
         cube.attributes["wavelength"] = listed[0]
-    cube.attributes["wavelength_units"] = text(axis.get("units", "")).replace("_None_", "")
+    else:
+        cube.notes.append("its signal axis is given by a formula, which is not evaluated")
+        return
+    cube.attributes["wavelength_units"] = text(axis.get("units") or "").replace("_None_", "")
+
+
+def _nexus(cube: Variable, contents: Contents) -> None:
+    """An NXdata group names its signal, and a field of coordinates for each of its axes."""
+    group, _, name = cube.name.rpartition("/")
+    stated = contents.groups.get(group, {})
+    if text(stated.get("NX_class", "")) != "NXdata":
+        return
+    signal = text(stated.get("signal", name if "signal" in cube.attributes else ""))
+    cube.companion |= signal not in ("", name)
+    axes = re.split(
+        r"[\s:,]+", " ".join(texts(stated.get("axes", cube.attributes.get("axes", ""))))
+    )
+    if len(axes) == len(cube.shape):
+        cube.dimensions = tuple("" if axis == "." else axis for axis in axes)
 
 
 def _prisma(cube: Variable, root: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtoss.io.cubes import georeference
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.cubes.gdal import gdal
-from jaxtoss.io.cubes.rasters import BAND_NUMBERS, Raster, lower, still_true
+from jaxtoss.io.cubes.raster_arrays import BAND_NUMBERS, Raster, lower, still_true
 from jaxtoss.io.stored import Marked
 from jaxtoss.io.text import spelled
 from jaxtoss.io.values import fits

@@ -14,11 +14,13 @@ import numpy as np
 from jaxtoss.io.cubes import georeference
 from jaxtoss.io.cubes.cube import CubeReader, Metadata, WriteBack, wavelengths_in_names
 from jaxtoss.io.cubes.gdal import gdal, open_dataset
+from jaxtoss.io.cubes.raster_arrays import BAND_NUMBERS, Raster, lower
+from jaxtoss.io.cubes.raster_writing import create_like
 from jaxtoss.io.errors import check_shape, check_size
 from jaxtoss.io.formats import siblings
 from jaxtoss.io.stored import Marked, free_value
 from jaxtoss.io.text import spelled
-from jaxtoss.io.windows import ALL, Stored, Window, bounded
+from jaxtoss.io.windows import ALL, Stored, bounded
 
 SIDE_FILES = {
     "geotiff": (), "HFA": (), "ISIS3": (), "JP2OpenJPEG": (), "VICAR": (), "PCIDSK": (),
@@ -26,50 +28,12 @@ SIDE_FILES = {
 }  # fmt: skip
 """The drivers that write a raster back, with the suffixes of the further files that they make."""
 _VALID = {"ISIS3": {"uint8": (1, 254), "int16": (-32752, 32767), "uint16": (3, 65522)}}
-# The tags that may hold each field, by lower-case name. The first is the one written.
-BAND_NUMBERS = {
-    "wavelengths": ("wavelength", "central_wavelength", "center_wavelength", "wavelength_nm"),
-    "fwhm": ("fwhm", "bandwidth"),
-    "good_bands": ("bbl", "good_wavelengths"),
-}
 _BAND_NAMES = ("description", "band_name", "name", "long_name")
 _STALE = re.compile(r"statistics_|band_\d+$|tifftag_m..samplevalue|wavelength_units?$", re.I)
 
 
-class Raster:
-    """An open rasterio data set as an array of (height, width, bands)."""
-
-    def __init__(self, dataset: Any) -> None:
-        types = (name.replace("_int16", "64") for name in dataset.dtypes)
-        self.dataset, self.dtype = dataset, np.result_type(*types)
-        self.shape = (dataset.height, dataset.width, dataset.count)
-
-    def __getitem__(self, window: Window) -> np.ndarray:
-        with gdal():
-            place = self._place(window)
-            if len(set(self.dataset.dtypes)) == 1:
-                return self.dataset.read(**place).transpose(1, 2, 0)
-            bands = [self.dataset.read(band, window=place["window"]) for band in place["indexes"]]
-            return np.stack(bands, axis=2, dtype=self.dtype)
-
-    def hidden(self, block: np.ndarray, window: Window) -> np.ndarray:
-        """True where GDAL's mask of each band hides an entry."""
-        with gdal():
-            return self.dataset.read_masks(**self._place(window)).transpose(1, 2, 0) == 0
-
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
-        with gdal():
-            self.dataset.write(block.transpose(2, 0, 1), **self._place(window))
-
-    def _place(self, window: Window) -> dict[str, Any]:
-        *area, bands = ((part.start, part.stop) for part in bounded(window, self.shape))
-        return {"indexes": [band + 1 for band in range(*bands)], "window": tuple(area)}
-
-
 def open_raster(path: Path, stack: ExitStack, part: str | None = None) -> CubeReader:
     """A raster, or of a file that holds several the one whose name ends with `part`."""
-    from jaxtoss.io.cubes.raster_writing import create_like
-
     files, notes = [path], []
     with gdal():
         stack.callback((dataset := open_dataset(path, files)).close)
@@ -110,13 +74,6 @@ def read_side_files(data: Path, cube: Stored) -> tuple[Metadata, list[Path]]:
             Path(folder, "a" + file.name[len(data.name) :].lower()).write_bytes(file.read_bytes())
         with rasterio.open(stand_in) as dataset:
             return _metadata(dataset, [], cube), files
-
-
-def still_true(xml: bytes) -> bytes:
-    """A VRT or side file without what new values outdate: statistics, and the count of bits."""
-    return re.sub(
-        rb'(?s)<MDI key="(STATISTICS_|NBITS).*?</MDI>|<Histograms>.*?</Histograms>', b"", xml
-    )
 
 
 def _data_end(dataset: Any) -> int:
@@ -182,11 +139,6 @@ def _masks(dataset: Any, cube: Stored, good: tuple | None, notes: list[str]) -> 
         "footprint": np.logical_and.reduce(masks) if masks else None,
         "good_bands": good,
     }
-
-
-def lower(tags: dict[str, str]) -> dict[str, str]:
-    """Tags by lower-case name."""
-    return {key.lower(): value for key, value in tags.items()}
 
 
 def _lasting(tags: dict[str, str]) -> dict[str, str]:

@@ -106,7 +106,8 @@ def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
 def _open(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
     format = detect_format(path)
     if format in arrays.ARRAY_FORMATS:
-        return containers.open_contents(path, arrays.open_contents(path, stack), [], **choice)
+        contents = arrays.open_contents(path, stack)
+        return containers.open_contents(path, contents, stack, [], **choice)
     if format == "envi" and (data := _of_other_header(path)):
         path, format = data, "raster"
     if format == "envi":
