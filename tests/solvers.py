@@ -28,6 +28,10 @@ CALLS = {
     "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
     "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2, refit=True), CUBE),
     "restore": (functools.partial(jaxtoss.restore, uncertainty=True), np.tile(CUBE, 3)),
+    "restore with a variance": (
+        lambda x: jaxtoss.restore(x, band_axis=1, variance=x),
+        CUBE[:20, :12].reshape(2, 10, 12, 8),
+    ),
     "video.solve": (video.solve, CLIP),
     "video.solve at rank 2": (functools.partial(video.solve, basis=RAMP, refit=True), CLIP[..., 0]),
     "cube metrics": (lambda x: metrics.score_cube(x, x**2), CUBE),

@@ -38,6 +38,11 @@ class Restoration(Solution):
     """The mode of the split, along which `coefficients` has the rank."""
     repairs: UInt8[Array, "height width bands"] | None = eqx.field(default=None, kw_only=True)
     """Each entry's `Repair`, from `jaxtoss.restore`: 0 where only noise was removed."""
+    eigenvalues: Float[Array, " bands"] | None = eqx.field(default=None, kw_only=True)
+    """From `jaxtoss.restore`, the input's principal variances over the noise's, for a scree plot.
+    Of several tiles, each is the largest."""
+    noise_edge: Array | None = eqx.field(default=None, kw_only=True)
+    """The largest of the `eigenvalues` that noise alone would give."""
 
     @property
     def dominant(self) -> Float[Array, "height width bands"]:

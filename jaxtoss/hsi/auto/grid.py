@@ -76,18 +76,29 @@ def spans(length: int, side: int) -> list[Span]:
     ]
 
 
-def tiles(shape: tuple[int, ...], tile: tuple[int, int] | None) -> list[Tile]:
-    """The tiles of an image, row by row; with no `tile` (height, width), the image as one."""
+def row_spans(height: int, side: int, frames: int = 1) -> list[Span]:
+    """The `spans` of each of so many images that lie one below the other in `height` rows."""
+    each = height // frames
+    return [
+        Span(*(slice(top + part.start, top + part.stop) for part in span))
+        for top, span in itertools.product(range(0, height, each), spans(each, side))
+    ]
+
+
+def tiles(shape: tuple[int, ...], tile: tuple[int, int] | None, frames: int = 1) -> list[Tile]:
+    """The tiles of an image or a series, row by row; with no `tile`, each image as one."""
     height, width = tile or shape[:2]
-    return [Tile(*t) for t in itertools.product(spans(shape[0], height), spans(shape[1], width))]
+    both = row_spans(shape[0], height, frames), spans(shape[1], width)
+    return [Tile(*pair) for pair in itertools.product(*both)]
 
 
-def tile_for(shape: tuple[int, ...]) -> tuple[int, int]:
+def tile_for(shape: tuple[int, ...], frames: int = 1) -> tuple[int, int]:
     """The (height, width) of the tiles of a cube, halo included. Only its shape decides.
 
     >>> tile_for((200, 200, 80)), tile_for((800, 800, 224)), tile_for((10_000, 1, 30))
     ((200, 200), (216, 216), (2016, 1))
     """
+    shape = (shape[0] // frames, *shape[1:])
     side = min(max(math.isqrt(_ENTRIES // shape[2]), _SIDES[0]), _SIDES[1])
     longest = min(side**2 // min(*shape[:2], side), _LONGEST)
 

@@ -5,6 +5,7 @@ accelerator, the same lines are traced.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.platforms import is_on_cpu
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.hsi.auto.estimation.fit import Fit, Screening
-from jaxtoss.hsi.auto.estimation.fitting import fit_blocks
+from jaxtoss.hsi.auto.estimation.fitting import fit_weighted
 from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.solve.findings import bands_in_words
 from jaxtoss.hsi.auto.solve.settings import Settings
@@ -34,18 +35,19 @@ class Job(eqx.Module):
     held: Fit | None
     settings: Settings
 
-    def fit(self, blocks: Tensor) -> Fit:
+    def fit(self, blocks: Tensor, stated: Tensor | None = None) -> Fit:
         """The fit of a scene, from (count, height, width, bands) blocks that are NaN where missing.
 
-        A fit that is held comes back with only its verdicts on this scene renewed.
+        `stated` are the standard deviations that come with them. A fit that is held comes back
+        with only its verdicts on this scene renewed.
         """
-        parts = blocks, self.given, self.held, self.settings.screening
+        parts = blocks, stated, self.given, self.held, self.settings.screening
         # It is small work with many branches, which suits the host whatever the device.
         return (_compiled if is_traced(*jax.tree.leaves(parts)) else _at_once)(_fit, *parts)
 
-    def restore(self, window: Tensor, fit: Fit) -> Restoration:
+    def restore(self, window: Tensor, fit: Fit, stated: Tensor | None = None) -> Restoration:
         """One tile, which is NaN where missing. The result has no `removed` or `coefficients`."""
-        parts = window, fit, self.settings
+        parts = window, stated, fit, self.settings
         if is_on_cpu(window) and not is_traced(*jax.tree.leaves(parts)):
             # Only the call shows whether a caller's prior has closed over a traced value.
             with contextlib.suppress(jax.errors.TracerArrayConversionError):
@@ -62,10 +64,13 @@ def unsuited(fit: Fit) -> str | None:
     return f"the fit does not suit this cube: its noise or its range is far off in {some}; fit anew"
 
 
-def _fit(blocks: Tensor, given: Given, held: Fit | None, screening: Screening) -> Fit:
+def _fit(
+    blocks: Tensor, stated: Tensor | None, given: Given, held: Fit | None, screening: Screening
+) -> Fit:
+    own = fit_weighted(blocks, stated, given if held is None else Given(), screening)
     if held is None:
-        return fit_blocks(blocks, given, screening)
-    own, xp = fit_blocks(blocks, Given(), screening), namespace(blocks)
+        return own
+    xp, held = namespace(blocks), dataclasses.replace(held, calibration=own.calibration)
     told, shown = (fit.noise.variance(own.units.origin[None])[0] for fit in (held, own))
     # A band whose values the fit's units cannot hold is left as it is, like one with no noise.
     reached = abs(own.units.origin - held.units.origin) < 2 * held.units.span

@@ -1,6 +1,7 @@
 """`restore` and `fit`: a whole array, taken through its sample and its tiles."""
 
 import dataclasses
+import operator
 import warnings
 from typing import Any
 
@@ -11,10 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._host.threads import side_by_side
-from jaxtoss._numerics.arrays import check_cube, float_type, is_traced
+from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, constant, dot, namespace
-from jaxtoss._numerics.platforms import is_on_cpu
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto import grid
 from jaxtoss.hsi.auto.arguments import PATCHES, checked_job
@@ -26,7 +26,10 @@ from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.rare import keep_rare
 from jaxtoss.hsi.auto.solve.settings import Prior, ResidualPrior
 from jaxtoss.hsi.auto.solve.tile import joined
+from jaxtoss.hsi.auto.spectra import checked_spectra, unfolded
 from jaxtoss.results import Restoration
+
+_OF_THE_DATA = ("cube", "mask", "variance", "band_axis")
 
 
 def restore(
@@ -55,6 +58,8 @@ def restore(
     uncertainty: bool = False,
     fit: Fit | None = None,
     repair: bool = True,
+    band_axis: int | None = None,
+    variance: ArrayLike | None = None,
 ) -> Restoration:
     """Restore a noisy (height, width, bands) cube in any units, with no settings.
 
@@ -102,10 +107,16 @@ def restore(
         uncertainty: Whether to give each entry's standard error. It takes up to twice as long.
         fit: A result of `jaxtoss.fit`, in place of this cube's own. It brings the whole law.
         repair: Whether to fill gaps and to remove impulses, stripes and dead lines.
+        band_axis: The axis of the bands, which an array that is not 3-D needs (static). With one
+            other axis it is a table or a line of spectra. With more than two it is a series of
+            images, which share one fit; they lie along the last two neighbouring axes, unless
+            those are under half as wide as another two.
+        variance: Each entry's noise variance, up to a factor in each band, as weights. It may lack
+            the bands' axis. An infinite one marks a gap, and zero or NaN an unknown one.
 
     Returns:
-        A `Restoration` in the input's units. Its `basis` has 12 columns unless `rank` or the bands
-        say otherwise; those past the result's `rank` are zero. That `rank` counts all the
+        A `Restoration` in the input's shape and units. Its `basis` has 12 columns unless `rank` or
+        the bands say otherwise; those past the result's `rank` are zero. That `rank` counts all the
         directions that were kept, and so may be larger.
 
     >>> truth = np.ones((48, 1, 1)) * np.outer(np.linspace(1, 2, 48), np.arange(32))
@@ -114,15 +125,15 @@ def restore(
     >>> round(float(result.noise.sigma.mean()), 1), bool(np.std(result.clean - truth) < 0.05)
     (0.1, True)
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
-    data, observed = _observed(cube, mask)
+    keywords = {name: value for name, value in locals().items() if name not in _OF_THE_DATA}
+    data, observed, stated, folding = checked_spectra(cube, mask, variance, band_axis)
     job = checked_job(data.shape[2], data.dtype, with_stripes=True, **keywords)
-    found = job.fit(sample_of(observed))
+    found = job.fit(*sample_of(observed, stated, folding.frames))
     if fit is not None and not is_traced(found.status) and (said := unsuited(found)):
         warnings.warn(said, stacklevel=2)
-    tiles = grid.tiles(data.shape, grid.tile_for(data.shape))
-    result = joined(_each_tile(job, found, observed, tiles), tiles)
-    result, device = _completed(result, data, observed, repair), _device(cube)
+    tiles = grid.tiles(data.shape, grid.tile_for(data.shape, folding.frames), folding.frames)
+    result = joined(_each_tile(job, found, (observed, stated), tiles), tiles)
+    result, device = unfolded(_completed(result, data, observed, repair), folding), _device(cube)
     return jax.tree.map(lambda x: jax.device_put(x, device) if namespace(x) is np else x, result)
 
 
@@ -141,6 +152,8 @@ def fit(
     pixel_correlation: ArrayLike | None = None,
     repeats: bool = True,
     regions: bool = True,
+    band_axis: int | None = None,
+    variance: ArrayLike | None = None,
 ) -> Fit:
     """Learn the noise law and the subspace of a (height, width, bands) cube from a sample of it.
 
@@ -153,9 +166,10 @@ def fit(
     >>> bool(np.std(lower.clean - truth[24:]) < 0.05)
     True
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("cube", "mask")}
-    data, observed = _observed(cube, mask)
-    return checked_job(data.shape[2], data.dtype, **keywords).fit(sample_of(observed))
+    keywords = {name: value for name, value in locals().items() if name not in _OF_THE_DATA}
+    data, observed, stated, folding = checked_spectra(cube, mask, variance, band_axis)
+    job = checked_job(data.shape[2], data.dtype, **keywords)
+    return job.fit(*sample_of(observed, stated, folding.frames))
 
 
 def _device(cube: Any) -> Any:
@@ -164,26 +178,20 @@ def _device(cube: Any) -> Any:
     return next(iter(cube.devices())) if placed and len(cube.devices()) == 1 else None
 
 
-def _observed(cube: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
-    """The cube as floats, and the same with NaN wherever it was not observed."""
-    data, seen = check_cube(cube, mask, nan_ok=True)
-    xp = jnp if is_traced(data, seen) or not is_on_cpu(data) else np
-    data = xp.asarray(data, float_type(data))
-    if seen is None and xp is np and not np.isinf(data).any():
-        return data, data
-    seen = xp.isfinite(data) if seen is None else xp.isfinite(data) & xp.asarray(seen)
-    return data, xp.where(seen, data, np.nan)
+def _each_tile(job: Job, found: Fit, cubes: tuple, tiles: list[grid.Tile]) -> list[Restoration]:
+    """`cubes` are the observed values and their stated standard deviations."""
 
+    def solve(window: tuple) -> Restoration:
+        return job.restore(window[0], found, window[1])
 
-def _each_tile(job: Job, found: Fit, observed: Tensor, tiles: list[grid.Tile]) -> list[Restoration]:
-    windows = [observed[tile.windows[0]] for tile in tiles]
+    windows = [jax.tree.map(operator.itemgetter(tile.windows[0]), cubes) for tile in tiles]
     plain = job.settings.prior is job.settings.residual_prior is None
-    if plain and not is_traced(*jax.tree.leaves((job, found, observed))):
-        return list(side_by_side(lambda window: job.restore(window, found), windows))
-    if len(tiles) == 1 or not is_traced(observed):
-        return [job.restore(window, found) for window in windows]
-    stacked = jax.lax.map(lambda window: job.restore(window, found), jnp.stack(windows))
-    return [jax.tree.map(lambda x, k=k: x[k], stacked) for k in range(len(tiles))]
+    if plain and not is_traced(*jax.tree.leaves((job, found, cubes))):
+        return list(side_by_side(solve, windows))
+    if len(tiles) == 1 or not is_traced(cubes[0]):
+        return list(map(solve, windows))
+    stacked = jax.lax.map(solve, jax.tree.map(lambda *parts: jnp.stack(parts), *windows))
+    return [jax.tree.map(operator.itemgetter(k), stacked) for k in range(len(tiles))]
 
 
 def _completed(result: Restoration, data: Tensor, observed: Tensor, repair: bool) -> Restoration:

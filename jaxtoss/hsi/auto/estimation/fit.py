@@ -66,6 +66,8 @@ class Fit(Solution):
     """How many directions of the sample stand above the noise."""
     units: Units
     bands: Bands
+    calibration: Float[Array, " bands"] | None = eqx.field(default=None, kw_only=True)
+    """With `variance=`, the noise's standard deviation over the one that it states."""
 
     @property
     def basis(self) -> Float[Array, "bands directions"]:

@@ -19,15 +19,47 @@ from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.estimation.impulses import RAREST
 from jaxtoss.hsi.auto.estimation.rounds import fit_law
 from jaxtoss.hsi.auto.estimation.step import Round, Sample
-from jaxtoss.hsi.auto.estimation.survey import WILD, survey
+from jaxtoss.hsi.auto.estimation.survey import WILD, Survey, survey
+from jaxtoss.hsi.auto.estimation.weights import calibration, screened
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
 from jaxtoss.problem import Status
 
 
-def fit_blocks(blocks: Tensor, given: Given, screening: Screening) -> Fit:
-    """The fit of (count, height, width, bands) blocks, which are not finite where missing."""
+def fit_weighted(blocks: Tensor, stated: Tensor | None, given: Given, screening: Screening) -> Fit:
+    """`fit_blocks`, with the law from the entries whose `stated` standard deviations are alike."""
     xp = namespace(blocks)
     blocks = xp.where(xp.isfinite(blocks), blocks, np.nan)
+    if stated is None:
+        return fit_blocks(blocks, given, screening)
+    image, stated = (x.reshape(-1, *blocks.shape[2:]) for x in (blocks, stated))
+    follows, pixels, entries = screened(image, stated)
+    # A few counts tell their own variance better than any file does.
+    counts = survey(image).counts.any()
+    if given.growth is None and all(part is None for part in given.parts):
+        terms = xp.where(follows | counts, np.nan, xp.zeros(image.shape[2], image.dtype))
+        given = dataclasses.replace(given, parts=(None, terms, terms))
+    alike = (pixels & entries) | counts
+    fit = fit_blocks(blocks, given, screening, alike.reshape(blocks.shape))
+
+    def of_all() -> Bands:
+        # The other pixels may be of other materials, whose gaps must be predicted too.
+        whole = fit_blocks(blocks, given, screening).bands
+        return fit.bands._replace(mean=whole.mean, factors=whole.factors)
+
+    partial: Tensor = ~(pixels.all() | counts)
+    bands = if_needed(partial, of_all, fit.bands)
+    factors = calibration(xp.where(alike, image, np.nan), stated, fit.noise)
+    return dataclasses.replace(fit, bands=bands, calibration=xp.where(counts, 0, factors))
+
+
+def fit_blocks(
+    blocks: Tensor, given: Given, screening: Screening, fitted: Tensor | None = None
+) -> Fit:
+    """The fit of (count, height, width, bands) blocks, which are NaN where missing.
+
+    Entries that are not `fitted` only tell each band's range.
+    """
+    xp = namespace(blocks)
     sides = enlargement(blocks) if screening.repeats else xp.ones(blocks.shape[3], np.int32)
 
     def by_band(fit: Fit) -> tuple:
@@ -43,7 +75,11 @@ def fit_blocks(blocks: Tensor, given: Given, screening: Screening) -> Fit:
         return dataclasses.replace(eqx.tree_at(by_band, whole, parts), rank=rank, status=status)
 
     def fit_group(own: Tensor) -> Fit:
-        return _fit_group(xp.where(own[None, None, None], blocks, np.nan), sides, given, screening)
+        group = xp.where(own[None, None, None], blocks, np.nan)
+        image = _image(group, screening)
+        found = survey(image)
+        image = image if fitted is None else _image(xp.where(fitted, group, np.nan), screening)
+        return _fit_image(image, len(blocks), found, sides, given)
 
     return by_resolution(sides, fit_group, join)
 
@@ -56,12 +92,15 @@ def _screened(block: Tensor, screening: Screening) -> Tensor:
     return xp.concatenate([xp.where(dead, np.nan, block), np.nan * block[:1]])
 
 
-def _fit_group(blocks: Tensor, sides: Tensor, given: Given, screening: Screening) -> Fit:
-    xp, dtype = namespace(blocks), float_type(blocks)
+def _image(blocks: Tensor, screening: Screening) -> Tensor:
+    """The screened blocks, one below the other."""
     image = mapped(lambda block: _screened(block, screening), blocks).reshape(-1, *blocks.shape[2:])
     # Whether flat places are chance shows only in all the blocks together.
-    image = xp.where(find_regions(image, screening.regions)[0], np.nan, image)
-    found = survey(image)
+    return namespace(image).where(find_regions(image, screening.regions)[0], np.nan, image)
+
+
+def _fit_image(image: Tensor, blocks: int, found: Survey, sides: Tensor, given: Given) -> Fit:
+    xp, dtype = namespace(image), float_type(image)
     units, limits = found.units, found.limits if given.limits is None else given.limits
     values = units.scaled(image, dtype)
     seen = (abs(values) < WILD) & (units.span > 0)[None, None]
@@ -70,7 +109,7 @@ def _fit_group(blocks: Tensor, sides: Tensor, given: Given, screening: Screening
         units.scaled(xp.where(found.counts, found.least, 0), dtype),
         given.in_units(units, dtype),
     )
-    sample = Sample(values, seen.astype(dtype), coverage, len(blocks), zero, found.counts, own)
+    sample = Sample(values, seen.astype(dtype), coverage, blocks, zero, found.counts, own)
     best, history, steps, moving = fit_law(sample, units.scaled_limits(limits, dtype))
 
     noise, ones = best.noise, 1 + 0 * zero

@@ -23,19 +23,24 @@ _BLOCKS = 24
 _ENOUGH_DATA = 0.5
 
 
-def candidates(shape: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, int], int]:
-    """The (blocks, 2) corners in a cube of `shape`, in order; their size; and how many to take."""
-    height, width, bands = shape
+def candidates(shape: tuple[int, ...], frames: int = 1) -> tuple[np.ndarray, tuple[int, int], int]:
+    """The (blocks, 2) corners in a cube of `shape`, in order; their size; and how many to take.
+
+    The cube may be a series of `frames`, one below the other. A block lies in one of them.
+    """
+    height, width, bands = shape[0] // frames, *shape[1:]
+    starts = height * np.arange(frames)
     pixels = max(_ENTRIES // max(bands, 10), _FEWEST_PIXELS)
-    if height * width <= pixels * 5 // 4:
-        return np.zeros((1, 2), int), (height, width), 1
+    if frames * height * width <= pixels * 5 // 4:
+        return np.stack([starts, 0 * starts], axis=1), (height, width), frames
     side = math.isqrt(pixels // _BLOCKS) // 8 * 8
     longest = side * side // min(height, width, side)
     size = min(height, longest), min(width, longest)
     tops, lefts = (
         np.linspace(0, length - n, length // n).astype(int)
-        for length, n in zip(shape, size, strict=False)
+        for length, n in zip((height, width), size, strict=True)
     )
+    tops = np.add.outer(starts, tops).ravel()
     corners = np.stack(np.meshgrid(tops, lefts, indexing="ij"), axis=2).reshape(-1, 2)
     total, golden = len(corners), (math.sqrt(5) - 1) / 2
     count = min(total, -(-pixels // math.prod(size)))
@@ -52,14 +57,14 @@ def _best(shares: Tensor, count: int) -> Tensor:
 
 
 def choose_blocks(
-    shape: tuple[int, ...], shares: Callable[[list[Area]], Sequence[float]]
+    shape: tuple[int, ...], shares: Callable[[list[Area]], Sequence[float]], frames: int = 1
 ) -> list[Area]:
     """The sample of a cube of `shape`. `shares(areas)` tells which share of their pixels has data.
 
     >>> len(choose_blocks((800, 800, 224), lambda areas: [1] * len(areas)))
     24
     """
-    corners, (height, width), count = candidates(shape)
+    corners, (height, width), count = candidates(shape, frames)
 
     def areas(chosen: np.ndarray) -> list[Area]:
         return [(slice(y, y + height), slice(x, x + width)) for y, x in chosen.tolist()]
@@ -71,15 +76,15 @@ def choose_blocks(
     return areas(corners[_best(found, count)])
 
 
-def sample_of(cube: Tensor) -> Tensor:
-    """(blocks, height, width, bands), from a cube that is not finite where missing."""
-    xp = namespace(cube)
+def sample_of(cube: Tensor, beside: Tensor | None, frames: int) -> tuple[Tensor, Tensor | None]:
+    """(blocks, height, width, bands) of a cube that is not finite where missing, and of another."""
+    xp = namespace(*jax.tree.leaves((cube, beside)))
     if xp is np:
         areas = choose_blocks(
-            cube.shape, lambda at: [np.isfinite(cube[a]).any(2).mean() for a in at]
+            cube.shape, lambda at: [np.isfinite(cube[a]).any(2).mean() for a in at], frames
         )
-        return np.stack([cube[area] for area in areas])
-    corners, size, count = candidates(cube.shape)
+        return jax.tree.map(lambda x: np.stack([x[area] for area in areas]), (cube, beside))
+    corners, size, count = candidates(cube.shape, frames)
 
     def cut(image: Tensor, at: Tensor) -> Tensor:
         return jax.vmap(
@@ -88,4 +93,5 @@ def sample_of(cube: Tensor) -> Tensor:
 
     live = xp.isfinite(cube).any(axis=2, keepdims=True).astype(np.float32)
     corners = xp.asarray(corners, np.int32)
-    return cut(cube, corners[_best(cut(live, corners).mean(axis=(1, 2, 3)), count)])
+    chosen = corners[_best(cut(live, corners).mean(axis=(1, 2, 3)), count)]
+    return jax.tree.map(lambda x: cut(x, chosen), (cube, beside))

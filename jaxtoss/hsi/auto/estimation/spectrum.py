@@ -88,9 +88,14 @@ class Spectrum(NamedTuple):
     """c."""
 
     @property
+    def edge(self) -> Tensor:
+        """The largest eigenvalue that noise alone would give."""
+        return _edge(self.aspect)
+
+    @property
     def rank(self) -> Tensor:
         """How many eigenvalues pass the edge."""
-        return (self.values > _edge(self.aspect)).sum(dtype=np.int32)
+        return (self.values > self.edge).sum(dtype=np.int32)
 
     @property
     def gains(self) -> Tensor:

@@ -78,7 +78,8 @@ def decode(
         scene = law.within_limits(signal)
         expected = if_needed(striped, lambda: law.within_limits(signal + stripes), scene)
         misfit = at.values - expected if known_false(gaps) else (at.values - expected) * usable
-        deviation = law.sigma * xp.sqrt(law.tail_growth(signal, misfit))
+        growth = law.tail_growth(signal, misfit)
+        deviation = law.sigma * xp.sqrt(growth if at.louder is None else growth * at.louder)
         z = misfit / deviation
         peak, none = xp.maximum(z.max(), -z.min()), constant(False, z, bool)
         some = spiky & (peak > spikes.IMPOSSIBLE)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, leading, namespace, pixel_sum
 from jaxtoss.hsi.auto.defects import lines, shared, slanted
+from jaxtoss.hsi.auto.estimation.weights import Weights
 from jaxtoss.hsi.auto.law.noise import Stripes
 from jaxtoss.hsi.auto.law.units import Units
 from jaxtoss.hsi.auto.solve.encode import Encoded
@@ -48,7 +49,11 @@ def all_sizes(encoded: Encoded, found: Shared, span: Tensor) -> Stripes:
 
 
 def find_shared(
-    encoded: Encoded, found: Directions, units: Units, axes: tuple[bool, bool]
+    encoded: Encoded,
+    found: Directions,
+    units: Units,
+    axes: tuple[bool, bool],
+    weights: Weights | None,
 ) -> Shared:
     """Those along the `axes` (columns, rows), and with both of them the slanted ones."""
     (cube, level, coverage, *_), spectrum = encoded, found.sharp
@@ -60,6 +65,7 @@ def find_shared(
     count = xp.maximum(spectrum.rank, found.blurred.rank) + spare
     vectors = leading(spectrum.vectors, count, _IMAGES)
     spectra = dot(vectors.T, spectrum.whitening.backward) / level[0]
+    live = live * weights.quiet if weights else live
     images = project(cube, found, vectors) * live
     above = (found.mean - units.scaled(0 * units.origin, cube.dtype)[None, None]) * coverage.present
     mean = dot(above, dot(spectrum.whitening.forward, vectors))

@@ -29,8 +29,10 @@ from jaxtoss.hsi.auto.estimation.coverage import Coverage, roughly_filled
 from jaxtoss.hsi.auto.estimation.fit import Bands
 from jaxtoss.hsi.auto.estimation.levels import working_level
 from jaxtoss.hsi.auto.estimation.prediction import Predictor
+from jaxtoss.hsi.auto.estimation.weights import Weights
 from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import Noise
+from jaxtoss.hsi.auto.solve.observed import Observed
 
 _MOST_STEPS = 8
 # In noise levels. The steps end when one moves the predictions by less than the first, or by less
@@ -61,10 +63,13 @@ class _State(NamedTuple):
 
 
 def encode(
-    values: Tensor, seen: Tensor, noise: Noise, bands: Bands, axes: tuple[bool, bool]
+    observed: Observed, weights: Weights | None, noise: Noise, bands: Bands, axes: tuple[bool, bool]
 ) -> Encoded:
-    """`values` are zero where not `seen`. Stripes are sought along the `axes`: columns, rows."""
-    xp, law, coverage = namespace(values), Law.of(noise), Coverage.of(seen, values.dtype)
+    """Stripes are sought along the `axes`: columns, rows."""
+    xp, law, louder = namespace(observed.values), Law.of(noise), weights and weights.by_pixel
+    seen = observed.seen & ~weights.noisy if weights else observed.seen
+    values = if_needed(~seen.all(), lambda: xp.where(seen, observed.values, 0), observed.values)
+    coverage = Coverage.of(seen, values.dtype)
     mean, spread, information, borrowed = (
         x[None, None] for x in (bands.mean, bands.spread, bands.information, bands.borrowed)
     )
@@ -81,7 +86,7 @@ def encode(
         tile, seeking = state.tile, any(axes) and not known_false(state.seeking)
         (columns, rows), lined = tile.lines.by_axis(width), tile.lines.offsets.any()
 
-        def strip(core: slice, last: Tensor, live: Tensor, *rest: Tensor) -> tuple:
+        def strip(core: slice, last: Tensor, live: Tensor, louder: Tensor, *rest: Tensor) -> tuple:
             m, last = predictor(last, live, spread, law)[core], last[core]
             values, seen, partial, boost, down, *rows = (x[core] for x in rest)
             seen, contrast = seen.astype(m.dtype), m - predictor.mean
@@ -89,7 +94,8 @@ def encode(
                 lined, lambda: m + lines.stripes_of(columns, Lines(*rows), contrast), m
             )
             expected = if_needed(tile.runs.any(), lambda: expected + partial, expected)
-            entries = weigh(values, seen, expected, spread, law)
+            own = spread if louder is None else spread * xp.sqrt(louder[core])
+            entries = weigh(values, seen, expected, own, law)
             misfit = entries.slope * entries.scale
             errors, hold = entries.trust * misfit, entries.trust * entries.bend
             new = predictor.respond(last, m, errors, hold, 1 / information, boost)
@@ -104,11 +110,11 @@ def encode(
             if not seeking:
                 return (new, None, None), (moved, None)
             # No entry counts as much surer than its band: m has an error in the dark too.
-            weights = seen / at_least(entries.scale / spread, 0.7) ** 2
-            by_row, by_column = lines.part_sums(errors, contrast, weights, power, down, across)
+            surety = seen / at_least(entries.scale / spread, 0.7) ** 2
+            by_row, by_column = lines.part_sums(errors, contrast, surety, power, down, across)
             return (new, misfit, by_row), (moved, by_column)
 
-        parts = tile.working, live, values, seen, tile.partial, coverage.boost, down, *rows
+        parts = tile.working, live, louder, values, seen, tile.partial, coverage.boost, down, *rows
         (working, misfit, by_row), (moved, by_column) = sweep(
             strip, *parts, reach=0 if known_false(borrowed.any()) else 1, rows=8 * seeking
         )
@@ -140,6 +146,7 @@ def encode(
         tile = state.tile
         shown = if_needed(tile.runs.any(), lambda: values - tile.partial, values)
         whole = tile.lines.sizes(power)
+        misfit = misfit * weights.quiet if weights else misfit
         more, found = runs.find_runs(misfit, shown, whole, spread, axes, tile.runs)
 
         def taken() -> tuple[Encoded, Tensor]:

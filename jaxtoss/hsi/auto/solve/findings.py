@@ -47,7 +47,8 @@ class Check(eqx.Module):
         """Whether nothing was found."""
         law = self.overstated | self.understated | self.roughened
         in_bands = law | self.shifted | self.outliers | self.invented
-        return ~((self.structure | self.faint).any(axis=(-2, -1)) | in_bands.any(axis=-1))
+        in_pixels = (self.structure | self.faint).reshape(*in_bands.shape[:-1], -1)
+        return ~(in_pixels.any(axis=-1) | in_bands.any(axis=-1))
 
     def describe(self, bands: np.ndarray | None = None) -> list[str]:
         """Each finding in words, outside `jit`. `bands` are the numbers to call the bands by."""
@@ -71,9 +72,9 @@ class Check(eqx.Module):
 
 
 def place_in_words(pixels: np.ndarray) -> str:
-    """How many of a (height, width) mask's pixels are set, and the box that holds them."""
-    rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
-    box = f"rows {rows[0]}-{rows[-1]}, columns {columns[0]}-{columns[-1]}"
+    """How many of a mask's pixels are set, and the box that holds them."""
+    ends = [f"{along.min()}-{along.max()}" for along in np.nonzero(np.atleast_1d(pixels))]
+    box = "rows {}, columns {}".format(*ends) if len(ends) == 2 else f"[{', '.join(ends)}]"
     return f"{np.count_nonzero(pixels):,} pixels within {box}"
 
 

@@ -13,6 +13,7 @@ from jaxtoss._numerics.branches import either, if_needed, mapped
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
+from jaxtoss.hsi.auto.estimation.weights import Weights
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve import absent, output, split, uncertainty
 from jaxtoss.hsi.auto.solve.check import checked
@@ -55,6 +56,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
 
     cube: Tensor
     """In the input's units, and NaN where missing."""
+    weights: Weights | None
     fit: Fit
     settings: Settings
 
@@ -64,11 +66,14 @@ class SelfTuning(admm.Problem[_State, Restoration]):
 
     def init(self) -> _State:
         fit, noise, settings = self.fit, self._noise, self.settings
-        observed = observed_of(self.cube, fit, settings.screening.regions)
-        encoded = encode(observed.fitted, observed.seen, noise, fit.bands, settings.stripes)
+        observed = observed_of(self.cube, fit, settings.screening.regions, self.weights)
+        louder = self.weights and self.weights.by_pixel
+        encoded = encode(observed, self.weights, noise, fit.bands, settings.stripes)
 
         def directions(tile: Encoded) -> Directions:
-            return find_directions(tile.working, tile.level, noise, fit.bands, tile.coverage)
+            return find_directions(
+                tile.working, tile.level, noise, fit.bands, tile.coverage, louder
+            )
 
         def destriped() -> tuple[Encoded, Directions]:
             cube, _ = sweep(
@@ -79,10 +84,10 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             return new, if_needed(shared.power > 1, lambda: directions(new), found)
 
         found = directions(encoded)
-        shared = find_shared(encoded, found, fit.units, settings.stripes)
+        shared = find_shared(encoded, found, fit.units, settings.stripes, self.weights)
         encoded, found = if_needed(shared.power > 0, destriped, (encoded, found))
         basis, rank = split.choose_basis(found, fit.units, settings)
-        images = split.images_of(encoded, found, basis, noise)
+        images = split.images_of(encoded, found, basis, noise, louder is not None)
         first = uncertainty.probed(images) if settings.uncertainty else images.noisy[None]
         return _State(first, first, images, rank, observed, encoded, shared, found)
 
@@ -127,7 +132,8 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         clean, guessed = absent.predicted(clean, coverage.present, noise.sigma, fit)
         if settings.uncertainty:
             xp, parts = namespace(clean), (copies, images, estimate, clean, encoded, found)
-            variance = xp.where(guessed > 0, guessed, uncertainty.variance_of(*parts, noise, fit))
+            variance = uncertainty.variance_of(*parts, noise, fit, observed.louder)
+            variance = xp.where(guessed > 0, guessed, variance)
             raw = if_needed(left.any(), lambda: noise.variance(clean), variance)
             error = span * xp.sqrt(xp.where(left[None, None], raw, variance))
             error = xp.where(observed.region, 0, error)
@@ -146,4 +152,6 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             check=findings,
             constant=observed.region,
             repairs=repairs,
+            eigenvalues=found.sharp.values,
+            noise_edge=found.sharp.edge,
         )

@@ -8,6 +8,7 @@ from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.estimation.survey import WILD
+from jaxtoss.hsi.auto.estimation.weights import Weights
 
 FARTHEST = 1e4
 """In spans. An entry this far out does not survive the trip through the solve's units."""
@@ -24,15 +25,11 @@ class Observed(NamedTuple):
     """Those of them that are not wild."""
     region: Tensor
     dead: Tensor
-
-    @property
-    def fitted(self) -> Tensor:
-        """The values, and zero where not `seen`."""
-        xp = namespace(self.seen)
-        return if_needed(~self.seen.all(), lambda: xp.where(self.seen, self.values, 0), self.values)
+    louder: Tensor | None
+    """The factor on the law's variance at each entry, if a variance was stated."""
 
 
-def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
+def observed_of(cube: Tensor, fit: Fit, regions: bool, weights: Weights | None) -> Observed:
     """A tile that is NaN where missing, in the units of a `fit`."""
     xp, varies = namespace(cube), (fit.units.span > 0)[None, None]
 
@@ -49,4 +46,6 @@ def observed_of(cube: Tensor, fit: Fit, regions: bool) -> Observed:
     region, dead = find_regions(cube, regions)
     some = compact(region).any() | compact(dead).any() | ~varies.all()
     (values, usable, seen), _ = sweep(strip, cube, region, dead)
-    return Observed(values, usable, seen, region, dead)
+    return Observed(
+        values, usable, seen, region, dead, weights and weights.by_pixel * weights.by_entry
+    )

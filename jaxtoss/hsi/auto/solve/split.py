@@ -71,7 +71,9 @@ def choose_basis(found: Directions, units: Units, settings: Settings) -> tuple[T
     return xp.pad(basis, [(0, 0), (0, spare)]), rank
 
 
-def images_of(encoded: Encoded, found: Directions, basis: Tensor, noise: Noise) -> Images:
+def images_of(
+    encoded: Encoded, found: Directions, basis: Tensor, noise: Noise, weighted: bool
+) -> Images:
     """The working cube in the subspace."""
     xp, live, noisy = (
         namespace(basis),
@@ -79,7 +81,7 @@ def images_of(encoded: Encoded, found: Directions, basis: Tensor, noise: Noise) 
         project(encoded.working, found, basis),
     )
     deviation = if_needed(
-        Law.of(noise).grows,
+        Law.of(noise).grows | weighted,
         lambda: xp.sqrt(variances(found, basis) * live + 1 - live),
         xp.ones_like(noisy),
     )

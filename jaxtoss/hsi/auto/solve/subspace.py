@@ -56,20 +56,29 @@ class Directions(NamedTuple):
 
 
 def find_directions(
-    cube: Tensor, level: Tensor, noise: Noise, bands: Bands, coverage: Coverage
+    cube: Tensor,
+    level: Tensor,
+    noise: Noise,
+    bands: Bands,
+    coverage: Coverage,
+    louder: Tensor | None,
 ) -> Directions:
-    """The spectra of a working `cube` whose noise has this `level` at the typical signal."""
+    """The spectra of a working `cube` whose noise has this `level` at the typical signal.
+
+    A pixel's variance may be `louder` times that.
+    """
     xp, law, live, present = namespace(cube), Law.of(noise), coverage.live, coverage.present
     mean = xp.where(live.any(), coverage.mean(cube), bands.mean[None, None])
     factors = leading(bands.factors, xp.any(bands.factors != 0, axis=0).sum()) * present[0].T
     flattening, stride = Flattening.of(factors, level[0, 0]), 1 + (live.size > _MANY_PIXELS)
 
-    pilot = _pilot(cube, law, live)
+    pilot = _pilot(cube, law, live) if louder is None else _pilot(cube, law, live) * louder
     # Half of a pixel's variance counts as the usual one, or a few dark pixels would decide.
-    weights = live / (1 + last_sum(pilot) / pilot.shape[2])
+    usual = 1 if louder is None else xp.exp(coverage.mean(xp.log(louder)))
+    weights = live / (usual + last_sum(pilot) / pilot.shape[2])
     weights = weights / (coverage.mean(weights) + 1e-9)
 
-    def strip(core: slice, values: Tensor, weight: Tensor) -> tuple[None, tuple]:
+    def strip(core: slice, values: Tensor, weight: Tensor, louder: Tensor) -> tuple[None, tuple]:
         def blurred(x: Tensor, middle: int = 2) -> Tensor:
             x = window_sum(x, (1, middle, 1), (0,))[core][::stride]
             return window_sum(x, (1, middle, 1), (1,))[:, ::stride] / (middle + 2) ** 2
@@ -78,12 +87,13 @@ def find_directions(
         # Beside a gap or the image's edge, the blur holds a smaller share of noise.
         blur, share = blurred(rows), blurred(weight, 4)
         growth = law.growth(mean + blur / (blurred(xp.sqrt(weight)) + 1e-9))
-        growth = gram(share, xp.broadcast_to(growth, blur.shape))
+        noise_share = share if louder is None else blurred(weight * louder, 4)
+        growth = gram(noise_share, xp.broadcast_to(growth, blur.shape))
         return None, (*map(flattening.products, (rows[core], blur)), growth, share.sum())
 
     # With fewer pixels than bands, a strip would cost less than adding up its products.
     rows = 2 * cube.shape[2] // cube.shape[1]
-    sharp, blurred, growth, count = sweep(strip, cube, weights, reach=2, rows=rows)[1]
+    sharp, blurred, growth, count = sweep(strip, cube, weights, louder, reach=2, rows=rows)[1]
     growth = xp.where(count > 0, growth[None] / count, 1)
     samples = xp.maximum(coverage.pixels, bands.pixels.max())
     own, mixing = live.sum() / samples, Mixing.of(noise.band_correlation, cube.shape[2])

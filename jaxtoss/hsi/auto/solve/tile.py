@@ -10,6 +10,7 @@ from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.hsi.auto.defects.repeats import find_repeats
 from jaxtoss.hsi.auto.estimation.fit import Fit, by_resolution
+from jaxtoss.hsi.auto.estimation.weights import Weights
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.solve.absent import interpolated
 from jaxtoss.hsi.auto.solve.model import SelfTuning
@@ -17,16 +18,24 @@ from jaxtoss.hsi.auto.solve.settings import Settings
 from jaxtoss.results import Restoration
 
 
-def restore_tile(cube: Tensor, fit: Fit, settings: Settings) -> Restoration:
-    """`cube` is NaN where missing. The result is as `SelfTuning`'s, with the whole `noise`."""
+def restore_tile(cube: Tensor, stated: Tensor | None, fit: Fit, settings: Settings) -> Restoration:
+    """`cube` is NaN where missing, and may come with `stated` standard deviations.
+
+    The result is as `SelfTuning`'s, with the whole `noise`.
+    """
     xp = namespace(cube)
 
     def solve(own: Tensor) -> Restoration:
         part = if_needed(~own.all(), lambda: xp.where(own[None, None], cube, np.nan), cube)
         repeats = find_repeats(part, settings.screening.repeats)
         shares = if_needed(repeats.any, lambda: repeats.shares(part), xp.zeros(2, cube.dtype))
-        part = if_needed(repeats.any, lambda: repeats.drop(part, trimmed=True), part)
-        result = settings.driver(SelfTuning(settings.options, part, _of_bands(fit, own), settings))
+        part, errors = if_needed(
+            repeats.any,
+            lambda: jax.tree.map(lambda x: repeats.drop(x, trimmed=True), (part, stated)),
+            (part, stated),
+        )
+        weights, own_fit = _weighted(part, errors, _of_bands(fit, own))
+        result = settings.driver(SelfTuning(settings.options, part, weights, own_fit, settings))
         noise = fit.noise.replace(stripes=result.noise, repeats=shares)
         status = xp.maximum(xp.asarray(result.status), fit.status)
         result = jax.tree.map(xp.asarray, dataclasses.replace(result, noise=noise, status=status))
@@ -75,6 +84,19 @@ def _merged(by_pixel: Callable[..., Tensor], results: list[Restoration]) -> Rest
         return namespace(*parts).stack(parts).max(axis=0)
 
     return jax.tree_util.tree_map_with_path(merge, *results)
+
+
+def _weighted(cube: Tensor, stated: Tensor | None, fit: Fit) -> tuple[Weights | None, Fit]:
+    """The tile's weights, and the fit at the tile's own level of noise."""
+    if stated is None or fit.calibration is None:
+        return None, fit
+    xp, dtype = namespace(cube), fit.bands.mean.dtype
+    weights = Weights.of(cube, stated * fit.calibration[None, None], fit.noise)
+    weights = jax.tree.map(lambda x: x.astype(dtype), weights)
+    louder = xp.sqrt(weights.by_band[0, 0])
+    noise = fit.noise.replace(sigma=fit.noise.sigma * louder.astype(fit.noise.sigma.dtype))
+    bands = fit.bands._replace(spread=fit.bands.spread * louder)
+    return weights, dataclasses.replace(fit, noise=noise, bands=bands)
 
 
 def _of_bands(fit: Fit, own: Tensor) -> Fit:

@@ -53,6 +53,7 @@ def variance_of(
     found: Directions,
     noise: Noise,
     fit: Fit,
+    louder: Tensor | None,
 ) -> Tensor:
     """That of `clean`, in the solve's units, from the prior's results for the `probed` images."""
     xp, coverage, law = namespace(clean), encoded.coverage, Law.of(noise)
@@ -85,10 +86,11 @@ def variance_of(
     maps = xp.concatenate([dominant, leverage, (1 - live) * wide**2], axis=2)
     spectra = xp.concatenate([inside * level**2, outside * level**2, scene])
 
-    def strip(maps: Tensor, scores: Tensor, clean: Tensor) -> tuple[Tensor, None]:
+    def strip(maps: Tensor, scores: Tensor, clean: Tensor, louder: Tensor) -> tuple[Tensor, None]:
         # What was kept of the input has the input's error.
         growth, kept = law.growth(clean), clean - estimate.mean - dot(scores, estimate.spectra)
+        growth = growth if louder is None else growth * louder
         kept = xp.minimum(kept**2, law.sigma**2 * growth)
         return dot(maps, spectra) + rest[None] / found.growth * growth + stripes + kept, None
 
-    return sweep(strip, maps, estimate.images, clean)[0]
+    return sweep(strip, maps, estimate.images, clean, louder)[0]
