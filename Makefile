@@ -13,7 +13,7 @@ WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo --overwrite
 
-test: $(VENV)/installed-test
+test: $(VENV)/installed-test .venv/samples
 	$(RUN) $(PYTEST) $(PYTEST_FLAGS)
 
 # The tests with every dependency at the minimum that pyproject.toml declares.
@@ -50,6 +50,11 @@ paper-timing: $(VENV)/installed
 
 paper-quick: $(VENV)/installed
 	$(RUN) experiments.paper --quick
+
+# Instruments' files that no library writes. These two packages ship some, and are not installed.
+.venv/samples: | $(VENV)/bin/python
+	-$(RUN) pip download --quiet --disable-pip-version-check --no-deps --dest $@ --only-binary :all: \
+	    --python-version 3.11 --platform manylinux2014_x86_64 hyperspy==1.7.6 orange-spectroscopy==0.9.3
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

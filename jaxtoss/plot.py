@@ -42,17 +42,22 @@ def before_after(
 ) -> Figure:
     """A row for each of `bands`: before, after, and what was removed.
 
-    By default they are the noisiest band, a noisy one and a typical one.
+    By default they are the noisiest band, a noisy one and a typical one. A table of spectra, which
+    is one pixel wide, is shown whole, with the bands across.
 
     >>> len(before_after(np.ones((4, 5, 6)), np.ones((4, 5, 6)), bands=[0]).axes)
     3
     """
     before, after = np.asarray(before), np.asarray(after)
+    if table := bands is None and before.shape[1] == 1:
+        before, after = before.swapaxes(1, 2), after.swapaxes(1, 2)
     bands = drawing.telling_bands(before, after, (0, 0.1, 0.5)) if bands is None else bands
     figure, axes = drawing.figure_of(len(bands), 3, before.shape, title)
     for row, band in zip(axes, bands, strict=True):
         drawing.compare(row, before[..., band], after[..., band])
-        row[0].set_ylabel(drawing.band_label(band, wavelengths, units))
+        row[0].set_ylabel("spectra" if table else drawing.band_label(band, wavelengths, units))
+        for panel in row if table else ():
+            panel.set_aspect("auto")
     for panel, name in zip(axes[0], ("Before", "After", "Removed"), strict=True):
         panel.set_title(name)
     return figure

@@ -2,42 +2,44 @@
 
 import functools
 import re
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Container, Hashable
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from jaxtoss._extras import require
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.hsi import auto as engine
 from jaxtoss.hsi.auto.grid import tile_for
-from jaxtoss.io.cubes.choosing import ACROSS, SPECTRAL
-from jaxtoss.io.labelled import has_marks, like, with_nan, within_range
+from jaxtoss.hsi.auto.spectra import deviations
+from jaxtoss.io.cubes.choosing import ACROSS, SPATIAL, SPECTRAL, image_axes
+from jaxtoss.io.labelled import band_variables, has_marks, like, with_nan, within_range
 from jaxtoss.tiling import arrays
 from jaxtoss.tiling.engine import BY_BAND, is_restore
 
 if TYPE_CHECKING:
-    from xarray import DataArray
+    from xarray import DataArray, Dataset
 
 __all__ = ["background", "restore"]
 
-_SPATIAL = re.compile(
-    r"^(x|y|lat(itude)?|lon(gitude)?|easting|northing|rows?|col(umn)?s?|lines?|samples?|height"
-    r"|width|(down|cross|along)_?track)$",
-    re.IGNORECASE,
-)
 _TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
+_BAND = "jaxtoss_band"
 _COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
 
 
 def restore(
-    cube: "DataArray",
+    cube: "DataArray | Dataset",
     *,
     band_dim: Hashable | None = None,
     tile: tuple[int, int] | None = None,
     solve: Callable[..., Any] | None = None,
+    variance: "DataArray | None" = None,
     **settings: Any,
-) -> "DataArray":
-    """Restore a cube of three dimensions in any order, with the values of `jaxtoss.restore`.
+) -> Any:
+    """Restore spectra of any dimensions, in any order, with the values of `jaxtoss.restore`.
+
+    They may be a table, a line, an image or a series of images. A Dataset holds one band in each
+    of its largest variables; the others, and errors and flags, stay as they are.
 
     The result has the input's dimensions, coordinates, attributes and name. NaN, the value of
     a `_FillValue`, `missing_value` or `nodata` attribute, and values outside a `valid_range` stay
@@ -49,6 +51,7 @@ def restore(
         band_dim: The dimension of the bands, where its name or its coordinates do not tell.
         tile: The tiles' (height, width); by default `jaxtoss.tiling.tile_shape`.
         solve: What solves a tile, in place of `jaxtoss.restore`.
+        variance: Each entry's, on some or all of the cube's dimensions, as weights.
         settings: Keywords of `jaxtoss.restore`, such as `sigma`, `rank` or `fit`.
 
     >>> import xarray as xr
@@ -57,23 +60,60 @@ def restore(
     >>> lazy.name, lazy.dims, lazy.chunks
     ('radiance', ('wavelength', 'y', 'x'), ((32,), (48,), (48,)))
     """
-    _check(cube, (3,), "two of the image and one of bands")
+    if hasattr(cube, "data_vars"):
+        keywords = {"tile": tile, "solve": solve, "variance": variance}
+        return _restore_bands(cast("Dataset", cube), **keywords, **settings)
+    cube = cast("DataArray", cube)
+    _check(cube, range(1, 33), "one of bands, and any others")
     for name, remedy in (("mask", "mark gaps with NaN"), ("uncertainty", "use jaxtoss.restore")):
         if name in settings:
             raise ValueError(f"jaxtoss.xarray.restore takes no {name}; {remedy}")
-    bands = _dimension(cube, [*cube.dims], band_dim, "band_dim", SPECTRAL)
-    ordered = cube.transpose(*_image_dimensions(cube, bands), bands)
-    stored: Any = ordered.data if ordered.chunks else ordered.to_numpy()
-    values, marked = with_nan(stored, cube)
-    solve, tile = engine.restore if solve is None else solve, tile or tile_for(values.shape)
-    route = arrays.restore_lazily if ordered.chunks else arrays.restore_array
-    clean: Any = route(values, tile, functools.partial(_for_bands, solve, settings))
-    clean = within_range(clean, cube)
+    # Only beside the two of an image is a dimension the bands' for want of another.
+    long = [name for name in cube.dims if cube.sizes[name] > 1 or name == band_dim]
+    among = long if len(long) >= 3 else [*cube.dims]
+    named = _dimension(cube, among, band_dim, "band_dim", SPECTRAL, len(among) == 3)
+    bands = cube.dims.index(named)
+    folding = Folding.of(cube.shape, bands, image_axes(cube.dims, bands))
+    stored: Any = folding.fold(cube.data if cube.chunks else cube.to_numpy())
+    (values, marked), errors = with_nan(stored, cube), None
+    if variance is not None:
+        errors = folding.fold(_errors(variance, cube)).astype(values.dtype)
+    solve = functools.partial(_for_bands, engine.restore if solve is None else solve, settings)
+    route = arrays.restore_lazily if cube.chunks else arrays.restore_array
+    tile = tile or tile_for(values.shape, folding.frames)
+    clean: Any = within_range(route(values, errors, tile, solve, folding.frames), cube)
     if marked is not None:
-        if ordered.chunks:
+        if cube.chunks:
             marked, stored = marked.rechunk(clean.chunks), stored.rechunk(clean.chunks)
         clean = np.where(marked, stored, clean)
-    return like(ordered, clean).transpose(*cube.dims)
+    return like(cube, folding.unfold(clean))
+
+
+def _errors(variance: "DataArray", cube: "DataArray") -> Any:
+    """The standard deviations, in the cube's shape."""
+    xarray = require("xarray", "jaxtoss.xarray")
+    if not (isinstance(variance, xarray.DataArray) and set(variance.dims) <= set(cube.dims)):
+        raise ValueError(f"variance must be a DataArray on some of the dimensions {cube.dims}")
+    whole = xarray.align(variance, cube, join="exact")[0].broadcast_like(cube).transpose(*cube.dims)
+    return deviations(whole.data if cube.chunks else whole.to_numpy())
+
+
+def _restore_bands(dataset: "Dataset", **keywords: Any) -> "Dataset":
+    """The bands are the largest variables that share their dimensions, in the Dataset's order."""
+    names = band_variables(dataset)
+    first, parts = dataset[names[0]], []
+    for name in names:
+        band = dataset[name].transpose(*first.dims)
+        parts.append(band.copy(deep=False, data=with_nan(band.data, band)[0]).variable)
+    stacked = type(parts[0]).concat(parts, _BAND, combine_attrs="drop").transpose(..., _BAND)
+    cube = restore(type(first)(stacked), band_dim=_BAND, **keywords)
+    restored = {}
+    for index, name in enumerate(names):
+        band = dataset[name]
+        clean = within_range(cube.isel({_BAND: index}).transpose(*band.dims).data, band)
+        marked = with_nan(band.data, band)[1]
+        restored[name] = like(band, clean if marked is None else np.where(marked, band.data, clean))
+    return dataset.assign(restored)
 
 
 def background(
@@ -122,7 +162,7 @@ def background(
     return like(frame, picture).transpose(*others)
 
 
-def _check(array: Any, ranks: tuple[int, ...], expected: str) -> None:
+def _check(array: Any, ranks: Container[int], expected: str) -> None:
     if not isinstance(array, require("xarray", "jaxtoss.xarray").DataArray):
         hint = "; choose one of its variables" if hasattr(array, "data_vars") else ""
         raise ValueError(f"expected an xarray.DataArray, got {type(array).__name__}{hint}")
@@ -133,7 +173,12 @@ def _check(array: Any, ranks: tuple[int, ...], expected: str) -> None:
 
 
 def _dimension(
-    array: "DataArray", among: list[Hashable], given: Hashable, argument: str, pattern: re.Pattern
+    array: "DataArray",
+    among: list[Hashable],
+    given: Hashable,
+    argument: str,
+    pattern: re.Pattern,
+    by_default: bool = True,
 ) -> Hashable:
     """The one that is `given`, is named so, has such a coordinate, or alone is not the image's."""
     if given is not None:
@@ -147,12 +192,13 @@ def _dimension(
         and (pattern.search(str(name)) or (pattern is _TEMPORAL and values.dtype.kind in "mM"))
     ]
     # A line scanner's rows have times, so a coordinate never outweighs a name.
-    free = [name for name in among if not _SPATIAL.search(str(name))]
+    free = [name for name in among if not SPATIAL.fullmatch(str(name))]
     named = [name for name in among if pattern.search(str(name))]
-    found = named or [name for name in free if name in labelled] or free
+    found = named or [name for name in free if name in labelled] or free * by_default
     if len(found) != 1:
+        role = {SPECTRAL: "the one of bands", _TEMPORAL: "time"}.get(pattern, "meant")
         raise ValueError(
-            f"cannot tell which of the dimensions {found or among} is meant; pass {argument}="
+            f"cannot tell which of the dimensions {found or among} is {role}; pass {argument}="
         )
     return found[0]
 

@@ -30,6 +30,36 @@ def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
     return said + check_warnings(summary.check, numbers)
 
 
+def companion_names(scene: tiling.Scene) -> dict[str, str]:
+    """The file's own "errors" and "flagged" entries, by the names of their arrays."""
+    found = {kind: getattr(scene.reader, kind, None) for kind in ("errors", "flagged")}
+    return {kind: companion.name for kind, companion in found.items() if companion}
+
+
+def companions(scene: tiling.Scene, summary: tiling.Summary) -> list[str]:
+    """What became of them."""
+    names, said = companion_names(scene), []
+    if "errors" in names and (factors := _calibration(summary)).size:
+        said.append(
+            f"the variance from {names['errors']} is used as weights; "
+            f"the noise is {np.median(factors):.3g} times what it states"
+        )
+    elif "errors" in names:
+        said.append(
+            f"the variance from {names['errors']} is not used: the values are counts, which tell "
+            "their own, or it states none"
+        )
+    if "flagged" in names:
+        said.append(f"the entries that {names['flagged']} flags are used as a mask of gaps")
+    return said
+
+
+def _calibration(summary: tiling.Summary) -> np.ndarray:
+    """In the bands in which the file's errors were weights."""
+    factors = np.asarray(getattr(summary.fit, "calibration", None), float).ravel()
+    return factors[factors > 0]
+
+
 def rounding_warnings(summary: tiling.Summary, counts: np.ndarray, dtype: np.dtype) -> list[str]:
     """A line if rounding undoes the work. `counts` are the fitted bands' observed entries."""
     if summary.rounding_energy is None:

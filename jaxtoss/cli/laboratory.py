@@ -11,6 +11,7 @@ import numpy as np
 from jaxtoss import io, tiling
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.formats import detect_format
+from jaxtoss.io.series import Repeated
 from jaxtoss.io.stored import Cropped, View
 from jaxtoss.io.tables import read_curve
 
@@ -84,7 +85,10 @@ def _opened(path: Path, scan: io.CubeReader, stack: ExitStack) -> io.CubeReader:
             scan.notes.append(f"the reference {path.name} states other {name} than the cube")
     if len({_tags(cube).get("gain") for cube in (scan, frames)} - {None}) > 1:
         scan.notes.append(f"the reference {path.name} states another gain than the cube")
-    return dataclasses.replace(frames, array=Cropped(frames.array, _under(scan, frames)))
+    array, series = Cropped(frames.array, _under(scan, frames)), scan.folding
+    if series and series.frames > 1 and array.shape[0] * series.frames == scan.shape[0]:
+        array = Repeated(array, series.frames)
+    return dataclasses.replace(frames, array=array)
 
 
 def _under(scan: io.CubeReader, frames: io.CubeReader) -> tuple[slice, slice, slice]:

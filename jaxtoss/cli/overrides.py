@@ -17,7 +17,7 @@ from jaxtoss.tiling.engine import BY_BAND
 _CORRELATIONS = ("band_correlation", "pixel_correlation")
 _WORDS = (*BY_BAND, *_CORRELATIONS, "saturation", "rank", "stripes")
 _SWITCHES = ("repeats", "regions", "check", "repair")
-_FILES = ("uncertainty", "repairs", "fit", "save_fit")
+_FILES = ("uncertainty", "repairs", "components", "fit", "save_fit")
 
 
 def read_overrides(arguments: Namespace) -> tuple[dict[str, Any], dict[str, str]]:

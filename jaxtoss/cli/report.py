@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtoss import __version__, io, tiling
-from jaxtoss.cli import findings
+from jaxtoss.cli import components, findings
 from jaxtoss.cli.changes import Repairs
 from jaxtoss.cli.watching import Preview, Watched, WatchedRepairs
+from jaxtoss.tiling.components import Components
 from jaxtoss.tiling.sources import CUBE
 
 RESTORATION_FILES = (
@@ -23,6 +24,7 @@ RESTORATION_FILES = (
     "worst_pixels.png",
     "worst_bands.png",
     "repairs.png",
+    *components.FILES,
 )
 # Pictures of noise hardly compress; those of a large scene take about half of this.
 RESTORATION_BYTES = 8 * 10**6
@@ -69,12 +71,14 @@ def write_restoration(
     filled = summary.repairs["gap filled"] if summary.repairs else watched.scene.survey.to_fill
     facts |= {"left_out_bands": np.flatnonzero(~fitted), "filled": filled}
     facts |= findings.for_report(summary, fitted)
+    named = findings.companion_names(watched.scene)
+    facts |= {"variance": named.get("errors"), "quality_flags": named.get("flagged")}
     errors = watched.errors.after if watched.errors else None
     # Not every run draws every picture, and an earlier run's must not pass for this one's.
     earlier = [folder.absolute() / name for name in RESTORATION_FILES]
     with io.atomic_folder(folder, side_files=earlier) as draft:
         pictures, spectra, levels_file, table, summary_file, marked, pixels, worst, repairs = (
-            draft / n for n in RESTORATION_FILES
+            draft / n for n in RESTORATION_FILES if n not in components.FILES
         )
         plot.save(plot.before_after(before, after, title=title, **axis), pictures)
         plot.save(plot.spectra(before, after, uncertainty=errors, **axis), spectra)
@@ -88,6 +92,8 @@ def write_restoration(
         if watched.repairs:
             facts["repairs"] = watched.repairs.found.counts
             _draw_repairs(repairs, watched.repairs.found, watched, facts["input"].name)
+        if summary.moments is not None:
+            facts |= components.write_report(draft, Components.of(summary), summary, after, axis)
         _write_table(table, {"wavelength": metadata.wavelengths} | bands, len(fitted))
         io.write_json(summary_file, facts | {"wavelengths": metadata.wavelengths} | bands)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import (
+    components,
     console,
     destinations,
     findings,
@@ -23,11 +24,18 @@ from jaxtoss.cli import (
     restore_workers,
 )
 from jaxtoss.cli.overrides import for_bands, read_overrides
+from jaxtoss.hsi.auto.grid import tile_for
 from jaxtoss.io.cubes.reading import files_behind
+from jaxtoss.io.stored import scratch
 from jaxtoss.io.values import cast, fits
+from jaxtoss.tiling.components import Components
 from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.memory import cube_memory, in_words, restore_memory
 from jaxtoss.tiling.solvers import solver_of
+from jaxtoss.tiling.sources import UNROUNDED
+
+# With fewer spectra, a band's noise level is known to no better than a fifth.
+_FEWEST = 12
 
 
 def run(arguments: Namespace) -> int:
@@ -61,7 +69,7 @@ def _restore(
         places.protect([*reader.files, *(file for files in named for file in files)])
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
-        tile = _tile(reader, arguments, notes)
+        tile = _tile(scene, arguments, notes)
         method = methods.cube_solver(arguments.method, settings)
         method.keywords.update(for_bands(overrides, reader.shape[2]))
         wavelengths = scene.metadata.wavelengths
@@ -79,6 +87,7 @@ def _restore(
         console.warn(path, notes)
         told = len(notes)
         run, journal = restore_workers.plan(scene, reader, tile, solver, outputs, arguments, last)
+        run.moments = isinstance(solver, Engine) and bool(outputs.components or outputs.report)
         if cluster:
             workers = cluster.reading(restore_workers.opener(path, reader, arguments))
         else:
@@ -87,16 +96,24 @@ def _restore(
             sinks = restore_files.create(outputs, reader, scene, arguments, writers)
             if outputs.report and isinstance(solver, Engine):
                 sinks.setdefault("repairs", None)
+            if outputs.components:
+                waiting = scratch(reader.shape, np.float32, stack, outputs.components.parent)
+                sinks[UNROUNDED] = components.Unrounded(waiting)
             watched = report.watch(sinks, scene) if outputs.report else None
             summary = run.restore(sinks, workers, progress.sample, progress.tile, journal)
+        if outputs.components:
+            found = Components.of(summary)
+            components.write_images(outputs.components, found, sinks[UNROUNDED], reader, arguments)
         if outputs.fit:
             io.write_fit(outputs.fit, summary.fit, wavelengths)
+        notes += findings.companions(scene, summary)
         notes += run.solver.warnings() + findings.warnings(summary, scene.survey.fitted)
         counts = scene.survey.counts[scene.survey.fitted]
         notes += findings.rounding_warnings(summary, counts, outputs.dtype)
         facts = {"input": path, "output": outputs.cube, "method": method.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
-        facts |= {"shape": reader.shape, "seconds": time.perf_counter() - began, "notes": notes}
+        facts |= {"shape": reader.shape, "frames": scene.frames}
+        facts |= {"seconds": time.perf_counter() - began, "notes": notes}
         if outputs.report and watched:
             report.write_restoration(outputs.report, watched, summary, facts)
     console.warn(path, notes[told:])
@@ -104,16 +121,16 @@ def _restore(
         console.tell(_in_one_line(facts, summary, run.resumed))
 
 
-def _tile(reader: io.CubeReader, arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
-    shape, method, memory = reader.shape, arguments.method, arguments.memory
+def _tile(scene: tiling.Scene, arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
+    shape, method, memory = scene.reader.shape, arguments.method, arguments.memory
     if method != "auto":
         if arguments.tile:
             raise ValueError("--tile applies to --method auto only")
         remedy = "use --method auto, which works in tiles"
         methods.check_fits(f"--method {method}", cube_memory(method, shape), memory, remedy)
         return None
-    tile = arguments.tile or tiling.tile_shape(shape, memory)
-    needed = restore_memory(shape, tile, reader.dtype.itemsize)
+    tile = arguments.tile or tile_for(shape, scene.frames)
+    needed = restore_memory(shape, tile, scene.entry_bytes, scene.frames)
     if (needed := needed + report.MEMORY * bool(arguments.report)) > memory:
         notes.append(
             f"the fit and tiles of {tile} need about {in_words(needed)}, more than --memory allows"
@@ -124,6 +141,10 @@ def _tile(reader: io.CubeReader, arguments: Namespace, notes: list[str]) -> tupl
 def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.dtype) -> list[str]:
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
+    if not survey.counts.any() and (named := findings.companion_names(scene)):
+        raise ValueError(
+            f"{' and '.join(named.values())} leave no valid entry; --no-errors ignores that"
+        )
     survey.check()
     if dtype != scene.reader.dtype and not fits(metadata.nodata or 0, dtype):
         raise ValueError(f"--dtype {dtype} cannot hold the nodata value {metadata.nodata:g}")
@@ -152,6 +173,8 @@ def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.
                 f"{share:.1%} of the entries are exactly {value:g}; if that marks gaps, "
                 f"--missing {value:g} fills them in and --nodata {value:g} leaves them out"
             )
+    if solver.name == "auto" and survey.coverage.sum() < _FEWEST:
+        notes.append("so few spectra keep much of their noise; restore them in one table with more")
     if solver.name == "auto" and scale in ("band", "global"):
         notes.append("--scale has no effect on --method auto, which works in any units")
     limits = np.array([survey.low.min(), survey.high.max()])
@@ -181,7 +204,8 @@ def _in_unit_range(
 
 def _in_one_line(facts: dict[str, Any], summary: tiling.Summary, resumed: int) -> str:
     height, width, bands = facts["shape"]
-    parts = [f"{height}x{width} pixels, {bands} bands"]
+    series = f"{facts['frames']} images of " * (facts["frames"] > 1)
+    parts = [f"{series}{height // facts['frames']}x{width} pixels, {bands} bands"]
     if summary.noise is not None:
         sigma, density = np.asarray(summary.noise.sigma), summary.impulse_density
         parts += [f"rank {summary.rank}", f"median noise {np.median(sigma):.3g}"]

@@ -15,7 +15,7 @@ from jaxtoss.io.cubes.reading import open_mask
 from jaxtoss.io.formats import DATA_SUFFIXES
 from jaxtoss.tiling.engine import BY_BAND
 from jaxtoss.tiling.references import Reflectance
-from jaxtoss.tiling.sources import CUBE, FURTHER
+from jaxtoss.tiling.sources import CUBE, FURTHER, TYPES, UNROUNDED
 
 FILE_FLAGS = ("mask", *laboratory.FLAGS, "fit")
 # A fit takes less than this for each band.
@@ -32,6 +32,7 @@ class Outputs(NamedTuple):
     fit: Path | None
     resumable: bool
     """Whether the cube is a Zarr store, which grows tile by tile in a journal."""
+    components: Path | None
 
 
 def flag_inputs(arguments: Namespace) -> list[Path]:
@@ -46,9 +47,11 @@ def flag_inputs(arguments: Namespace) -> list[Path]:
 def open_input(path: Path, arguments: Namespace, stack: ExitStack) -> io.CubeReader:
     """The cube of a file, as the flags choose and orient it."""
     layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
-    reader = stack.enter_context(io.open_cube(path, **layout))
+    reader = stack.enter_context(io.open_cube(path, any_shape=True, **layout))
     if reader.dtype == bool:
         raise ValueError("it holds the type bool, as a mask does, and so no noise to remove")
+    if reader.folding and reader.folding.frames > 1 and arguments.method != "auto":
+        raise ValueError(f"--method {arguments.method} takes one cube; use auto for a series")
     return reader
 
 
@@ -65,6 +68,8 @@ def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) ->
         metadata = dataclasses.replace(metadata, good_bands=tuple(good.tolist()))
     mask = arguments.mask and open_mask(arguments.mask, reader, stack)
     references = laboratory.references(reader, arguments, stack)
+    if arguments.errors is False or arguments.method != "auto":
+        reader = dataclasses.replace(reader, errors=None, flagged=None)
     return tiling.Scene(reader, mask, arguments.missing, metadata, references)
 
 
@@ -77,20 +82,30 @@ def claim(
     if arguments.white and dtype.kind != "f":
         raise ValueError(f"--white gives a reflectance near 0 to 1, which --dtype {dtype} loses")
     output = _output(path, reader, arguments)
-    resumable = writing.output_format(output, reader) == "zarr"
+    writing.kept_folding(output, reader.folding, reader)
+    resumable = writing.output_format(output, reader) == "zarr" and not reader.folding
     places.claim(
         writing.output_files(output, reader),
         writing.room_needed(output, reader.shape, dtype, reader),
         resumable=resumable,
     )
-    further = {}
-    for name, kind in FURTHER.items():
-        if target := destinations.beside(arguments, getattr(arguments, name), output.name):
-            if len(arguments.inputs) > 1:
-                target.parent.mkdir(parents=True, exist_ok=True)
-            size = writing.room_needed(target, reader.shape, kind, _template(reader))
-            places.claim(writing.output_files(target, _template(reader)), size)
-            further[name] = target
+
+    def claimed(given: Path | None, kind: np.dtype, like: io.CubeReader | None, copies: int) -> Any:
+        if not (target := destinations.beside(arguments, given, output.name)):
+            return None
+        if len(arguments.inputs) > 1:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if not like and target.suffix.lower() not in writing.FORMATS:
+                target = target.with_suffix(_suffix(reader))
+        writing.kept_folding(target, reader.folding, like)
+        size = copies * writing.room_needed(target, reader.shape, kind, like)
+        places.claim(writing.output_files(target, like), size)
+        return target
+
+    further = {n: claimed(getattr(arguments, n), FURTHER[n], _template(reader), 1) for n in FURTHER}
+    further = {name: target for name, target in further.items() if target}
+    # The components wait for the last tile as a whole cube.
+    components = claimed(arguments.components, TYPES[UNROUNDED], None, 2)
     if folder := destinations.beside(arguments, arguments.report, destinations.name_of(path)):
         files = [folder / file for file in report.RESTORATION_FILES]
         places.claim(files, report.RESTORATION_BYTES, new_folder=True)
@@ -100,14 +115,14 @@ def claim(
         if len(arguments.inputs) > 1:
             fit.parent.mkdir(parents=True, exist_ok=True)
         places.claim([fit], _FIT_BYTES * reader.shape[2])
-    return Outputs(output, dtype, further, folder, fit, resumable)
+    return Outputs(output, dtype, further, folder, fit, resumable, components)
 
 
 def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
     name = reader.files[0].name if reader.write_back else path.name
     own = reader.write_back or reader.format in writing.FORMATS.values()
     if not (reader.write_back or (own and path.suffix.lower() in writing.FORMATS)):
-        name = destinations.name_of(path) + (".hdr" if reader.format == "envi" else ".tif")
+        name = destinations.name_of(path) + _suffix(reader)
     output = destinations.output_for(arguments, path, name, writing.FORMATS)
     if not output.suffix and (reader.files[0].suffix or not own) and reader.format != "envi":
         raise ValueError(f"{output} needs a suffix to choose its format, or a / to be a folder")
@@ -117,10 +132,15 @@ def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
     return output
 
 
+def _suffix(reader: io.CubeReader) -> str:
+    """For an output whose input's own format cannot be written."""
+    return ".h5" if reader.folding else ".hdr" if reader.format == "envi" else ".tif"
+
+
 def _template(reader: io.CubeReader) -> io.CubeReader | None:
     """The input, if a cube of another type can be written in its form."""
     return (
-        dataclasses.replace(reader, extras=())
+        dataclasses.replace(reader, extras=(), errors=None)
         if reader.write_back and reader.write_back.flexible
         else None
     )
@@ -144,6 +164,7 @@ def create(
         # The journal is in the way of its own store; `Destinations` guards all else there.
         overwrite = arguments.overwrite or (outputs.resumable and path == outputs.cube)
         options = {"overwrite": overwrite, "matlab73": arguments.mat73, "like": like}
+        options |= {"folding": reader.folding}
         writer = stack.enter_context(
             io.create_cube(path, reader.shape, dtype, metadata, notes=reader.notes, **options)
         )

@@ -18,7 +18,7 @@ from jaxtoss.tiling.cubes import Run
 from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.references import Reflectance
 from jaxtoss.tiling.solvers import Solver
-from jaxtoss.tiling.sources import CUBE, FURTHER
+from jaxtoss.tiling.sources import CUBE, FURTHER, TYPES, UNROUNDED
 
 # Any other flag may change the values, and so keeps a run from resuming another.
 _NO_EFFECT_ON_VALUES = (
@@ -83,7 +83,8 @@ def plan(
     dtype = Reflectance.dtype if converted else storable(outputs.dtype, "zarr")
     # It always keeps the repairs, since the run that resumes may add --report or --repairs.
     further = [*outputs.further, *["repairs"] * isinstance(solver, Engine)]
-    types = {CUBE: dtype} | {name: FURTHER[name] for name in further}
+    further += [UNROUNDED] * bool(outputs.components)
+    types = {CUBE: dtype} | {name: TYPES[name] for name in further}
     kept = journal_of(outputs.cube, identity, run.tiles, reader.shape, types, arguments.overwrite)
     return run, stack.enter_context(kept)
 
@@ -91,7 +92,10 @@ def plan(
 def _identity(reader: io.CubeReader, scene: tiling.Scene, arguments: Namespace) -> dict[str, str]:
     """All that the restored values depend on but the tile, under the names that a user knows."""
     flags = {n: v for n, v in vars(arguments).items() if n not in _NO_EFFECT_ON_VALUES}
-    flags |= {name: bool(flags[name]) or None for name in flags.keys() & {*FURTHER, *FILE_FLAGS}}
+    flags |= {
+        name: bool(flags[name]) or None
+        for name in flags.keys() & {*FURTHER, *FILE_FLAGS, "components"}
+    }
     survey = scene.survey
     ranges = _digest(b"".join(part.tobytes() for part in (survey.counts, survey.low, survey.high)))
     further = (files_behind(file) for file in restore_files.flag_inputs(arguments))

@@ -47,12 +47,14 @@ class Preview(_Tap):
         rows = np.flatnonzero(covered.any(axis=1))
         row = rows[len(rows) // 2]
         column = int(np.median(np.flatnonzero(covered[row])))
-        starts = np.clip(
-            [row - side // 2, column - side // 2], 0, np.maximum(np.array(covered.shape) - side, 0)
-        )
-        self.window = [
-            slice(int(s), min(int(s) + side, n)) for s, n in zip(starts, covered.shape, strict=True)
-        ]
+        height = len(covered) // scene.frames  # The window stays in one image of a series.
+        self.window = []
+        for at, first, length in (
+            (row, row // height * height, height),
+            (column, 0, self.shape[1]),
+        ):
+            start = int(first + np.clip(at - first - side // 2, 0, max(length - side, 0)))
+            self.window.append(slice(start, start + min(side, length)))
         self.after = np.zeros((*covered[*self.window].shape, self.shape[2]), np.float32)
 
     def _see(self, block: np.ndarray, rows: slice, columns: slice) -> None:

@@ -1,5 +1,6 @@
 """Which format a file has, and which files go with it."""
 
+import re
 import zipfile
 from pathlib import Path
 
@@ -10,8 +11,7 @@ DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".e
 _OTHER_DATA_SUFFIXES = (".cube", ".hyspex", ".rfl", ".rad", ".ref", ".float", ".flt", ".gz")
 INSTRUMENTS = {
     ".wdf": "renishaw", ".dm3": "digitalmicrograph", ".dm4": "digitalmicrograph", ".bcf": "bruker",
-    ".spd": "edax", ".pts": "jeol", ".emi": "tia", ".ser": "tia", ".rpl": "ripple",
-    ".sur": "digitalsurf", ".tvf": "trivista", ".elid": "phenom",
+    ".emi": "tia", ".ser": "tia", ".rpl": "ripple", ".sur": "digitalsurf", ".wip": "witec",
 }  # fmt: skip
 """RosettaSciIO's reader for each suffix."""
 ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -50,6 +50,9 @@ def detect_format(path: Path) -> str | None:
         return "fits"
     if signed == "npz" and zipfile.is_zipfile(path) and zarr_root(path) is not None:
         return "zarr"
+    # GDAL reads a raster from three columns: x, y and a value.
+    if suffix in (".csv", ".tsv") and len(re.split(rb"[,;\t]", start.partition(b"\n")[0])) > 3:
+        return "csv"
     if suffix in INSTRUMENTS and not signed:
         return "instrument"
     return signed or _BY_SUFFIX.get(suffix) or ("envi" if header_of(path) else None)

@@ -5,17 +5,22 @@ the attributes in packed units:  value = packed · scale_factor + add_offset.
 """
 
 import functools
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxtoss.io.arrays.contents import STATISTICS
+from jaxtoss.io.cubes.choosing import SPECTRAL
+from jaxtoss.io.cubes.companions import names_ancillary
 from jaxtoss.io.values import holds
 
 if TYPE_CHECKING:
-    from xarray import DataArray
+    from xarray import DataArray, Dataset
 
 _NODATA = ("_FillValue", "missing_value", "nodata")
+# The scene classes and the bit fields of Sentinel-2 and Landsat.
+_CLASSES = re.compile(r"scl|qa[_\d].*|.*_qa", re.IGNORECASE)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # The rest of an encoding tells how the old values were packed, which the new need not fit.
 _LASTING_ENCODING = ("grid_mapping", "coordinates")
@@ -47,6 +52,23 @@ def _valid_range(array: "DataArray") -> tuple[float, float, float] | None:
         return ends[0], ends[1], abs(scale) / 2
     low, high = sorted(end * float(scale) + float(offset) for end in ends)
     return low, high, abs(scale) / 2 * (stored.kind in "iu")
+
+
+def band_variables(dataset: "Dataset") -> list[Any]:
+    """The names of the largest variables on one grid, but for errors, flags and classes."""
+    found = {}
+    for name, values in dataset.data_vars.items():
+        listed = {"flag_values", "flag_masks"} & set(values.attrs) or _CLASSES.fullmatch(str(name))
+        if values.dtype.kind in "iuf" and not (listed or names_ancillary(str(name))):
+            found[name] = values
+    grid = set(max(found.values(), key=lambda values: values.size).dims) if found else set()
+    names = [name for name, values in found.items() if set(values.dims) == grid]
+    if len(names) < 2 or not grid or any(SPECTRAL.search(str(name)) for name in grid):
+        raise ValueError(
+            "expected an xarray.DataArray, or a Dataset with one band in each variable; "
+            f"choose one of its variables {[*dataset.data_vars]}"
+        )
+    return names
 
 
 def has_marks(array: "DataArray") -> bool:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.admm import Status
 from jaxtoss.hsi.auto import grid
-from jaxtoss.io.cubes.cube import Metadata
+from jaxtoss.io.cubes.cube import Companion, Metadata
 from jaxtoss.io.windows import ALL, extent, load
 from jaxtoss.tiling.cubes import restore_tiles
 from jaxtoss.tiling.custom import Custom, Solve
@@ -29,14 +30,20 @@ from jaxtoss.tiling.tasks import Piece, Recipe
 SolverFor = Callable[[np.ndarray], Solve]
 """From the flags of the bands that have data to what solves a cube with those bands."""
 
+_WHOLE = [(ALL, ALL)]
+
 
 class _Held:
     """An array as a source and as a sink."""
 
     metadata = Metadata(nodata=np.nan)
 
-    def __init__(self, array: np.ndarray) -> None:
+    def __init__(
+        self, array: np.ndarray, errors: np.ndarray | None = None, frames: int = 1
+    ) -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.errors = None if errors is None else Companion("variance", errors)
+        self.folding = Folding((frames, len(array) // frames, *array.shape[1:]), (1, 2), 3)
 
     def read(self, rows: slice = ALL, columns: slice = ALL) -> np.ndarray:
         return load(self.array, (rows, columns))
@@ -45,9 +52,15 @@ class _Held:
         self.array[rows, columns] = block
 
 
-def restore_array(cube: np.ndarray, tile: tuple[int, int], solver: SolverFor) -> np.ndarray:
-    """The restored cube."""
-    scene, output = Scene(_Held(cube)), _Held(np.empty(cube.shape, cube.dtype))
+def restore_array(
+    cube: np.ndarray,
+    errors: np.ndarray | None,
+    tile: tuple[int, int],
+    solver: SolverFor,
+    frames: int,
+) -> np.ndarray:
+    """The restored cube, which may be a series of `frames` and have stated standard `errors`."""
+    scene, output = Scene(_Held(cube, errors, frames)), _Held(np.empty(cube.shape, cube.dtype))
     scene.survey.check()
     summary = restore_tiles(scene, output, tile, solve=solver(scene.survey.fitted))
     _check(summary.status)
@@ -55,40 +68,47 @@ def restore_array(cube: np.ndarray, tile: tuple[int, int], solver: SolverFor) ->
     return output.array
 
 
-def restore_lazily(cube: Any, tile: tuple[int, int], solver: SolverFor) -> Any:
-    """A Dask array of the restored cube, with a task for each tile. Only samples are read now."""
+def restore_lazily(
+    cube: Any, errors: Any, tile: tuple[int, int], solver: SolverFor, frames: int
+) -> Any:
+    """The same as a Dask array, with a task for each tile. Only samples are read now."""
     import dask.array as da
     from dask.delayed import delayed
 
     name, meta = f"restore-{uuid.uuid4().hex}", np.empty((0, 0, 0), cube.dtype)
-    rows, columns = (grid.spans(n, side) for n, side in zip(cube.shape, tile, strict=False))
-    tile = (min(tile[0], cube.shape[0]), min(tile[1], cube.shape[1]))
+    rows, columns = grid.row_spans(len(cube), tile[0], frames), grid.spans(cube.shape[1], tile[1])
+    tile = (min(tile[0], len(cube) // frames), min(tile[1], cube.shape[1]))
+    errors = None if errors is None else da.asarray(errors)
     if len(rows) == len(columns) == 1:
-        whole = functools.partial(restore_array, tile=tile, solver=solver)
-        return cube.rechunk(-1).map_blocks(whole, name=name, meta=meta)
+        whole = functools.partial(restore_array, tile=tile, solver=solver, frames=1)
+        both = (None if x is None else x.rechunk(-1) for x in (cube, errors))
+        return da.map_blocks(whole, *both, name=name, meta=meta)
     kind = Engine if is_restore(solver(np.ones(cube.shape[2], bool))) else Custom
+    samples = _samples(cube, errors, tile, kind, frames)
     # As a key of its own, the model reaches each worker once.
-    job = delayed(
-        _Job(_samples(cube, tile, kind), solver, rows, columns), f"fit-{name}", traverse=False
-    )
-    windows = da.concatenate([cube[span.read] for span in rows], axis=0)
-    windows = da.concatenate([windows[:, span.read] for span in columns], axis=1)
+    job = delayed(_Job(samples, solver, rows, columns), f"fit-{name}", traverse=False)
+
+    def windows(array: Any) -> Any:
+        array = da.concatenate([array[span.read] for span in rows], axis=0)
+        array = da.concatenate([array[:, span.read] for span in columns], axis=1)
+        return array.rechunk((*tile, -1))
+
     cores = [extent(tuple(span.core for span in spans)) for spans in (rows, columns)]
     restored = da.map_blocks(
         _restored,
-        windows.rechunk((*tile, -1)),
+        *(None if x is None else windows(x) for x in (cube, errors)),
         job,
         name=name,
         meta=meta,
         chunks=(*cores, cube.shape[2:]),
     )
     # The last core may be the longest, which Zarr does not allow of a chunk.
-    return restored.rechunk((cores[0][0], cores[1][0], -1))
+    return restored.rechunk((cores[0][0], cores[1][0], -1)) if frames == 1 else restored
 
 
 def _samples(
-    cube: Any, tile: tuple[int, int], kind: type[Engine | Custom]
-) -> list[tuple[np.ndarray, Sample]]:
+    cube: Any, errors: Any, tile: tuple[int, int], kind: type[Engine | Custom], frames: int
+) -> list[tuple[_Held, Sample]]:
     from dask.base import compute
 
     first: dict[tuple[int, int], np.ndarray] = {}
@@ -103,9 +123,19 @@ def _samples(
             first.update(zip(((r.start, c.start) for r, c in areas), strips, strict=True))
         return compute(*(np.isfinite(strip(*area)).any(axis=2).mean() for area in areas))
 
-    samples = kind.samples(cube.shape, tile, shares)
-    (parts,) = compute([[strip(*window) for window in sample.windows] for sample in samples])
-    return [(np.concatenate(p, axis=1), sample) for p, sample in zip(parts, samples, strict=True)]
+    def mosaic(part: Callable[[Area], Any], sample: Sample) -> np.ndarray:
+        return np.concatenate(compute(*map(part, sample.windows)), axis=1)
+
+    return [
+        (
+            _Held(
+                mosaic(lambda a: strip(*a), at),
+                None if errors is None else mosaic(errors.__getitem__, at),
+            ),
+            at,
+        )
+        for at in kind.samples(cube.shape, tile, shares, frames)
+    ]
 
 
 class _Job:
@@ -113,12 +143,12 @@ class _Job:
 
     def __init__(
         self,
-        samples: list[tuple[np.ndarray, Sample]],
+        samples: list[tuple[_Held, Sample]],
         solver: SolverFor,
         rows: list[grid.Span],
         columns: list[grid.Span],
     ) -> None:
-        survey = Scene(_Held(np.concatenate([values for values, _ in samples]))).survey
+        survey = Scene(_Held(np.concatenate([held.array for held, _ in samples]))).survey
         survey.check()
         fitted, self.rows, self.columns = survey.fitted, rows, columns
         if not fitted.all():
@@ -126,25 +156,27 @@ class _Job:
             _warn([f"the samples have no data in the bands {empty}, which are left as they are"])
         # Nothing tells whether a tile that is not read yet has gaps.
         self.solver = solver_of(solver(fitted), fitted, True)
-        found = [self.solver.fit(Scene(_Held(values)).read(), at) for values, at in samples]
+        found = [self.solver.fit(Scene(held).window(_WHOLE), at) for held, at in samples]
         _check(max(findings.status for _, findings in found))
         self.fits, self.low, self.high = [fit for fit, _ in found], survey.low, survey.high
         _warn(self.solver.under(self.fits, self.low, self.high).warnings())
 
-    def restore(self, window: np.ndarray, tile: grid.Tile) -> Piece:
+    def restore(self, window: _Held, tile: grid.Tile) -> Piece:
         metadata = Metadata(nodata=np.nan, good_bands=tuple(self.solver.bands.tolist()))
-        scene = Scene(_Held(window), metadata=metadata)
+        scene = Scene(window, metadata=metadata)
         if scene.survey.counts.any():
             scene.survey.check()
         # The cube's range is not known, and what this tile goes beyond is no saturation.
         low, high = np.minimum(self.low, scene.survey.low), np.maximum(self.high, scene.survey.high)
         recipe = Recipe(self.solver.under(self.fits, low, high), window.dtype, np.nan)
-        return process_devices(window.shape).run(recipe.restore, scene.read(), tile)
+        return process_devices(window.shape).run(recipe.restore, scene.window(_WHOLE), tile)
 
 
-def _restored(window: np.ndarray, job: _Job, block_id: tuple[int, ...] = ()) -> np.ndarray:
+def _restored(
+    window: np.ndarray, errors: np.ndarray | None, job: _Job, block_id: tuple[int, ...] = ()
+) -> np.ndarray:
     tile = grid.Tile(job.rows[block_id[0]], job.columns[block_id[1]])
-    piece = job.restore(window, tile)
+    piece = job.restore(_Held(window, errors), tile)
     _check(piece.findings.status)
     _warn(_tile_warnings(piece.findings, tile, np.flatnonzero(job.solver.bands)))
     return piece.blocks[CUBE]

@@ -17,7 +17,7 @@ from jaxtoss import __version__
 from jaxtoss._extras import require
 from jaxtoss._host.threads import in_this_thread
 from jaxtoss.tiling.devices import Place, Result, process_devices
-from jaxtoss.tiling.scene import Block, Scene
+from jaxtoss.tiling.scene import Scene, Window
 
 Opener = Callable[[contextlib.ExitStack], Scene]
 """Opens a scene on a worker, for as long as the stack lasts. It must be picklable."""
@@ -119,7 +119,7 @@ class _Reading:
         self._cluster, self._opener = cluster, opener
 
     def map(
-        self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
+        self, task: Callable[[Window, Place], Result], scene: Scene, places: Sequence[Place]
     ) -> Generator[tuple[Place, Result], None, None]:
         import cloudpickle
         import distributed
@@ -174,9 +174,9 @@ class _Task:
                     _forget(next(iter(_jobs)))
             _jobs.move_to_end(self.name)
             task, scene, _ = _jobs[self.name]
-            window = scene.mosaic(self.place.windows)
+            window = scene.window(self.place.windows)
         with in_this_thread():  # The other cores are the other workers'.
-            return process_devices(window.stored.shape).run(task, window, self.place)
+            return process_devices(window.block.stored.shape).run(task, window, self.place)
 
 
 async def _forget_soon(name: str) -> None:

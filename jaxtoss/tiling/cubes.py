@@ -16,7 +16,7 @@ from jaxtoss.tiling.engine import is_restore
 from jaxtoss.tiling.scene import Scene
 from jaxtoss.tiling.solvers import Solver, solver_of
 from jaxtoss.tiling.sources import CUBE, CubeSink
-from jaxtoss.tiling.summary import REPAIR_KINDS, REPAIRS, ROUNDING, SUMMED, Summary, gather
+from jaxtoss.tiling.summary import MOMENTS, REPAIR_KINDS, REPAIRS, ROUNDING, SUMMED, Summary, gather
 from jaxtoss.tiling.tasks import Piece, Recipe
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def restore_tiles(
     solve, survey = restore if solve is None else solve, scene.survey
     survey.check()
     given = {CUBE: output, "removed": removed, "uncertainty": uncertainty, "repairs": repairs}
-    tile = tile or (grid.tile_for(scene.reader.shape) if is_restore(solve) else None)
+    tile = tile or (grid.tile_for(scene.reader.shape, scene.frames) if is_restore(solve) else None)
     solver = solver_of(solve, survey.fitted, survey.has_gaps, uncertainty is not None)
     run = Run(scene, tile, solver)
     samples, total = len(run.samples), len(run.samples) + len(run.tiles)
@@ -82,19 +82,21 @@ class Run:
     """The samples and the tiles of one scene, and the course of their solves."""
 
     def __init__(self, scene: Scene, tile: tuple[int, int] | None, solver: Solver) -> None:
-        height, width = scene.reader.shape[:2]
+        shape, frames = scene.reader.shape, scene.frames
+        height, width = shape[0] // frames, shape[1]
         self.scene, self.solver = scene, solver
         self.tile = (min(tile[0], height), min(tile[1], width)) if tile else (height, width)
-        self.tiles = grid.tiles((height, width), self.tile)
-        self.samples = solver.samples(scene.reader.shape, self.tile, scene.survey.shares)
+        self.tiles = grid.tiles(shape, self.tile, frames)
+        self.samples = solver.samples(shape, self.tile, scene.survey.shares, frames)
+        self.moments = False
+        """Whether the summary is to have them."""
         self.resumed = 0
         """How many tiles an earlier run had finished."""
 
     def devices(self, budget: float) -> Devices:
         """This process's devices, with as many tiles at once as fit in `budget` bytes."""
-        reader = self.scene.reader
-        size = 4 if self.scene.references else reader.dtype.itemsize
-        count = memory.tiles_in_flight((*self.tile, reader.shape[2]), budget, size)
+        shape = (*self.tile, self.scene.reader.shape[2])
+        count = memory.tiles_in_flight(shape, budget, self.scene.entry_bytes)
         return Devices(min(count, len(self.tiles)))
 
     def restore(
@@ -113,7 +115,8 @@ class Run:
         if self.samples:
             self._fit(workers, summary, on_sample)
         further = [name for name in (journal.chunks if journal else sinks) if name != CUBE]
-        recipe = Recipe(self.solver, sinks[CUBE].dtype, self.scene.metadata.nodata, further)
+        nodata = self.scene.metadata.nodata
+        recipe = Recipe(self.solver, sinks[CUBE].dtype, nodata, further, self.moments)
         energy, sums, due = np.zeros(np.count_nonzero(self.solver.bands)), {}, []
 
         def take(tile: grid.Tile, piece: Piece) -> None:
@@ -145,6 +148,7 @@ class Run:
             summary.rounding_energy = sums[ROUNDING][fitted]
         if REPAIRS in sums:
             summary.repairs = dict(zip(REPAIR_KINDS, sums[REPAIRS].tolist(), strict=True))
+        summary.moments = sums.get(MOMENTS)
         self.solver.conclude(summary, sums)
         return summary
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling.sampling import Sample, Shares, choose_samples
-from jaxtoss.tiling.scene import Block, of_bands
+from jaxtoss.tiling.scene import Block, Window, of_bands
 from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
 from jaxtoss.tiling.summary import Findings, Summary
 
@@ -32,22 +32,24 @@ class Custom:
     fills: bool = True
 
     @staticmethod
-    def samples(shape: tuple[int, ...], tile: tuple[int, int], shares: Shares) -> list[Sample]:
+    def samples(
+        shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
+    ) -> list[Sample]:
         """They have a tile's shape. A cube that is one tile needs none."""
         pixels, each = math.prod(shape[:2]), math.prod(tile)
         count = math.ceil(min(ENOUGH_PIXELS, pixels) / each) if each < pixels else 0
         return choose_samples(shape, tile, count, shares)
 
-    def fit(self, window: Block, sample: Sample) -> tuple[Fit, Findings]:
-        result = self._solved(window)
+    def fit(self, window: Window, sample: Sample) -> tuple[Fit, Findings]:
+        result = self._solved(window.block)
         return Fit.of(result), Findings.of(result, None, with_model=False)
 
     def under(self, fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> Self:
         shared = pooled(fits, low[self.bands], high[self.bands])
         return dataclasses.replace(self, shared=shared, rank=max(fit.rank for fit in fits))
 
-    def restore(self, window: Block, tile: Tile) -> tuple[Any, Findings]:
-        result = self._solved(window, **({"uncertainty": True} if self.uncertainty else {}))
+    def restore(self, window: Window, tile: Tile) -> tuple[Any, Findings]:
+        result = self._solved(window.block, **({"uncertainty": True} if self.uncertainty else {}))
         return result, Findings.of(result, tile, with_model=not self.shared)
 
     def conclude(self, summary: Summary, sums: dict[str, np.ndarray]) -> None:

@@ -12,7 +12,7 @@ from jaxtoss._host.threads import in_this_thread
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling import memory
 from jaxtoss.tiling.sampling import Sample
-from jaxtoss.tiling.scene import Block, Scene
+from jaxtoss.tiling.scene import Scene, Window
 
 Place = TypeVar("Place", Tile, Sample)
 Result = TypeVar("Result")
@@ -22,7 +22,7 @@ class Workers(Protocol):
     """Whatever runs a task on many windows of a scene: `Devices`, or a cluster."""
 
     def map(
-        self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
+        self, task: Callable[[Window, Place], Result], scene: Scene, places: Sequence[Place]
     ) -> Generator[tuple[Place, Result], None, None]:
         """Each place with the task's result for it, in any order and a few at a time."""
         ...
@@ -61,19 +61,19 @@ class Devices:
             self._free.put(device)
 
     def map(
-        self, task: Callable[[Block, Place], Result], scene: Scene, places: Sequence[Place]
+        self, task: Callable[[Window, Place], Result], scene: Scene, places: Sequence[Place]
     ) -> Generator[tuple[Place, Result], None, None]:
         """The results in order. Only the caller's thread touches files, while the others solve."""
         import jax
 
         if len(places) == 1:
-            yield places[0], task(scene.mosaic(places[0].windows), places[0])
+            yield places[0], task(scene.window(places[0].windows), places[0])
             return
         # These settings are a thread's own, and so must be carried to the others.
         x64 = jax.config.read("jax_enable_x64")
         precision = jax.config.jax_default_matmul_precision  # pyright: ignore[reportAttributeAccessIssue]
 
-        def run(window: Block, place: Place) -> Result:
+        def run(window: Window, place: Place) -> Result:
             with jax.enable_x64(x64), jax.default_matmul_precision(precision):
                 return self.run(task, window, place)
 
@@ -81,7 +81,7 @@ class Devices:
         pool = ThreadPoolExecutor(self.count, "tile")
         try:
             for place in places:
-                waiting.append((place, pool.submit(run, scene.mosaic(place.windows), place)))
+                waiting.append((place, pool.submit(run, scene.window(place.windows), place)))
                 # One window more than there are threads, so that none of them waits for a file.
                 if len(waiting) > self.count:
                     yield waiting[0][0], waiting.popleft()[1].result()

@@ -16,8 +16,8 @@ from jaxtoss.hsi.auto.estimation.sample import choose_blocks
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.job import Job, unsuited
 from jaxtoss.tiling.sampling import Sample, Shares
-from jaxtoss.tiling.scene import Block
-from jaxtoss.tiling.summary import RANK, SUMMED, Findings, Summary
+from jaxtoss.tiling.scene import Block, Window
+from jaxtoss.tiling.summary import RANK, SCREE, SUMMED, Findings, Summary
 
 BY_BAND = ("sigma", "read_noise", "gain", "speckle", "impulse_density")
 """The keywords of `restore` that may have a number for each band."""
@@ -50,12 +50,16 @@ class Engine:
         """That of a `solve` that `is_restore`. Wrong keywords raise here, before any work."""
         given = getattr(solve, "keywords", {}) | {"uncertainty": uncertainty}
         keywords = {n: _over_all_bands(n, v, fitted) for n, v in given.items() if n != "mask"}
+        if named := keywords.keys() & {"variance", "band_axis"}:
+            raise ValueError(f"{named.pop()} describes one array, and the scene brings its own")
         checked_job(len(fitted), np.dtype(np.float32), **keywords)
         return cls(keywords, fitted, np.dtype(np.float32))
 
     @staticmethod
-    def samples(shape: tuple[int, ...], tile: tuple[int, int], shares: Shares) -> list[Sample]:
-        return [Sample(choose_blocks(shape, shares))]
+    def samples(
+        shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
+    ) -> list[Sample]:
+        return [Sample(choose_blocks(shape, shares, frames))]
 
     @property
     def bands(self) -> np.ndarray:
@@ -69,20 +73,27 @@ class Engine:
     def _job(self) -> Job:
         return checked_job(len(self.fitted), self.dtype, **self.keywords)
 
-    def fit(self, window: Block, sample: Sample) -> tuple[tuple[np.dtype, Fit], Findings]:
-        dtype = _working_type(window)
-        blocks = np.stack(np.split(_floats(window, dtype), len(sample.windows), axis=1))
-        found = dataclasses.replace(self, dtype=dtype)._job.fit(np.ascontiguousarray(blocks))
+    def fit(self, window: Window, sample: Sample) -> tuple[tuple[np.dtype, Fit], Findings]:
+        dtype = _working_type(window.block)
+        blocks = jax.tree.map(
+            lambda x: np.ascontiguousarray(np.split(x, len(sample.windows), axis=1)),
+            _with_errors(window, dtype),
+        )
+        found = dataclasses.replace(self, dtype=dtype)._job.fit(*blocks)
         return (dtype, found), Findings(int(found.status), 0, {})
 
     def under(self, fits: Sequence[Any], low: np.ndarray, high: np.ndarray) -> Self:
         return dataclasses.replace(self, dtype=fits[0][0], model=fits[0][1])
 
-    def restore(self, window: Block, tile: Tile) -> tuple[Any, Findings]:
+    def restore(self, window: Window, tile: Tile) -> tuple[Any, Findings]:
         assert self.model is not None
-        result = self._job.restore(_floats(window, self.dtype), self.model)
+        values, errors = _with_errors(window, self.dtype)
+        result = self._job.restore(values, self.model, errors)
         findings = Findings.of(result, tile, with_model=False)
         findings.arrays[RANK] = np.asarray(result.rank)
+        findings.arrays[SCREE] = np.append(
+            np.asarray(result.eigenvalues), np.asarray(result.noise_edge)
+        )
         for index, part in enumerate(jax.tree.leaves(_by_tile(result.noise))):
             findings.arrays[f"{SUMMED}noise_{index}"] = np.asarray(part, float)
         return result, findings
@@ -115,6 +126,11 @@ class Engine:
 def _by_tile(noise: Noise) -> tuple:
     """The parts that each tile measures for itself."""
     return noise.stripes, noise.repeats
+
+
+def _with_errors(window: Window, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | None]:
+    errors = None if window.errors is None else window.errors.astype(dtype, copy=False)
+    return _floats(window.block, dtype), errors
 
 
 def _floats(window: Block, dtype: np.dtype) -> np.ndarray:

@@ -24,7 +24,7 @@ from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.arrays.zarr_chunks import Chunks
 from jaxtoss.io.staging import INCOMPLETE, is_incomplete
 from jaxtoss.io.windows import extent
-from jaxtoss.tiling.scene import Block
+from jaxtoss.tiling.scene import Window
 from jaxtoss.tiling.summary import Findings
 from jaxtoss.tiling.tasks import Piece
 
@@ -43,7 +43,7 @@ class Journal:
     record: dict[str, Any]
     chunks: dict[str, Chunks]
 
-    def keep(self, restore: Callable[[Block, Tile], Piece], window: Block, tile: Tile) -> Piece:
+    def keep(self, restore: Callable[[Window, Tile], Piece], window: Window, tile: Tile) -> Piece:
         """Restore a tile and store it; what is returned has no blocks."""
         piece = restore(window, tile)
         if not (found := _record(self.folder)):

@@ -49,11 +49,13 @@ def cube_memory(method: str, shape: tuple[int, ...]) -> float:
     return PROCESS + shape[0] * shape[1] * (shape[2] * _CUBE_BYTES[method] + _CUBE_BYTES_A_PIXEL)
 
 
-def restore_memory(shape: tuple[int, ...], tile: tuple[int, int], itemsize: int) -> float:
+def restore_memory(
+    shape: tuple[int, ...], tile: tuple[int, int], itemsize: int, frames: int = 1
+) -> float:
     """The estimated peak bytes of a process that fits a cube, and restores one tile at a time."""
     from jaxtoss.hsi.auto.estimation.sample import candidates
 
-    (_, block, count), bands = candidates(shape), shape[2]
+    (_, block, count), bands = candidates(shape, frames), shape[2]
     entry = _SAMPLE_ENTRY + _WIDER * max(itemsize - 4, 0)
     fit = count * math.prod(block) * (bands * entry + _SAMPLE_PIXEL) + _BAND_PAIR * bands**2
     return _RESTORE_PROCESS + max(fit, _tile_memory((*map(min, tile, shape), bands), itemsize))

@@ -88,13 +88,17 @@ class References:
         """The counts that stand for a reflectance of one."""
         return _part(self._light, rows, columns) * (self._spectrum * self._to_unity)
 
+    def pattern(self, rows: slice, columns: slice) -> np.ndarray:
+        """Each element's response beside its neighbours', and that of a dead one at the least."""
+        scale = _part(self._light, rows, columns) * self._spectrum
+        response = self._span(rows, columns) / scale if self.has_white else np.ones_like(scale)
+        return np.maximum(response, np.float32(_DEAD))
+
     def counts(self, raw: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
         """What the solver sees of a window, and where the references make a gap."""
-        dark = self._dark.read(rows, columns)
-        scale = _part(self._light, rows, columns) * self._spectrum
-        pattern = self._span(rows, columns) / scale if self.has_white else np.float32(1)
-        gaps = np.isnan(dark) | (pattern < _DEAD)
-        counts = np.where(gaps, 0, (raw - dark) / np.maximum(pattern, _DEAD)).astype(np.float32)
+        dark, pattern = self._dark.read(rows, columns), self.pattern(rows, columns)
+        gaps = np.isnan(dark) | (pattern <= np.float32(_DEAD))
+        counts = np.where(gaps, 0, (raw - dark) / pattern).astype(np.float32)
         return counts, np.broadcast_to(gaps, raw.shape)
 
     def describe(self, metadata: Any) -> Any:

@@ -20,6 +20,8 @@ from jaxtoss.tiling.sources import CubeSource
 _STRIP_ENTRIES = 1 << 21
 # Other formats than raw ones may be packed in chunks, which each thin strip would unpack anew.
 _SQUARE_ENTRIES = 1 << 24
+# In pixels. A wider area that the file rejects in all bands lies outside the instrument's field.
+_WIDEST_GAP = 3
 
 
 class Block(NamedTuple):
@@ -29,6 +31,14 @@ class Block(NamedTuple):
     observed: np.ndarray
     kept: np.ndarray
     """Nodata and bad bands, which go to the output as they are."""
+
+
+class Window(NamedTuple):
+    """What a solver gets of a scene."""
+
+    block: Block
+    errors: np.ndarray | None = None
+    """The standard deviations that the file states."""
 
 
 def of_bands(cube: np.ndarray, bands: np.ndarray) -> np.ndarray:
@@ -78,7 +88,7 @@ class Scene:
 
     `mask` is (height, width, 1) or the cube's shape. `metadata` is the reader's unless given.
     With `references` the cube is read in dark-subtracted counts, and `metadata` becomes that of
-    the reflectance.
+    the reflectance. A reader's own `errors` are weights, and its `flagged` entries are gaps.
     """
 
     reader: CubeSource
@@ -94,6 +104,27 @@ class Scene:
         shape = self.reader.shape
         if self.mask is not None and self.mask.shape not in (shape, (*shape[:2], 1)):
             raise ValueError(f"expected a mask of {shape} or {shape[:2]}, got {self.mask.shape}")
+
+    @property
+    def frames(self) -> int:
+        """How many images of a series lie one below the other in the cube."""
+        return folding.frames if (folding := getattr(self.reader, "folding", None)) else 1
+
+    @property
+    def entry_bytes(self) -> int:
+        """What an entry of a window counts as in memory. Weights add three arrays of floats."""
+        own = 4 if self.references else self.reader.dtype.itemsize
+        return own + 8 * bool(getattr(self.reader, "errors", None))
+
+    def window(self, areas: Sequence[Area]) -> Window:
+        """The `mosaic` of these areas, with the file's errors."""
+        block, errors = self.mosaic(areas), getattr(self.reader, "errors", None)
+        if errors is None:
+            return Window(block)
+        parts = [load(errors.array, area) for area in areas]
+        if self.references:
+            parts = [x / self.references.pattern(*a) for x, a in zip(parts, areas, strict=True)]
+        return Window(block, np.concatenate(parts, axis=1))
 
     def read(self, rows: slice = ALL, columns: slice = ALL) -> Block:
         """A window of the cube."""
@@ -133,6 +164,8 @@ class Scene:
             if mask.dtype != bool and not np.isin(mask, (0, 1, 255)).all():
                 raise ValueError("the mask must be 1 (or 255) where observed and 0 where not")
             declared = declared & (mask != 0)
+        if (rejected := self._rejected(rows, columns)) is not None:
+            declared, kept = declared & ~rejected, kept | self._outside[rows, columns, None]
         if self.references:
             nodata = holds(stored, self.metadata.nodata) | ~self.references.lit_bands
             stored, gaps = self.references.counts(stored, rows, columns)
@@ -141,6 +174,24 @@ class Scene:
                 stored[nodata] = self.metadata.nodata
             declared = declared & ~gaps
         return stored, declared, kept
+
+    def _rejected(self, rows: slice, columns: slice) -> np.ndarray | None:
+        """The entries that the file flags, or gives no weight."""
+        errors, flagged = (getattr(self.reader, name, None) for name in ("errors", "flagged"))
+        marks = [np.isinf(load(errors.array, (rows, columns)))] if errors else []
+        marks += [load(flagged.array, (rows, columns))] if flagged else []
+        return np.any(marks, axis=0) if marks else None
+
+    @functools.cached_property
+    def _outside(self) -> np.ndarray:
+        """(height, width): wide areas that are rejected in all bands. To fill them is to invent."""
+        from scipy import ndimage
+
+        empty = np.zeros(self.reader.shape[:2], bool)
+        for area in self._areas():
+            empty[area] = np.all(self._rejected(*area), axis=2)  # pyright: ignore[reportArgumentType]
+        wide = ndimage.binary_erosion(empty, np.ones((_WIDEST_GAP + 1,) * 2))
+        return ndimage.binary_propagation(wide, mask=empty)
 
     @functools.cached_property
     def survey(self) -> Survey:

@@ -9,7 +9,7 @@ from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling.custom import Custom, Solve
 from jaxtoss.tiling.engine import Engine, is_restore
 from jaxtoss.tiling.sampling import Sample, Shares
-from jaxtoss.tiling.scene import Block
+from jaxtoss.tiling.scene import Window
 from jaxtoss.tiling.summary import Findings, Summary
 
 
@@ -27,11 +27,13 @@ class Solver(Protocol):
         ...
 
     @staticmethod
-    def samples(shape: tuple[int, ...], tile: tuple[int, int], shares: Shares) -> list[Sample]:
-        """Where to read its samples in a cube of `shape`."""
+    def samples(
+        shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
+    ) -> list[Sample]:
+        """Where to read its samples in a cube of `shape`, which may be a series of `frames`."""
         ...
 
-    def fit(self, window: Block, sample: Sample) -> tuple[Any, Findings]:
+    def fit(self, window: Window, sample: Sample) -> tuple[Any, Findings]:
         """What one sample shows."""
         ...
 
@@ -39,7 +41,7 @@ class Solver(Protocol):
         """The solver of the tiles, from what `fit` found. The bands span `low` to `high`."""
         ...
 
-    def restore(self, window: Block, tile: Tile) -> tuple[Any, Findings]:
+    def restore(self, window: Window, tile: Tile) -> tuple[Any, Findings]:
         """The `Restoration` of a tile with its halo."""
         ...
 

@@ -10,8 +10,11 @@ from jaxtoss.io.windows import ALL
 
 CUBE = "cube"
 """The restored cube among the outputs."""
+UNROUNDED = "unrounded"
+"""The restored values as floats, also where one band has no data; NaN where all have none."""
 FURTHER = {"removed": np.dtype("f4"), "uncertainty": np.dtype("f4"), "repairs": np.dtype("u1")}
 """The other outputs, with their types."""
+TYPES = FURTHER | {UNROUNDED: np.dtype("f4")}
 
 
 class CubeSource(Protocol):

@@ -15,12 +15,16 @@ REPAIR_KINDS = ("gap filled", "impulse", "dead line", "stripe")
 
 # The names of a tile's findings.
 _CHECK, RANK = "check_", "rank"
+SCREE = "scree"
+"""The eigenvalues, and after them the noise's edge."""
 SUMMED = "sum_"
 """It starts the names of those that add up over the tiles."""
 ROUNDING = f"{SUMMED}rounding"
 """The sum of the squares of each band's rounding errors."""
 REPAIRS = f"{SUMMED}repairs"
 """How many entries each of `REPAIR_KINDS` has."""
+MOMENTS = f"{SUMMED}moments"
+"""Σ x xᵀ over the pixels, where x is the restored spectrum with a 1 before it."""
 
 
 @dataclasses.dataclass
@@ -54,6 +58,11 @@ class Summary:
     """How many entries were repaired, by kind: "gap filled", "impulse", "dead line", "stripe"."""
     fit: Any = None
     """The `Fit` under which `jaxtoss.restore` solved the tiles. It has all the bands."""
+    eigenvalues: np.ndarray | None = None
+    noise_edge: float = 0.0
+    """These two are as in a `Restoration`."""
+    moments: np.ndarray | None = None
+    """The `MOMENTS` of the restored spectra, if they were asked for."""
 
     @property
     def impulse_density(self) -> np.ndarray:
@@ -129,6 +138,10 @@ def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ..
     arrays = findings.arrays
     if RANK in arrays:
         summary.rank = max(summary.rank or 0, int(arrays[RANK]))
+    if SCREE in arrays:
+        known = 0 if summary.eigenvalues is None else summary.eigenvalues
+        summary.eigenvalues = np.maximum(known, arrays[SCREE][:-1])
+        summary.noise_edge = max(summary.noise_edge, float(arrays[SCREE][-1]))
     if (check := findings.check) is not None:
         if summary.check is None:
             summary.check = jax.tree.map(

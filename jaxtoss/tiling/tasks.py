@@ -11,10 +11,10 @@ from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.rounding import round_keeping_totals
-from jaxtoss.tiling.scene import Block, of_bands
+from jaxtoss.tiling.scene import Block, Window, of_bands
 from jaxtoss.tiling.solvers import Solver
-from jaxtoss.tiling.sources import CUBE, FURTHER
-from jaxtoss.tiling.summary import REPAIR_KINDS, REPAIRS, ROUNDING, Findings
+from jaxtoss.tiling.sources import CUBE, TYPES, UNROUNDED
+from jaxtoss.tiling.summary import MOMENTS, REPAIR_KINDS, REPAIRS, ROUNDING, Findings
 
 # Casting and subtracting go by slabs of this size, which stay in the processor's cache.
 _SLAB_ENTRIES = 1 << 17
@@ -38,24 +38,31 @@ class Recipe:
     dtype: np.dtype
     nodata: float | None = None
     further: Sequence[str] = ()
-    """Which of `FURTHER` are wanted."""
+    """Which of `TYPES` are wanted."""
+    moments: bool = False
 
     @property
     def _bands(self) -> slice | np.ndarray:
         return ALL if self.solver.bands.all() else np.flatnonzero(self.solver.bands)
 
-    def restore(self, window: Block, tile: Tile) -> Piece:
+    def restore(self, window: Window, tile: Tile) -> Piece:
         """Solve a tile, and cut its halo off."""
-        core = Block(*(array[tile.inner] for array in window))
+        core = Block(*(array[tile.inner] for array in window.block))
         if not self.solver.fills:
             core = core._replace(kept=np.broadcast_to(~compact(core.observed), core.kept.shape))
         parts, findings = self._solved(window, tile)
-        blocks = {name: np.zeros(core.stored.shape, FURTHER[name]) for name in self.further}
+        blocks = {name: np.zeros(core.stored.shape, TYPES[name]) for name in self.further}
+        if UNROUNDED in blocks:
+            blocks[UNROUNDED][...] = np.nan
         if not parts:
             blocks[CUBE] = recast(core.stored, self.dtype, self.nodata, self.nodata)
             return Piece(blocks, findings, np.zeros(np.count_nonzero(self.solver.bands)))
 
-        kept = compact(core.kept)
+        kept, empty = compact(core.kept), compact(core.kept).all(axis=2, keepdims=True)
+        if UNROUNDED in blocks:
+            blocks[UNROUNDED][..., self._bands] = np.where(empty, np.nan, parts["clean"])
+        if self.moments:
+            findings.arrays[MOMENTS] = _moments(parts["clean"], empty)
         if (kept := of_bands(kept, self.solver.bands) if kept.shape[2] > 1 else kept).any():
             # There a solver may have left NaN, and whatever it did is undone.
             parts = {name: np.where(kept, 0, part) for name, part in parts.items()}
@@ -79,9 +86,9 @@ class Recipe:
                 blocks["removed"][rows][..., self._bands] = taken
         return Piece(blocks, findings, energy)
 
-    def _solved(self, window: Block, tile: Tile) -> tuple[dict[str, Any], Findings]:
+    def _solved(self, window: Window, tile: Tile) -> tuple[dict[str, Any], Findings]:
         """The cores of the result's cubes; none for a window of nothing but nodata."""
-        if compact(window.kept).all():
+        if compact(window.block.kept).all():
             return {}, Findings(0, 0, {})
         result, findings = self.solver.restore(window, tile)
         parts = {}
@@ -110,6 +117,18 @@ class Recipe:
         if compact(window.observed).all():
             return taken
         return np.where(of_bands(window.observed, self.solver.bands), taken, 0)
+
+
+def _moments(clean: np.ndarray, empty: np.ndarray) -> np.ndarray:
+    """Over the pixels that are whole. A band that has no value in any of them counts as zero."""
+    present, total = np.isfinite(clean).any(axis=(0, 1)), np.zeros((1 + clean.shape[2],) * 2)
+    wanted = ~np.broadcast_to(empty[..., 0], clean.shape[:2])
+    for rows, *_ in strips(clean.shape, 8 * _SLAB_ENTRIES, whole=2):
+        spectra = np.where(present, clean[rows][wanted[rows]], 0)
+        whole = np.pad(spectra[np.isfinite(spectra).all(axis=1)], [(0, 0), (1, 0)]).astype(float)
+        whole[:, 0] = 1
+        total += whole.T @ whole
+    return total
 
 
 def _count_kinds(repairs: np.ndarray) -> np.ndarray:

@@ -163,3 +163,30 @@ def test_every_real_cube_goes_through_and_back(run, solves, data):
             before.metadata.wavelengths,
             before.metadata.transform,
         )
+
+
+def put(name, values, **fields):
+    wavelengths = fields.pop("wavelengths", tuple(range(400, 400 + values.shape[2])))
+    tags = {key.replace("_", " "): str(value) for key, value in fields.items()}
+    io.write_cube(name, values, io.Metadata(wavelengths, interleave="bil", tags=tags), dtype="u2")
+
+
+def test_a_capture_folder_with_other_exposures_and_a_panel(run, solves, truth):
+    (folder := Path("scan/capture")).mkdir(parents=True)
+    panel, frames = np.linspace(0.5, 0.95, 10), np.ones((4, 24, 10))
+    put(folder / "scan.hdr", 300 + 20000 * truth, tint=20)
+    put(folder / "DARKREF_scan.hdr", 300 * frames, tint=20)
+    put(folder / "WHITEREF_scan.hdr", 200 + 5000 * panel * frames, tint=5)
+    put(folder / "WHITEDARKREF_scan.hdr", 200 * frames, tint=5)
+    Path("panel.csv").write_text("nm;%\n400;50,0\n409;95,0\n")
+    assert "exposure is 4 times" in run("restore scan -o out.npy --panel panel.csv").err
+    np.testing.assert_allclose(np.load("out.npy"), truth, atol=3e-4)
+
+
+def test_a_cropped_scan_meets_its_own_part_of_the_white(run, solves, truth):
+    white = np.random.default_rng(0).integers(9000, 11000, (1, 24, 10)).repeat(3, axis=0)
+    put("white.hdr", white)
+    crop = (white[:1] * truth)[:, 5:15, 2:8]
+    put("scan.hdr", crop, x_start=6, wavelengths=tuple(range(402, 408)))
+    run("restore scan.hdr --white white.hdr --panel 50% -o out.npy")
+    np.testing.assert_allclose(np.load("out.npy"), truth[:, 5:15, 2:8] / 2, atol=1e-4)

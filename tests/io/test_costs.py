@@ -1,12 +1,16 @@
 """The bytes that windows and copies read and write, in every format."""
 
 import gzip
+import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import rasterio
+import scipy.io
 import tifffile
+import xarray as xr
 import zarr
 from astropy.io import fits
 
@@ -16,7 +20,8 @@ from jaxtoss.io import stored
 pytestmark = pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="Linux counts the bytes")
 
 PLANES = np.random.default_rng(0).integers(0, 2**15, (6, 256, 512), np.uint16)
-CUBE, SIDE = PLANES.transpose(1, 2, 0), 64
+CUBE = PLANES.transpose(1, 2, 0)
+WINDOWS = [np.s_[64 * i : 64 * (i + 1), 64 * j : 64 * (j + 1)] for i, j in np.ndindex(4, 8)]
 
 
 def moved(kind):
@@ -47,6 +52,31 @@ def in_gzip(path):
         fits.writeto(file, PLANES)
 
 
+def in_geotiff(**options):
+    def write(path):
+        place = {"transform": rasterio.Affine.scale(2), "compress": "deflate"} | options
+        with rasterio.open(path, "w", "GTiff", 512, 256, 6, dtype="uint16", **place) as file:
+            file.write(PLANES)
+
+    return write
+
+
+def in_netcdf(path):
+    packing = {"r": {"zlib": True, "chunksizes": (1, 256, 512)}}
+    xr.Dataset({"r": (("band", "y", "x"), PLANES)}).to_netcdf(path, encoding=packing)
+
+
+def in_zip(path):
+    in_zarr((1, 256, 512))(store := path.with_suffix(".zarr"))
+    shutil.make_archive(path.with_suffix(""), "zip", store)
+
+
+def in_folder(path):
+    path.mkdir()
+    for band, plane in enumerate(PLANES):
+        io.write_image(path / f"{band}.png", plane)
+
+
 SUFFIXES = (".hdr", ".bil", ".bip", ".tif", ".h5", ".nc", ".zarr", ".fits", ".mat", ".npy", ".npz")
 WRITERS = {f"new{suffix}": lambda path: io.write_cube(path, CUBE) for suffix in SUFFIXES} | {
     "bands.h5": in_hdf5((1, 256, 512)),
@@ -56,6 +86,14 @@ WRITERS = {f"new{suffix}": lambda path: io.write_cube(path, CUBE) for suffix in 
     "tiles.tif": in_tiff(tile=(64, 64), compression="zlib", metadata={"axes": "CYX"}),
     "pages.tif": in_tiff(rowsperstrip=256, compression="zlib", metadata={"axes": "CYX"}),
     "packed.fits.gz": in_gzip,
+    "rice.fits": lambda path: fits.CompImageHDU(PLANES, tile_shape=(1, 256, 512)).writeto(path),
+    "strips.tif": in_geotiff(),
+    "planes.tif": in_geotiff(interleave="band", blockysize=256),
+    "bands.nc": in_netcdf,
+    "bands.zip": in_zip,
+    "packed.npz": lambda path: np.savez_compressed(path, cube=CUBE),
+    "packed.mat": lambda path: scipy.io.savemat(path, {"cube": CUBE}, do_compression=True),
+    "pictures": in_folder,
 }
 
 
@@ -66,10 +104,18 @@ def test_all_windows_cost_a_few_times_the_file(tmp_path, name):
     io.read_cube(path)  # Imports read too.
     before = moved("rchar")
     with io.open_cube(path) as cube:
-        for top, left in np.ndindex(4, 8):
-            window = np.s_[SIDE * top : SIDE * (top + 1), SIDE * left : SIDE * (left + 1)]
+        for window in WINDOWS:
             np.testing.assert_array_equal(cube.read(*window), CUBE[window])
     assert moved("rchar") - before < 14 * CUBE.nbytes
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_new_file_is_written_a_few_times(tmp_path, suffix):
+    before = moved("wchar")
+    with io.create_cube(tmp_path / f"a{suffix}", CUBE.shape, CUBE.dtype) as cube:
+        for window in WINDOWS:
+            cube.write(CUBE[window], *window)
+    assert moved("wchar") - before < 10 * CUBE.nbytes
 
 
 def test_one_window_of_a_tiled_stack_reads_only_its_tiles(tmp_path):

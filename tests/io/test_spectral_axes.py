@@ -1,7 +1,5 @@
 """Each format's own way to label the bands."""
 
-import sys
-
 import h5py
 import numpy as np
 import pytest
@@ -96,31 +94,3 @@ def test_ome_channels_stay_in_step_when_one_has_no_name(tmp_path):
     tifffile.imwrite(tmp_path / "a.ome.tif", PLANES, metadata={"axes": "CYX", "Channel": channels})
     metadata = io.read_cube(tmp_path / "a.ome.tif").metadata
     assert metadata.band_names == ("a&b", "", *"cdef") and metadata.wavelengths == tuple(400 + P)
-
-
-def signal(title="map"):
-    axes = [
-        {"name": name, "size": n, "scale": 0.5, "offset": 3.0, "units": units}
-        | {"navigate": k < 2, "index_in_array": k}
-        for k, (name, n, units) in enumerate((("y", 8, "nm"), ("x", 9, "nm"), ("Energy", 6, "eV")))
-    ]
-    described = {"General": {"title": title}, "Signal": {"signal_type": ""}}
-    values = np.int32(1000 * PLANES.transpose(1, 2, 0))
-    return {"data": values, "axes": axes, "metadata": described, "original_metadata": {}}
-
-
-@pytest.mark.parametrize(("suffix", "plugin"), [(".rpl", "ripple"), (".sur", "digitalsurf")])
-def test_an_instrument_format_that_its_library_writes(tmp_path, suffix, plugin):
-    given, path = signal(), tmp_path / f"a{suffix}"
-    pytest.importorskip(f"rsciio.{plugin}").file_writer(str(path), signal())
-    cube = io.read_cube(path)
-    np.testing.assert_allclose(cube.data, given["data"], atol=1e-3)
-    assert cube.metadata.wavelengths == tuple(3 + P / 2)
-    assert (cube.metadata.wavelength_units, cube.metadata.units) == ("eV", None)
-
-
-def test_without_the_extra_the_error_gives_the_command(tmp_path, monkeypatch):
-    (tmp_path / "a.wdf").write_bytes(b"WDF1")
-    monkeypatch.setitem(sys.modules, "rsciio.renishaw", None)
-    with pytest.raises(ImportError, match="pip install rosettasciio"):
-        io.read_cube(tmp_path / "a.wdf")

@@ -89,7 +89,9 @@ def test_hyperspy_with_blosc_and_a_variance(tmp_path, dtype):
             for n, units in enumerate(("nm", "nm", "eV")):
                 group.create_group(f"axis-{n}").attrs.update(units=units, navigate=n < 2, scale=2)
     doubled(tmp_path / "a.hspy", CUBE, dtype)
-    assert io.read_cube(tmp_path / "a.hspy").metadata.units is None
+    with io.open_cube(tmp_path / "a.hspy") as cube:
+        assert cube.metadata.units is None
+        np.testing.assert_allclose(cube.errors.array[()] ** 2, CUBE, 1e-6)
 
 
 def test_an_unknown_filter_is_named(tmp_path):
@@ -121,3 +123,18 @@ def test_an_lsm_copy_is_lsm(tmp_path):
     doubled(tmp_path / "a.lsm", CUBE)
     with tifffile.TiffFile(tmp_path / "new_a.lsm") as copy:
         assert copy.lsm_metadata["DimensionChannels"] == 6
+
+
+@pytest.mark.parametrize("holder", ["a.nxs", "frames.h5"])
+def test_a_nexus_signal_that_is_a_link(tmp_path, holder):
+    with h5py.File(tmp_path / holder, "w") as file:
+        file["detector/frames"], file["mono/e"] = PLANES, np.arange(6) + 0.5
+    with h5py.File(tmp_path / "a.nxs", "a") as file:
+        data = file.create_group("entry/data")
+        data.attrs.update(NX_class="NXdata", signal="counts", axes=["energy", ".", "."])
+        for name, target in (("counts", "/detector/frames"), ("energy", "/mono/e")):
+            own = holder == "a.nxs"
+            data[name] = h5py.SoftLink(target) if own else h5py.ExternalLink(holder, target)
+    assert io.read_cube(tmp_path / "a.nxs").metadata.wavelengths[1] == 1.5
+    doubled(tmp_path / "a.nxs", CUBE)
+    np.testing.assert_array_equal(io.read_cube(tmp_path / "a.nxs").data, CUBE)

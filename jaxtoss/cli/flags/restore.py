@@ -21,7 +21,7 @@ def add_restore(commands: Any) -> None:
         "flight/*.tif -o clean/ --memory 2G",
         "flight/*.hdr -o clean/ --format zarr --scheduler tcp://head:8786",
     )
-    inputs = "ENVI, any GDAL raster, .mat, HDF5, netCDF, FITS, Zarr, .hspy, NumPy or band images"
+    inputs = "ENVI, GDAL rasters, .mat, HDF5, netCDF, FITS, Zarr, NumPy, .csv, instruments, images"
     add_flag(parser, "inputs", "IN", inputs, Path, nargs="+")
     output = "the input's format, .hdr, .tif, .mat, .h5, .nc, .zarr, .fits, .npy, .npz or a folder"
     add_flag(parser, "-o --output", "OUT", output, required=True)
@@ -34,6 +34,8 @@ def add_restore(commands: Any) -> None:
         group, "--missing", "V", "the value that marks gaps to fill in, such as 0 or nan", float
     )
     add_flag(group, "--mask", "FILE", "1 where observed, 0 at gaps to fill in; 2-D or 3-D", Path)
+    errors = "ignore the file's own errors and quality flags"
+    group.add_argument("--no-errors", dest="errors", action="store_const", const=False, help=errors)
     add_flag(group, "--dark", "FILE", "a laboratory camera's dark frames, to subtract", Path)
     add_flag(group, "--white", "FILE", "its white reference; the output is then reflectance", Path)
     add_flag(group, "--white-dark", "FILE", "the dark at the white's exposure", Path)
@@ -47,6 +49,9 @@ def add_restore(commands: Any) -> None:
     add_flag(group, "--uncertainty", "OUT", "also write each entry's standard error", Path)
     repairs = "also write each entry's repair: 0 none, 1 gap, 2 impulse, 3 dead line, 4 stripe"
     add_flag(group, "--repairs", "OUT", repairs, Path)
+    add_flag(
+        group, "--components", "OUT", "also write each kept direction's image, as MNF does", Path
+    )
     add_flag(group, "--report", "DIR", "write figures, each band's noise and a JSON summary", Path)
     add_flag(
         group, "--format", "SUFFIX", "the format of outputs in a folder (default: each input's)"

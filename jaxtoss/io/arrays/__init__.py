@@ -18,6 +18,7 @@ _OPENERS = {
     "netcdf3": "netcdf.open_contents",
     "zarr": "zarr_stores.open_contents",
     "fits": "fits.open_contents",
+    "csv": "spreadsheets.open_contents",
     "instrument": "instruments.open_contents",
 }
 ARRAY_FORMATS = tuple(_OPENERS)

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gzip
+import json
 import re
 import shutil
 import tempfile
@@ -89,7 +90,7 @@ def _variable(name: str, raw: Any, scaled: Any, hdus: Any, file: IO[bytes]) -> V
         own["nodata"] = np.nan
     spectral, notes = fits_axes.spectral_axis(header, rank), []
     try:
-        own |= fits_axes.centres(header, spectral, hdus) if rank > 2 else {}
+        own |= fits_axes.centres(header, spectral, hdus) if spectral <= rank else {}
     except ValueError as error:
         notes.append(str(error))
     dimensions = tuple("band" if n == spectral else f"axis{n}" for n in range(rank, 0, -1))
@@ -175,12 +176,23 @@ def _rewrite(
 
 
 @contextlib.contextmanager
-def create(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[View]:
-    """A new file with the cube as (band, y, x), and each list of its bands as an extension."""
+def create(
+    path: Path, name: str, cube: Stored, values: dict[str, Any], dimensions: tuple[str, ...] = ()
+) -> Iterator[Any]:
+    """A new file with the cube as (band, y, x), and each list of its bands as an extension.
+
+    An array with other `dimensions` keeps their order.
+    """
     with ExitStack() as stack:
-        stored = scratch((cube.shape[2], *cube.shape[:2]), cube.dtype, stack, path.parent)
-        yield View(stored, (1, 2, 0))
+        shape = cube.shape if dimensions else (cube.shape[2], *cube.shape[:2])
+        stored = scratch(shape, cube.dtype, stack, path.parent)
+        yield stored if dimensions else View(stored, (1, 2, 0))
         main: Any = fits.PrimaryHDU(_mapped(stored))
+        if dimensions:
+            main.header[f"CTYPE{len(shape) - dimensions.index('band')}"] = "BAND"
+        else:
+            tags = json.loads(values.get("jaxtoss_extra", "{}")).get("tags", {})
+            main.header.update(fits_axes.sky_cards(tags))
         lists = [
             fits.ImageHDU(values[k], name=k) for k in ("wavelength", "fwhm", "bbl") if k in values
         ]

@@ -8,13 +8,35 @@
 wcslib gets only the other algorithms, and only that axis: it crashes on some real headers.
 """
 
+import contextlib
 import re
 from typing import Any
 
 import numpy as np
 
-_SPECTRAL = re.compile(r"A?WAV|FREQ|ENER|V(ELO|RAD|OPT)|FELO|ZOPT|LAMBDA|BETA", re.IGNORECASE)
+_SPECTRAL = re.compile(r"A?WAV|FREQ|ENER|V(ELO|RAD|OPT)|FELO|ZOPT|LAMBDA|BETA|BAND", re.IGNORECASE)
 _NON_LINEAR = re.compile(r"[FWAV]2[FWAV]|GR[IA]")
+_SKY = re.compile(
+    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)[12]|(CD|PC)[12]_[12]|PV[12]_\d+|RADESYS|EQUINOX|L..POLE"
+)
+
+
+def on_the_sky(tags: dict[str, str]) -> dict[str, str]:
+    """The cards that place an image, unless one of the first two axes holds the bands."""
+    spectral = any(_SPECTRAL.match(tags.get(f"CTYPE{n}", "")) for n in (1, 2))
+    return {} if spectral else {key: text for key, text in tags.items() if _SKY.fullmatch(key)}
+
+
+def sky_cards(tags: dict[str, str]) -> dict[str, Any]:
+    """The same as a header's values. What no card can hold is left out."""
+    cards: dict[str, Any] = {}
+    for key, text in on_the_sky(tags).items():
+        with contextlib.suppress(ValueError):
+            if key[:5] not in ("CTYPE", "CUNIT", "RADES"):
+                cards[key] = float(text)
+            elif text.isascii() and text.isprintable():
+                cards[key] = text
+    return cards
 
 
 def spectral_axis(header: Any, rank: int) -> int:

@@ -22,7 +22,7 @@ _MATLAB_CLASSES = {"float64": "double", "float32": "single"}
 
 
 def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Contents:
-    """Every data set of the file, in all its groups. Links to other files are not followed."""
+    """Every data set of the file, in all its groups. Only NeXus's links are followed."""
     file = stack.enter_context(h5py.File(path, "r"))
     groups = {"": _attributes(file)}
     netcdf = "_NCProperties" in groups[""] or path.suffix.lower() in (".nc", ".nc4")
@@ -41,6 +41,13 @@ def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Cont
                 found.variables.append(variable)
 
     file.visititems(visit)
+    # NeXus gathers a signal and its axes by links, also into other files. Those names count.
+    for group in [name for name in groups if text(groups[name].get("NX_class", "")) == "NXdata"]:
+        for key, node in file[group].items():
+            if isinstance(node, h5py.Dataset):
+                found.variables[:] = [v for v in found.variables if file[v.name] != node]
+                found.files += {Path(node.file.filename)} - {path}
+                visit(f"{group}/{key}", node)
     found.decodable = not any(_missing_filter(file[v.name]) for v in found.variables)
     return found
 
@@ -162,28 +169,34 @@ def editing(path: Path, **options: Any) -> Iterator[Any]:
 
 def _rewrite(path: Path, matlab: bool, draft: Path, arrays: dict[str, Stored]) -> None:
     shutil.copyfile(path, draft)
-    with editing(draft) as file:
+    with editing(draft) as file, h5py.File(path) as source:
         for name, values in arrays.items():
-            old, retyped = file[name], file[name].dtype.name != values.dtype.name
+            old: Any = source[name]
+            retyped, linked = old.dtype.name != values.dtype.name, old.file != source
             packed = old.id.get_create_plist().get_nfilters() > 0
             # Writing to a virtual or external data set would change the input's own files.
-            if old.is_virtual or old.external or retyped:
+            if old.is_virtual or old.external or linked or retyped:
                 del file[name]
                 packing = {"chunks": old.chunks, "compression": "gzip" if packed else None}
-                file.create_dataset(name, old.shape, values.dtype, **packing).attrs.update(
-                    old.attrs
-                )
+                new = file.create_dataset(name, old.shape, values.dtype, **packing)
+                new.attrs.update(old.attrs)
             for key in filter(STATISTICS.match, list(file[name].attrs)):
                 del file[name].attrs[key]
             copy(View(values) if matlab else values, file[name])
 
 
 @contextlib.contextmanager
-def create(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[Any]:
-    """A new file with an array like `cube` as (y, x, band), and `values` as its attributes."""
+def create(
+    path: Path,
+    name: str,
+    cube: Stored,
+    values: dict[str, Any],
+    dimensions: tuple[str, ...] = ("y", "x", "band"),
+) -> Iterator[Any]:
+    """A new file with an array like `cube`, and `values` as its attributes."""
     with editing(path) as file:
         dataset = file.create_dataset(name, cube.shape, cube.dtype)
-        for axis, label in zip(dataset.dims, ("y", "x", "band"), strict=True):
+        for axis, label in zip(dataset.dims, dimensions, strict=True):
             axis.label = label
         for key, value in values.items():
             # An attribute holds at most 64 kB.

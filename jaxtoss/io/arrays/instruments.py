@@ -1,5 +1,8 @@
 """Instrument makers' formats, through RosettaSciIO, which is an extra since it is under the GPL."""
 
+import importlib
+import importlib.util
+import logging
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,9 +17,18 @@ from jaxtoss.io.formats import INSTRUMENTS
 def open_contents(path: Path, stack: ExitStack) -> Contents:
     """Each signal as a variable under its title, with its axes where HyperSpy's files have them."""
     suffix = path.suffix.lower()
-    plugin = require(f"rsciio.{INSTRUMENTS[suffix]}", f"reading a {suffix} file")
+    require("rsciio", f"reading a {suffix} file")
+    if not importlib.util.find_spec(module := f"rsciio.{INSTRUMENTS[suffix]}"):
+        raise ValueError(f"this RosettaSciIO reads no {suffix} file; export it as .mat or HDF5")
+    plugin = importlib.import_module(module)
     contents = Contents("instrument", [], {})
-    signals = plugin.file_reader(str(path))
+    # Its warnings are about HyperSpy's classes, which nothing here uses.
+    level = (log := logging.getLogger("rsciio")).level
+    log.setLevel(logging.ERROR)
+    try:
+        signals = plugin.file_reader(str(path))
+    finally:
+        log.setLevel(level)
     titles = [_title(signal) for signal in signals]
     for number, (signal, title) in enumerate(zip(signals, titles, strict=True)):
         name = title if title and titles.count(title) == 1 else f"{title or 'signal'}{number}"

@@ -148,7 +148,7 @@ class Stack:
             if all(centres := [c.get("EmissionWavelength") for c in channels]) and len(units) == 1:
                 found |= {"wavelength": centres, "wavelength_units": units.pop()}
             return {key: v for key, v in found.items() if any(v)}
-        ranges = self.file.is_lsm and (self.file.lsm_metadata or {}).get("ChannelWavelength")
+        ranges: Any = self.file.is_lsm and (self.file.lsm_metadata or {}).get("ChannelWavelength")
         if along == ["C"] and np.ndim(ranges) == 2 and np.all(ranges):
             low, high = 1e9 * np.transpose(ranges)
             return {"wavelength": (low + high) / 2, "fwhm": high - low, "wavelength_units": "nm"}

@@ -110,14 +110,15 @@ def to_metadata(
     cube: Variable,
     contents: Contents,
     shape: tuple[int, ...],
-    axes: tuple[int, ...] | None,
+    axes: tuple[int | None, ...] | None,
     notes: list[str],
 ) -> Metadata:
     """What the file says about `cube`, by the conventions of CF, NEON, EMIT and ENVI."""
     around, bands = _Surroundings(cube, contents), shape[2]
     if (version := around.numbers(("jaxtoss_version",), 1)) and version[0] > VERSION:
         raise ValueError("it was written by a newer jaxtoss; upgrade to read it")
-    dimensions = [*(cube.dimensions[axis] for axis in axes or () if cube.dimensions), "", "", ""]
+    names: dict[int | None, str] = dict(enumerate(cube.dimensions))
+    dimensions = [*(names.get(axis, "") for axis in axes or ()), "", "", ""]
     found: dict[str, Any] = {"variable": cube.name, "units": around.units()}
     found |= _spectral(around, bands, dimensions[2]) | _radiometric(around, bands)
     found |= _placed(around, dimensions, notes)

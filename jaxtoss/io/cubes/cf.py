@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtoss.io.arrays.contents import Contents, Variable, in_memory, text
 from jaxtoss.io.cubes.cube import Metadata
-from jaxtoss.io.stored import Marked, View, free_value
+from jaxtoss.io.stored import Marked, free_value
 from jaxtoss.io.values import cast, fits, holds
 from jaxtoss.io.windows import Stored, Window, load
 
@@ -128,9 +128,18 @@ def regular_axis(
     return float(centres[0]) - step / 2, step
 
 
-def layout(name: str, cube: Stored, metadata: Metadata, values: dict[str, Any]) -> Contents:
-    """The variables of a CF file, with the cube last and as (band, y, x), which GDAL needs."""
-    height, width, bands = cube.shape
+def layout(
+    name: str,
+    stored: Stored,
+    dimensions: tuple[str, ...],
+    metadata: Metadata,
+    values: dict[str, Any],
+) -> Contents:
+    """The variables of a CF file, with the cube last. GDAL needs it as (band, y, x)."""
+    height, width, bands = map(
+        dict(zip(dimensions, stored.shape, strict=True)).get, ("y", "x", "band")
+    )
+    assert bands
     variables, values, conventions = [], dict(values), {"Conventions": "CF-1.8"}
 
     def add(name: str, array: Any, *dimensions: str, **attributes: Any) -> None:
@@ -142,7 +151,7 @@ def layout(name: str, cube: Stored, metadata: Metadata, values: dict[str, Any]) 
     add("band", np.arange(1, bands + 1, dtype=np.int32), "band")
     mapping, axes = _grid_mapping(metadata.crs)
     a, b, c, d, e, f = metadata.transform or (1, 0, 0, 0, -1, 0)
-    if not (b or d):
+    if height and width and not (b or d):
         # Without a transform y must still fall, or GDAL turns the picture over.
         counted = {} if metadata.transform else {"units": "pixel"}
         add("y", f + e * (np.arange(height) + 0.5), "y", **axes["Y"] | counted)
@@ -169,10 +178,9 @@ def layout(name: str, cube: Stored, metadata: Metadata, values: dict[str, Any]) 
     # CF has one scale and one offset for all bands.
     for key, each in (("scale_factor", metadata.gains(bands)), ("add_offset", metadata.offsets)):
         values |= {key: each[0]} if each and len(set(each)) == 1 else {}
-    if metadata.nodata is not None and fits(metadata.nodata, cube.dtype):
-        values["_FillValue"] = cube.dtype.type(metadata.nodata)
-    stored = View(cube, (2, 0, 1))
-    variables.append(Variable(name, stored.shape, True, lambda: stored, ("band", "y", "x"), values))
+    if metadata.nodata is not None and fits(metadata.nodata, stored.dtype):
+        values["_FillValue"] = stored.dtype.type(metadata.nodata)
+    variables.append(Variable(name, stored.shape, True, lambda: stored, dimensions, values))
     return Contents("cf", variables, {"": conventions})
 
 

@@ -5,12 +5,14 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.arrays.contents import Contents, Variable, listed, simplified
+from jaxtoss.io.cubes.companions import is_ancillary
 from jaxtoss.io.images import natural_key
 from jaxtoss.io.stored import Folded, View
 from jaxtoss.io.windows import Stored, load
@@ -28,9 +30,10 @@ WAVELENGTH_NAMES = (
 )  # fmt: skip
 SPECTRAL = re.compile(r"band|wave|spectr|channel|lambda|energy|freq|raman|^wv?l$", re.IGNORECASE)
 ACROSS = re.compile(r"x|lon|longitude|easting", re.IGNORECASE)
-_ANCILLARY = re.compile(
-    r"err(or|matrix|$)|uncert|quality|mask(?!ed)|flags?$|footprint|bnds|bounds|(lat|long)itude"
-    r"|^(stat|i?var(iance)?|dq|qa|lat|lon|wmap|weights?)$"
+SPATIAL = re.compile(
+    r"(.*_)?[xy]|[xy]_.*|lat.*|lon.*|easting|northing|rows?|col(umn)?s?|lines?|samples?|height"
+    r"|width|(down|cross|along)_?track",
+    re.IGNORECASE,
 )
 
 
@@ -44,7 +47,11 @@ def pixel_grid(contents: Contents) -> tuple[int, int] | None:
 
 
 def choose(
-    contents: Contents, name: str | None, grid: tuple[int, int] | None, notes: list[str]
+    contents: Contents,
+    name: str | None,
+    grid: tuple[int, int] | None,
+    notes: list[str],
+    any_shape: bool,
 ) -> list[Variable]:
     """The cube's variable, or its parts: one a band, or one a spectrometer.
 
@@ -63,11 +70,23 @@ def choose(
     numeric = [v for v in numeric if not v.companion] or numeric
     depths = {v.name: depth for v in numeric if (depth := _depth(v.shape, grid))}
     cubes = [v for v in numeric if v.name in depths]
-    candidates = [v for v in cubes if not _ANCILLARY.search(v.key)] or cubes
+    candidates = [v for v in cubes if not is_ancillary(v)] or cubes
+    deep = [v for v in numeric if len(_without_spare_axes(v.shape)) > 3 and not is_ancillary(v)]
+    if any_shape and deep:
+        # Beside a series, a smaller array of fewer axes is a map of each of its images.
+        candidates = deep + [v for v in candidates if v.size >= max(s.size for s in deep)]
+        depths |= {v.name: math.prod(sorted(v.shape)[:-2]) for v in deep}
     if all(map(is_plane, candidates)) and (bands := _bands(contents, notes)):
         return bands
     if not candidates and len(numeric) == 1:
         return numeric
+    tables = [v for v in numeric if len(v.shape) == 2 and min(v.shape) > 1 and not is_ancillary(v)]
+    tables = [v for v in tables if 8 * v.size > max(table.size for table in tables)]
+    tables = tables or [
+        v for v in numeric if v.dimensions == ("band",) and "wavelength" in v.attributes
+    ]
+    if not candidates and any_shape and len(tables) == 1:
+        return tables
     if not candidates:
         raise ValueError(
             f"found no cube among {listed(contents.variables)}; for a matrix of bands × pixels "
@@ -102,7 +121,8 @@ def is_plane(variable: Variable) -> bool:
 def _bands(contents: Contents, notes: list[str]) -> list[Variable]:
     """Images on one grid: the longest numbered series, such as Band1 to Band9, or else all."""
     planes = [v for v in contents.variables if v.numeric and is_plane(v) and any(v.dimensions)]
-    planes = [v for v in planes if not (v.companion or _ANCILLARY.search(v.key))]
+    planes = [v for v in planes if not (v.companion or is_ancillary(v))]
+    planes = [v for v in planes if not any(map(SPECTRAL.search, v.dimensions[-2:]))]
     planes = [v for v in planes if v.shape == max(planes, key=lambda v: v.size).shape]
 
     def series(variable: Variable) -> str:
@@ -148,6 +168,36 @@ def _without_spare_axes(shape: tuple[int, ...]) -> list[int]:
     """The axes, less those of length one (such as a single time) that make them more than three."""
     spare = [axis for axis, n in enumerate(shape) if n == 1][: max(0, len(shape) - 3)]
     return [axis for axis in range(len(shape)) if axis not in spare]
+
+
+def folding_of(
+    variable: Variable, contents: Contents, band_axis: int | None, grid: tuple[int, int] | None
+) -> Folding | None:
+    """That of a table or a series. None for a cube, or for a matrix that stands for one."""
+    shape, names = variable.shape, variable.dimensions or ("",) * len(variable.shape)
+    rank = len(_without_spare_axes(shape))
+    if rank == 3 or not rank or (rank == 2 and (grid or band_axis == 2)):
+        return None
+    band_axis = _labelled_band_axis(shape, names, contents) if band_axis is None else band_axis
+    if band_axis is None:
+        kind = "a series of cubes" if rank > 3 else "a table of spectra"
+        more = ", --shape HEIGHTxWIDTH for bands × pixels, or --band-axis 2 for one band" * (
+            rank == 2
+        )
+        raise ValueError(
+            f"expected a cube of (height, width, bands), got shape {shape}; "
+            f"pass --band-axis N for {kind}{more}"
+        )
+    return Folding.of(shape, band_axis, image_axes(names, band_axis % len(shape)))
+
+
+def image_axes(names: Sequence[Hashable], bands: int) -> tuple[int, ...]:
+    """Down, then across, if the names of the axes tell."""
+    axes = [a for a, name in enumerate(names) if a != bands]
+    axes = [a for a in axes if SPATIAL.fullmatch(str(names[a]))] if len(axes) > 2 else axes
+    if len(axes) != 2:
+        return ()
+    return tuple(axes[::-1] if ACROSS.fullmatch(str(names[axes[0]])) else axes)
 
 
 def orient(
@@ -201,19 +251,25 @@ def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_colum
 
 
 def _stated_band_axis(shape: tuple[int, ...], names: list[str], contents: Contents) -> int | None:
+    """That of a cube, where it is also the one axis that is not named like an image's."""
+    others = [axis for axis in range(3) if not SPATIAL.fullmatch(names[axis])]
+    if len(others) == 1 and sum(bool(SPECTRAL.search(name)) for name in names) != 1:
+        return others[0]
+    return _labelled_band_axis(shape, names, contents)
+
+
+def _labelled_band_axis(
+    shape: tuple[int, ...], names: Sequence[str], contents: Contents
+) -> int | None:
     """The axis that a dimension's name, or the length of the wavelengths, points to."""
-    named = [axis for axis in range(3) if SPECTRAL.search(names[axis])]
+    named = [axis for axis, name in enumerate(names) if SPECTRAL.search(name)]
     if len(named) == 1:
         return named[0]
-    spatial = re.compile(r"(.*_)?[xy]|[xy]_.*|lat.*|lon.*|northing|easting", re.IGNORECASE)
-    others = [axis for axis in range(3) if not spatial.fullmatch(names[axis])]
-    if len(others) == 1:
-        return others[0]
     attributes = [contents.attributes, *(v.attributes for v in contents.variables)]
     known = set(map(simplified, WAVELENGTH_NAMES))
     lengths = {np.size(a[key]) for a in attributes for key in a if simplified(key) in known}
     lengths |= {math.prod(v.shape) for v in contents.variables if v.key in known}
-    sized = [axis for axis in range(3) if shape[axis] in lengths]
+    sized = [axis for axis, length in enumerate(shape) if length in lengths]
     if len(sized) == 1:
         return sized[0]
     if len(sized) > 1 and (2 not in sized or contents.format in ("hdf5", "netcdf", "zarr")):

@@ -2,21 +2,26 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.arrays.contents import Contents, Variable
-from jaxtoss.io.cubes import attributes, band_folders, cf, choosing, products, rasters
-from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, WriteBack, completed
+from jaxtoss.io.cubes import attributes, band_folders, cf, choosing, companions, products, rasters
+from jaxtoss.io.cubes.cube import PER_BAND, Companion, CubeReader, Metadata, WriteBack, completed
 from jaxtoss.io.cubes.raster_arrays import still_true
 from jaxtoss.io.errors import check_shape
+from jaxtoss.io.series import Stacked
 from jaxtoss.io.stored import View, copy, scratch
 from jaxtoss.io.unpacking import unpacking
 from jaxtoss.io.windows import Stored
 
 Viewer = Callable[[Stored], Stored]
+# These have the shape of a lone spectrum.
+_LISTS = ("wavelength", "fwhm", "bbl", "band", "bandnames")
 
 
 def open_contents(
@@ -25,30 +30,37 @@ def open_contents(
     """The cube that `choice`, the arguments of `read_cube`, leaves."""
     products.restate(contents)
     grid = choice["shape"] or choosing.pixel_grid(contents)
-    chosen = choosing.choose(contents, choice["variable"], grid, notes)
+    chosen, folding = _chosen(contents, grid, notes, choice)
     arrays = {variable.name: unpacking(variable.open(), stack) for variable in chosen}
     parts, views = [], []
     for variable in chosen:
         check_shape(variable.shape)
         notes += variable.notes
         array, around = arrays[variable.name], contents.around(variable)
-        if len(chosen) > 1 and choosing.is_plane(variable):
+        if folding:
+            view, axes = functools.partial(Stacked, folding=folding), None
+        elif len(chosen) > 1 and choosing.is_plane(variable):
             view, axes = choosing.as_band(variable)
         else:
             view, axes = choosing.orient(variable, array, around, choice["band_axis"], grid, notes)
-        metadata = attributes.to_metadata(variable, around, view(array).shape, axes, notes)
+        named = folding.cube_axes if folding else axes
+        metadata = attributes.to_metadata(variable, around, view(array).shape, named, notes)
         netcdf = contents.format == "netcdf"
         decode, nodata = cf.decoder(array, variable.attributes, metadata.nodata, netcdf)
         metadata = dataclasses.replace(metadata, nodata=nodata)
         flip, metadata = _ordered(variable, view(array).shape, metadata, len(chosen))
         views.append(lambda stored, f=flip, v=view, d=decode: f(v(d(stored))))
         parts.append(CubeReader(views[-1](array), metadata, (path,), contents.format, notes, axes))
+        if len(chosen) == 1:
+            _add_companions(parts[0], variable, contents, view, stack)
     join, metadata = (lambda arrays: arrays[0]), parts[0].metadata
     if len(parts) > 1:
         join, metadata = band_folders.joined(parts, list(arrays))
         metadata = dataclasses.replace(metadata, variable=None)
     elif len(axes := parts[0].stored_axes or ()) == 3:
         choice = choice | {"variable": chosen[0].name, "band_axis": axes[2]}
+    elif folding:
+        choice = choice | {"variable": chosen[0].name, "any_shape": folding}
 
     @contextlib.contextmanager
     def create(draft: Path, cube: Stored, changed: Metadata | None) -> Iterator[Stored]:
@@ -69,8 +81,9 @@ def open_contents(
 
     side_files: list[Path] = []
     reader = dataclasses.replace(parts[0], array=join([p.array for p in parts]), metadata=metadata)
+    reader.folding = folding
     reader.files, reader.notes = (path, *contents.files), list(dict.fromkeys(notes))
-    if contents.format == "netcdf" and len(parts) == 1:
+    if contents.format == "netcdf" and len(parts) == 1 and not folding:
         side, side_files = rasters.read_side_files(path, reader.array)
         # GDAL's mask runs from the north, and so against the rows of a south-up file.
         if side.footprint is not None and (metadata.transform or (0,) * 6)[4] > 0:
@@ -83,6 +96,34 @@ def open_contents(
     if contents.rewrite:
         reader.write_back = WriteBack(create, choice, contents.retypes)
     return reader
+
+
+def _chosen(
+    contents: Contents, grid: tuple[int, int] | None, notes: list[str], choice: dict[str, Any]
+) -> tuple[list[Variable], Folding | None]:
+    """The cube's variables, and the folding of one that is a table or a series."""
+    name, any_shape = choice["variable"], choice["any_shape"]
+    if isinstance(any_shape, Folding):
+        fitting = [contents.named(name)] if name else contents.variables
+        fitting = [v for v in fitting if v.shape == any_shape.shape and v.key not in _LISTS]
+        if not fitting:
+            raise ValueError(f"it holds no array of the shape {any_shape.shape}")
+        return fitting[:1], any_shape
+    chosen = choosing.choose(contents, name, grid, notes, any_shape)
+    if not any_shape or len(chosen) > 1:
+        return chosen, None
+    around = contents.around(chosen[0])
+    return chosen, choosing.folding_of(chosen[0], around, choice["band_axis"], grid)
+
+
+def _add_companions(
+    reader: CubeReader, cube: Variable, contents: Contents, view: Viewer, stack: ExitStack
+) -> None:
+    for field, find in (("errors", companions.find_errors), ("flagged", companions.find_flags)):
+        if found := find(cube, contents):
+            variable, decoded = found
+            array = view(decoded(unpacking(variable.open(), stack)))
+            setattr(reader, field, Companion(companions.title(variable), array))
 
 
 def _ordered(
@@ -112,8 +153,10 @@ def open_tiff(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
     tiff = Stack(path, stack, choice["variable"], notes := [])
     lengths = tiff.kept()
     along = [axis for axis in lengths if axis not in "YX"]
-    if len(along) > 1:
+    series = choice["any_shape"] and ("C" in along or choice["band_axis"] is not None)
+    if len(along) > 1 and not series:
         raise tiff.which(min(along, key=lambda axis: axis in "CS"))
+    along = ["C"] if len(along) > 1 and "C" in along else along
     # tifffile labels the last two axes of a bare array as the image, whatever they are.
     bare = tiff.series[0].kind == "shaped" and along[:1] != ["I"] and set(tiff.axes) & {"Q", "Q0"}
     names = () if bare else tuple("band" if a in along else a.lower() for a in lengths)
@@ -135,6 +178,6 @@ def open_tiff(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
         place = {name: getattr(first, name) for name in ("crs", "transform", "nodata")}
         reader.metadata = dataclasses.replace(reader.metadata, **place)
     if reader.write_back:
-        axis = reader.write_back.choice["band_axis"]
-        reader.write_back = reader.write_back._replace(choice=choice | {"band_axis": axis})
+        found = reader.write_back.choice | {"variable": choice["variable"]}
+        reader.write_back = reader.write_back._replace(choice=found)
     return reader

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.errors import reading
 from jaxtoss.io.values import holds
 from jaxtoss.io.windows import ALL, Stored, load
@@ -116,6 +117,13 @@ class WriteBack(NamedTuple):
     """For each type, the range outside which the format takes a value for a mark."""
 
 
+class Companion(NamedTuple):
+    """An array of the file that goes with its cube, and is laid out like it."""
+
+    name: str
+    array: Stored
+
+
 @dataclasses.dataclass
 class CubeReader:
     """An open cube of (height, width, bands), read a window at a time. A context manager."""
@@ -132,6 +140,12 @@ class CubeReader:
     write_back: WriteBack | None = None
     extras: tuple[str, ...] = ()
     """What else the file holds, which only a copy of it keeps."""
+    errors: Companion | None = None
+    """The standard deviations that the file states: infinite at gaps, and zero where unknown."""
+    flagged: Companion | None = None
+    """True at the entries that the file's quality flags reject."""
+    folding: Folding | None = None
+    """How a table or a series has been made a cube."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -13,8 +13,9 @@ def restate(contents: Contents) -> None:
     """Add to each cube's dimensions and attributes."""
     structure = contents.find("StructMetadata.0")
     described = text(structure.read()) if structure else ""
-    for variable in (v for v in contents.variables if v.numeric and len(v.shape) > 1):
+    for variable in (v for v in contents.variables if v.numeric and v.shape):
         _hyperspy(variable, contents)
+    for variable in (v for v in contents.variables if v.numeric and len(v.shape) > 1):
         _nexus(variable, contents)
         _prisma(variable, contents.groups.get("", {}))
         _hdf_eos(variable, described)
@@ -26,7 +27,9 @@ def _hyperspy(cube: Variable, contents: Contents) -> None:
     axes = [contents.groups.get(f"{group}/axis-{n}", {}) for n in range(len(cube.shape))]
     kinds = [bool(axis.get("navigate")) for axis in axes]
     # The bands are a map's one signal axis, or the one along which a stack of images runs.
-    alone = [n for n, kind in enumerate(kinds) if kinds.count(kind) == 1]
+    alone = sorted(
+        (n for n, kind in enumerate(kinds) if kinds.count(kind) == 1), key=kinds.__getitem__
+    )
     if not (all(axes) and alone):
         return
     check_shape(cube.shape)

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.io import arrays
 from jaxtoss.io.cubes import band_folders, containers, envi, gdal, rasters
 from jaxtoss.io.cubes.cube import Cube, CubeReader
 from jaxtoss.io.errors import check_shape, reading
 from jaxtoss.io.formats import data_beside, detect_format, header_of
 from jaxtoss.io.images import images_in, read_image
+from jaxtoss.io.series import Repeated, Stacked
 from jaxtoss.io.staging import PathLike
 from jaxtoss.io.stored import View
 from jaxtoss.io.text import read_text
@@ -26,11 +28,16 @@ def open_cube(
     variable: str | None = None,
     band_axis: int | None = None,
     shape: tuple[int, int] | None = None,
+    any_shape: bool | Folding = False,
 ) -> CubeReader:
-    """Open a cube to read windows of it; the arguments are those of `read_cube`."""
+    """Open a cube to read windows of it; the arguments are those of `read_cube`.
+
+    With `any_shape` a table of spectra is a cube one pixel wide, and a series one with its images
+    one below the other. The reader's `folding` then says how, and may be given in place of True.
+    """
     path = Path(path)
     with reading(path), ExitStack() as stack:
-        reader = _open(path, stack, variable=variable, band_axis=band_axis, shape=shape)
+        reader = _open(path, stack, any_shape, variable=variable, band_axis=band_axis, shape=shape)
         check_shape(reader.shape)
         if reader.dtype.kind not in "biuf":
             raise ValueError(f"expected real numbers, got {reader.dtype}")
@@ -82,12 +89,31 @@ def files_behind(path: Path) -> list[Path]:
         if format == "folder":
             return files + images_in(path / "input" if (path / "input").is_dir() else path, [])
         files += filter(None, [header_of(path)] if format == "envi" else [])
-        files += _open(path, stack, variable=None, band_axis=None, shape=None).files
+        files += _open(path, stack, False, variable=None, band_axis=None, shape=None).files
     return files
 
 
 def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
-    """A mask for `cube` as (height, width, 1 or bands), from an image, an array or a cube file."""
+    """A mask for `cube` as (height, width, 1 or bands), from an image, an array or a cube file.
+
+    That of a table or a series has its shape, perhaps without the bands, or is for one image.
+    """
+    mask, folding = _open_mask(path, cube, stack), cube.folding
+    if not folding:
+        return mask
+    stored = mask.array if isinstance(mask, View) else mask
+    others = [axis for axis in range(len(folding.shape)) if axis != folding.bands]
+    if stored.shape == folding.shape:
+        return Stacked(stored, folding)
+    if list(stored.shape) == [folding.shape[axis] for axis in others]:
+        axes = [others.index(a) if a in others else None for a in range(len(folding.shape))]
+        return Stacked(View(stored, axes), folding.with_bands(1))
+    return (
+        Repeated(mask, folding.frames) if mask.shape[0] * folding.frames == cube.shape[0] else mask
+    )
+
+
+def _open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
     with reading(path):
         format = detect_format(path)
         if format == "image":
@@ -103,11 +129,11 @@ def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
     return View(mask, axes) if as_stored and mask.shape != cube.shape else mask
 
 
-def _open(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
+def _open(path: Path, stack: ExitStack, any_shape: bool | Folding, **choice: Any) -> CubeReader:
     format = detect_format(path)
     if format in arrays.ARRAY_FORMATS:
         contents = arrays.open_contents(path, stack)
-        return containers.open_contents(path, contents, stack, [], **choice)
+        return containers.open_contents(path, contents, stack, [], any_shape=any_shape, **choice)
     if format == "envi" and (data := _of_other_header(path)):
         path, format = data, "raster"
     if format == "envi":
@@ -117,7 +143,7 @@ def _open(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:
     elif format == "image":
         reader = band_folders.open_image(path, stack)
     elif format == "geotiff":
-        reader = envi.add_header(containers.open_tiff(path, stack, **choice))
+        reader = envi.add_header(containers.open_tiff(path, stack, any_shape=any_shape, **choice))
         choice = {} if reader.extras else choice
     else:
         try:

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.cubes import attributes, cf, checking, envi, raster_writing, rasters
 from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBack
 from jaxtoss.io.formats import DATA_SUFFIXES, siblings
+from jaxtoss.io.series import Stacked, dimension_names
 from jaxtoss.io.staging import PathLike, atomic, check_room
 from jaxtoss.io.stored import RawArray, View
 from jaxtoss.io.values import cast, fits, holds, recast
@@ -151,16 +153,19 @@ def create_cube(
     matlab73: bool = False,
     like: CubeReader | None = None,
     notes: list[str] | None = None,
+    folding: Folding | None = None,
 ) -> Iterator[CubeWriter]:
     """Write a cube a window at a time; it appears at `path` when the block ends without an error.
 
     If `like` has the same format, shape, type and metadata, the output is a copy of its file with
-    only the cube's values replaced. The file is read back before it appears, and what its format
-    has not kept is named in a warning, or in `notes` if they are given.
+    only the cube's values replaced; the notes of `like` then say if it keeps the old errors. With a
+    reader's `folding` it gets the shape of that table or series. The file is read back before it
+    appears, and what its format has not kept is named in a warning, or in `notes` if given.
     """
     path, given, said = Path(path), metadata or Metadata(), []
     _check(shape := tuple(map(int, shape)), given)
     format, files = output_format(path, like), output_files(path, like)
+    folding = kept_folding(path, folding or (like and like.folding), like)
     cube = np.broadcast_to(np.zeros((), storable(dtype, format)), shape)
     same = bool(like) and like.dtype == cube.dtype and _same(like.metadata, given)
     back = like.write_back if like and (like.format, like.shape) == (format, shape) else None
@@ -177,18 +182,34 @@ def create_cube(
             target = envi.create_envi(draft, draft.with_name(files[1].name), cube, meant)
         else:
             large = matlab73 or cube.nbytes > _LARGEST_MATLAB_5
-            target = _create(
-                "matlab73" if format == "matlab" and large else format, draft, cube, meant
-            )
+            kind = "matlab73" if format == "matlab" and large else format
+            target = _create(kind, draft, cube, meant, folding)
         with _failing_as_os_error(path), target as array:
             yield (writer := CubeWriter(array, cube, (given.nodata, meant.nodata), valid))
-        lost = _read_back(draft, format, cube, meant, writer, back)
+        lost = _read_back(draft, format, cube, meant, writer, back, folding)
     if lost:
         said.append(f"{path.name} cannot hold the {', '.join(lost)}")
     if like and like.extras and not back:
         said.append(f"{path.name} leaves out {', '.join(like.extras[:8])} of {like.files[0].name}")
+    if like and like.errors and back:
+        like.notes.append(
+            f"{like.errors.name} in {path.name} still holds the input's errors, and not those of "
+            "the new values; --uncertainty writes those"
+        )
     for note in said:
         warnings.warn(note, stacklevel=3) if notes is None else notes.append(note)
+
+
+def kept_folding(path: Path, folding: Folding | None, like: CubeReader | None) -> Folding | None:
+    """The `folding` of a file at `path`. A raster holds a table as one column, and no series."""
+    format = output_format(path, like)
+    if not folding or format in _CREATORS or (like and like.write_back and like.format == format):
+        return folding
+    if folding.frames > 1:
+        raise ValueError(
+            f"{path.name} cannot hold a series; use .h5, .nc, .zarr, .fits, .mat or .npy"
+        )
+    return None
 
 
 def _check(shape: tuple[int, ...], metadata: Metadata) -> None:
@@ -217,23 +238,27 @@ def _stored_nodata(nodata: float | None, dtype: np.dtype, format: str) -> float 
     return math.nan if format == "fits" else clipped
 
 
+@contextlib.contextmanager
 def _create(
-    format: str, path: Path, cube: Stored, metadata: Metadata
-) -> contextlib.AbstractContextManager[Any]:
-    if format == "geotiff":
-        return raster_writing.create_geotiff(path, cube, metadata)
+    format: str, path: Path, cube: Stored, metadata: Metadata, folding: Folding | None
+) -> Iterator[Any]:
+    if format not in _CREATORS:
+        with raster_writing.create_geotiff(path, cube, metadata) as array:
+            yield array
+        return
     module, function = _CREATORS[format].split(".")
     create = getattr(importlib.import_module(f"jaxtoss.io.arrays.{module}"), function)
     name, values = attributes.cube_name(metadata), attributes.from_metadata(metadata)
+    whole = np.broadcast_to(np.zeros((), cube.dtype), folding.shape) if folding else cube
+    names = [dimension_names(folding)] if folding else []
+    if turned := format in ("netcdf", "zarr") and not folding:
+        whole, names = View(cube, (2, 0, 1)), [("band", "y", "x")]
     if format in ("netcdf", "zarr"):
-        return _bands_last(create(path, cf.layout(name, cube, metadata, values)))
-    return create(path, name, cube, values)
-
-
-@contextlib.contextmanager
-def _bands_last(target: contextlib.AbstractContextManager[Any]) -> Iterator[View]:
+        target = create(path, cf.layout(name, whole, names[0], metadata, values))
+    else:
+        target = create(path, name, whole, values, *names * (format in ("hdf5", "fits")))
     with target as array:
-        yield View(array, (1, 2, 0))
+        yield Stacked(array, folding) if folding else View(array, (1, 2, 0)) if turned else array
 
 
 @contextlib.contextmanager
@@ -254,12 +279,14 @@ def _read_back(
     meant: Metadata,
     writer: CubeWriter,
     back: WriteBack | None,
+    folding: Folding | None,
 ) -> list[str]:
     plain = {"band_axis": 2} if format in ("npy", "npz", "matlab") else {}
     # A copy may change a value to keep it inside the range that the file declares valid.
     sums = () if back and back.choice else writer.sums
     by_gdal = format in ("envi", "netcdf", *rasters.SIDE_FILES) and not (back and back.choice)
-    return checking.check(draft, cube, meant, back.choice if back else plain, sums, by_gdal)
+    choice = back.choice if back else {"any_shape": folding} if folding else plain
+    return checking.check(draft, cube, meant, choice, sums, by_gdal and not folding)
 
 
 def write_cube(
