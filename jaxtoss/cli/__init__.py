@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.owns_process = argv is None
     if arguments.owns_process:
         process.prepare(getattr(arguments, "method", "auto"))
-        if arguments.command == "restore" and arguments.method == "auto":
+        if arguments.command in ("restore", "background") and arguments.method == "auto":
             process.reuse_memory()
     try:
         return importlib.import_module(f"jaxtoss.cli.{arguments.command}").run(arguments)

@@ -63,9 +63,7 @@ def _extract(
         progress.solve(0, 1)
         if solver.name == "auto":
             settings = solver.reporting_to(progress).keywords | controls
-            found = background_auto.fit(
-                video, settings, arguments, signed or ({0} if outputs.has_layers else ())
-            )
+            found = background_auto.fit(video, settings, arguments, signed)
         else:
             found = _with_fixed_weights(video, solver, progress, arguments.memory)
         background_outputs.write_pictures(video, found, outputs, places)

@@ -1,7 +1,9 @@
 """`jaxtoss background --method auto`: its controls, its fit, and what to say of the camera."""
 
+import functools
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +12,11 @@ import numpy as np
 from jaxtoss import io
 from jaxtoss.cli import methods
 from jaxtoss.io.images import IMAGE_SUFFIXES
+from jaxtoss.results.background import Panorama
 from jaxtoss.tiling import videos
 
-_FLAGS = ("no_align", "known", "sensitivity", "min_area", "keep_shadows", "region", "panorama")
+_CONTROLS = ("sensitivity", "min_area", "keep_shadows", "region", "rest")
+_FLAGS = ("no_align", "known", *_CONTROLS, "panorama", "fit", "save_fit")
 
 
 class Found(NamedTuple):
@@ -25,6 +29,8 @@ class Found(NamedTuple):
     other_scenes: dict[int, np.ndarray]
     """Their backgrounds, by their numbers from 1."""
     panorama: Any
+    save: Callable[[Path], None] | None = None
+    """Writes the fit to a file."""
 
 
 def controls(arguments: Namespace, video: io.VideoReader) -> dict[str, Any]:
@@ -32,7 +38,18 @@ def controls(arguments: Namespace, video: io.VideoReader) -> dict[str, Any]:
     given = {name: value for name in _FLAGS if (value := getattr(arguments, name))}
     if given and arguments.method != "auto":
         raise ValueError(f"--{next(iter(given)).replace('_', '-')} needs --method auto")
-    given.pop("panorama", None)
+    if arguments.fit and (arguments.known or arguments.no_align or arguments.set):
+        raise ValueError(
+            "--fit uses a fit as it was saved, so --known, --no-align and --set do not apply"
+        )
+    for name in ("panorama", "fit", "save_fit"):
+        given.pop(name, None)
+    if arguments.rest:
+        given["rest"] = round(arguments.rest * video.rate)
+        if given["rest"] < 2:
+            raise ValueError(
+                f"--rest {arguments.rest:g} is under two frames at {float(video.rate):g} a second"
+            )
     if given.pop("no_align", False):
         given["align"] = False
     if arguments.known:
@@ -54,49 +71,63 @@ def controls(arguments: Namespace, video: io.VideoReader) -> dict[str, Any]:
 
 
 def fit(
-    video: io.VideoReader, settings: dict[str, Any], arguments: Namespace, wants_layers: bool
+    video: io.VideoReader, settings: dict[str, Any], arguments: Namespace, signed: Container[int]
 ) -> Found:
-    """Fit the video within --memory, and add what the user should know to its notes."""
-    budget = video.shape, video.dtype.itemsize, arguments.memory
-    alone = not (wants_layers or arguments.panorama or arguments.known)
-    if reduced := alone and videos.is_large(*budget):
-        settings.pop("region", None)
-        result, background = videos.fit_reduced(video, arguments.memory, **settings)
-        layers = iter(())
+    """Fit the video or read --fit, and add what the user should know to the video's notes.
+
+    The layers have a foreground only at the `signed` positions.
+    """
+    from jaxtoss.io.background_fits import write_model
+    from jaxtoss.video.auto.scenes import MOVED
+
+    if arguments.fit:
+        model, end = _saved(arguments.fit, video, settings)
     else:
-        whole = len(videos.sample_positions(*budget)) == len(video)
-        result = videos.fit_sample(
-            video, arguments.memory, masks=whole and wants_layers, **settings
-        )
-        background = np.asarray(result.background)
-        layers = (videos.layers if whole else videos.followed_layers)(result, video)
-    labels = np.asarray(result.scene.labels)
-    positions = np.linspace(0, len(video) - 1, len(labels)).round().astype(int)
-    starts = [video.indices[p] for p in positions[np.unique(labels, return_index=True)[1]]]
-    main = int(np.bincount(labels).argmax())
-    facts = methods.outcome(int(result.status), int(result.steps)) | {
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the view moves so far")  # A note says so.
+            model, _, end = videos.fit_video(video, arguments.memory, **settings)
+    labels, positions = np.asarray(model.fitted.labels), np.asarray(model.positions)
+    scenes, firsts = np.unique(labels, return_index=True)
+    main, moved = int(np.bincount(labels).argmax()), bool(model.camera_motion > MOVED)
+    starts = [] if arguments.fit else [video.indices[p] for p in positions[firsts]]
+    facts = methods.outcome(int(end.status), int(end.steps)) | {
         "frames_fitted": len(labels),
-        "camera_moved": bool(result.camera_moved),
-        "camera_motion": float(result.camera_motion),
-        "aligned": result.scene.may_move,
+        "camera_moved": moved,
+        "camera_motion": float(model.camera_motion),
+        "aligned": model.may_move,
         "scene_starts": starts,
     }
-    others = [] if reduced else [scene for scene in range(len(starts)) if scene != main]
     if len(starts) > 1:
         when = "at" if len(labels) == len(video) else "shortly before"
         video.notes.append(
             f"a cut, a knock or a change of light starts a new scene {when} frame "
             f"{', '.join(map(str, starts[1:]))}; the background is that of scene {main + 1}, and "
-            + ("--frames chooses another" if reduced else "the others' are written beside it")
+            "the others' are written beside it"
         )
-    video.notes += _camera_notes(result, settings.get("align", True), bool(arguments.panorama))
+    video.notes += _camera_notes(model, moved, settings.get("align", True), arguments.panorama)
     return Found(
-        background,
-        _noting_floods(layers, video),
+        np.asarray(model.background(main)),
+        _noting_floods(videos.layers(model, video, signed), video),
         facts,
-        {scene + 1: np.asarray(result.background_of(scene)) for scene in others},
-        result.panorama() if arguments.panorama else None,
+        {s + 1: np.asarray(model.background(s)) for s in scenes.tolist() if s != main},
+        Panorama(*model.panorama(main)).trimmed() if arguments.panorama else None,
+        functools.partial(write_model, model=model, end=end),
     )
+
+
+def _saved(path: Path, video: io.VideoReader, settings: dict[str, Any]) -> tuple[Any, Any]:
+    """A saved model, with the controls that flags give in place of its own, and how it ended."""
+    from jaxtoss.io.background_fits import read_model
+    from jaxtoss.video.auto.following import misfit
+    from jaxtoss.video.auto.solver import checked_controls
+
+    model, end = read_model(path, video.shape[1:])
+    given = {name: settings[name] for name in _CONTROLS if name in settings}
+    checked = checked_controls(model.shape, model.levels.span.dtype, **given)
+    controls = model.controls._replace(**{name: getattr(checked, name) for name in given})
+    if said := misfit(model, videos.Streamed(video)):
+        video.notes.append(said)
+    return model.replace(controls=controls), end
 
 
 def _picture(flag: str, path: Path, arguments: Namespace, video: io.VideoReader) -> np.ndarray:
@@ -109,15 +140,15 @@ def _picture(flag: str, path: Path, arguments: Namespace, video: io.VideoReader)
     return picture
 
 
-def _camera_notes(result: Any, align: bool, has_panorama: bool) -> Iterator[str]:
-    if result.camera_moved and not align:
+def _camera_notes(model: Any, moved: bool, align: bool, panorama: Path | None) -> Iterator[str]:
+    if moved and not align:
         yield "the camera moves and alignment is off, so the result may be smeared"
-    elif result.camera_moved and result.scene.may_move and not has_panorama:
+    elif moved and model.may_move and not panorama:
         yield "the camera moves, so the background is its middle view; --panorama writes them all"
-    if (coarseness := result.scene.coarseness()) > 1.01:
+    if (coarseness := model.coarseness()) > 1.01:
         yield (
             f"the view moves so far that the background has {1 / coarseness:.0%} of the frames' "
-            "resolution; raise --memory, or choose a part with --frames"
+            "resolution; choose a part with --frames"
         )
 
 

@@ -30,7 +30,8 @@ class Solver(NamedTuple):
         """The function, with its settings and a driver that moves the progress bar."""
         from jaxtoss import admm
 
-        driver = functools.partial(admm.run_in_chunks, report=progress.step)
+        run = admm.run_in_stages if self.name == "auto" else admm.run_in_chunks
+        driver = functools.partial(run, report=progress.step)
         return functools.partial(self.function, **self.keywords, driver=driver)
 
 

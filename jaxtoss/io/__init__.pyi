@@ -1,3 +1,5 @@
+from .background_fits import read_background_fit as read_background_fit
+from .background_fits import write_background_fit as write_background_fit
 from .calibration import Calibration as Calibration
 from .cubes.cube import Cube as Cube
 from .cubes.cube import CubeReader as CubeReader

@@ -21,6 +21,11 @@ class Panorama(NamedTuple):
     transform: Float[Array, "3 3"]
     """From the pixels (x, y, 1) of the scene's background to those of `image`."""
 
+    def trimmed(self) -> "Panorama":
+        """Without the empty margin below and to the right, as the canvas begins with the frames."""
+        rows, columns = (int(seen.max()) + 1 for seen in jax.device_get(self.coverage).nonzero())
+        return Panorama(self.image[:rows, :columns], self.coverage[:rows, :columns], self.transform)
+
 
 class Background(Solution):
     """A video's background, in the input's units. Grey videos may have no channel axis."""
@@ -58,23 +63,17 @@ class Background(Solution):
         else:
             poses, labels = self.transforms[index].reshape(-1, 3, 3), self.scene_index[index]
             flat = self.scene.frames(jnp.atleast_2d(basis), poses, labels.ravel())
-        return flat.reshape(*basis.shape[:-1], *self.background.shape)
+        return jnp.asarray(flat.reshape(*basis.shape[:-1], *self.background.shape))
 
     def background_of(self, scene: int) -> Array:
         """The background of one scene; `background` is that of the longest."""
-        return self._model(scene).background(scene)
+        return jnp.asarray(self._model(scene).background(scene))
 
     def panorama(self, scene: int | None = None) -> Panorama:
         """The whole of a scene, by default the longest. Outside `jit` it has no empty margin."""
         model = self._model(scene)
-        image, coverage, transform = model.panorama(
-            model.lengths.argmax() if scene is None else scene
-        )
-        if is_traced(coverage):
-            return Panorama(image, coverage, transform)
-        # The canvas begins where the frames do.
-        rows, columns = (int(seen.max()) + 1 for seen in jax.device_get(coverage).nonzero())
-        return Panorama(image[:rows, :columns], coverage[:rows, :columns], transform)
+        whole = Panorama(*model.panorama(model.lengths.argmax() if scene is None else scene))
+        return whole if is_traced(*whole) else Panorama(*map(jnp.asarray, whole.trimmed()))
 
     def _model(self, scene: int | None) -> Any:
         if self.scene is None:

@@ -20,6 +20,9 @@ _SAMPLE_ENTRY, _SAMPLE_PIXEL = 150, 1000
 # An entry takes this much more for each stored byte past two, or in a sample four.
 _WIDER = 5
 
+# In `background`: the thumbnails and weights of a fitted frame, and the copies of a full picture.
+_FITTED_FRAME, _PICTURE_ENTRY = 0.4e6, 14
+
 # Peak bytes for each entry of the input: XLA's own analysis, plus the host's copies and a margin.
 _CUBE_BYTES = {
     "pca": 40, "mnf": 40, "paper": 90, "snn": 100, "tnn": 70, "lrtv": 100,
@@ -27,7 +30,7 @@ _CUBE_BYTES = {
 }  # fmt: skip
 _CUBE_BYTES_A_PIXEL = 1000
 _VIDEO_BYTES = {
-    "auto": 0, "paper": 8, "mean": 1, "median": 1, "labgen-p": 6, "dmd": 8, "q-dmd": 14,
+    "paper": 8, "mean": 1, "median": 1, "labgen-p": 6, "dmd": 8, "q-dmd": 14,
     "etrpca": 55, "p-trpca": 55,
 }  # fmt: skip
 
@@ -70,9 +73,19 @@ def video_memory(method: str, shape: tuple[int, ...], itemsize: int) -> float:
     """The estimated peak bytes of a process that solves a clip of `shape` in one piece."""
     frame = math.prod(shape[1:])
     a_frame = frame * (itemsize + (_CUBE_BYTES | _VIDEO_BYTES)[method])
-    # The paper's model solves one channel at a time, and auto keeps a thumbnail of each frame.
-    a_frame += {"paper": 42 * shape[1] * shape[2], "auto": 0.5e6}.get(method, 0)
+    # The paper's model solves one channel at a time.
+    a_frame += 42 * shape[1] * shape[2] if method == "paper" else 0
     return PROCESS + 150 * frame + shape[0] * a_frame
+
+
+def background_memory(shape: tuple[int, ...], itemsize: int, rows: int) -> float:
+    """The same for `background` of one scene on disk, with `rows` rows of frames at a time."""
+    from jaxtoss.video.auto import picture, sampling
+
+    frame, fitted = math.prod(shape[1:]), min(shape[0], sampling.SAMPLE)
+    sample = fitted * (frame * itemsize / sampling.side_for(shape[1:]) ** 2 + _FITTED_FRAME)
+    strips = min(fitted, picture.SAMPLES) * rows * frame / shape[1] * itemsize
+    return _RESTORE_PROCESS + sample + strips + (_PICTURE_ENTRY + 2 * itemsize) * frame
 
 
 def tile_shape(shape: tuple[int, ...], memory: float) -> tuple[int, int]:

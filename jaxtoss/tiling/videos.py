@@ -1,142 +1,135 @@
 """Backgrounds of videos that are too long or too large to hold."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Container, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxtoss.tiling.memory import PROCESS, in_words, release, video_memory
+from jaxtoss._host.blas import one_thread
+from jaxtoss._numerics.arrays import as_real
+from jaxtoss.tiling.memory import PROCESS, background_memory, in_words, video_memory
 from jaxtoss.tiling.sources import VideoSource
 
-_LARGEST_SAMPLE = 800e6
-_ENOUGH_FRAMES = 100
-_FEWEST_FRAMES = 30
-_FEWEST_ROWS, _MOST_ROWS = 64, 1024
-_CHUNK_ENTRIES = 1 << 23
-_COMPILER = 300e6
-"""What compiling `background` leaves in the heap, beyond `PROCESS`."""
-_CANVAS_BYTES = 45
-"""For each entry of a scene's canvas: its images, and XLA's copies of them."""
-_LEAST_CAPACITY = 2
-"""In frames: the canvas of a hand-held camera, or two scenes."""
-_REDUCED_PIXELS = 1e6
-"""Frames too large to fit whole are fitted at no more than this."""
-_LARGEST_PLAIN_FRAME = 4e6
-"""In pixels. From here on a picture alone is faster by way of reduced frames."""
+if TYPE_CHECKING:
+    from jaxtoss.results import Background
+    from jaxtoss.video.auto.model import Model
+    from jaxtoss.video.auto.problem import Fit
+
+_CHUNK_ENTRIES, _MOST_IN_A_CHUNK = 1 << 24, 16
 
 
 class Layer(NamedTuple):
-    """One frame's signed foreground, its mask and its scene."""
+    """One frame's signed foreground, if that was asked for, its mask and its scene."""
 
-    foreground: np.ndarray
+    foreground: np.ndarray | None
     mask: np.ndarray
     scene: int
 
 
-def sample_positions(shape: tuple[int, ...], itemsize: int, memory: float) -> np.ndarray:
-    """Which frames to fit on: all of a short clip, or else as many as fit, spread evenly.
+class Streamed(NamedTuple):
+    """A video as the solver visits it, with one frame in memory at a time."""
 
-    >>> sample_positions((5, 48, 64, 3), 1, 2e9).tolist()
-    [0, 1, 2, 3, 4]
+    video: VideoSource
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.video.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.video.dtype
+
+    def frames(self, positions: Any) -> Iterator[np.ndarray]:
+        """Those at rising positions. A source with no `frames_at` is read through."""
+        wanted = np.asarray(positions).tolist()
+        if (frames_at := getattr(self.video, "frames_at", None)) is not None:
+            return frames_at(wanted)
+        return itertools.compress(self.video, np.bincount(wanted))
+
+    def each(self, function: Callable[..., Any], positions: Any, *settings: Any) -> Any:
+        from jaxtoss.video.auto.stages import placed, stacked
+
+        frames = (np.atleast_3d(_checked(frame)) for frame in self.frames(positions))
+        with one_thread(for_jax=False):
+            return placed(stacked((function(x, *settings) for x in frames), len(positions)))
+
+
+def fit_video(video: VideoSource, memory: float, **settings: Any) -> "Fit":
+    """The fit that `jaxtoss.background` makes. `memory` only sets how often frames are read."""
+    from jaxtoss.video.auto import solver
+
+    source, rows = Streamed(video), rows_at_once(video.shape, video.dtype.itemsize, memory)
+    known = solver.checked_known(settings.get("known"), source.shape[1:])
+    return solver.fit(source, lambda fit: fit, **settings).at_full_size(source, known, rows)
+
+
+def fit_sample(video: VideoSource, memory: float, **settings: Any) -> "Background":
+    """`jaxtoss.background` of a video on disk, within `memory` bytes, which change no value.
+
+    The fields along time are those of the frames that were fitted, and have no masks unless
+    `masks=True`. `follow_stream` gives every frame's.
     """
-    empty, single = (_needed((n, *shape[1:]), itemsize) for n in (0, 1))
-    fewest = min(shape[0], _FEWEST_FRAMES)
-    if not fits_whole(shape, itemsize, memory):
+    from jaxtoss.video import auto
+    from jaxtoss.video.auto.solver import result_of
+
+    masks = settings.pop("masks", False)
+    model, _, end = fit_video(video, memory, **settings)
+    result = result_of(model, end, model.fitted)
+    if not masks:
+        return result
+    return auto.follow(result, np.stack([*Streamed(video).frames(model.positions)]))
+
+
+def rows_at_once(shape: tuple[int, ...], itemsize: int, memory: float) -> int | None:
+    """How many rows of the frames the full-size picture can be made from at a time; None is all.
+
+    >>> rows_at_once((500, 48, 64, 3), 1, 2e9), rows_at_once((500, 2160, 3840, 3), 1, 2e9) < 2160
+    (None, True)
+    """
+    from jaxtoss.video.auto.picture import TILE
+
+    fixed, least = (background_memory(shape, itemsize, n) for n in (0, min(TILE, shape[1])))
+    # A budget below the process's own size cannot be met, but a small clip adds little to it.
+    if least > (usable := max(memory, PROCESS)):
         raise ValueError(
-            f"even a sample of {fewest} frames needs about "
-            f"{in_words(empty + fewest * (single - empty))}, and --memory allows "
-            f"{in_words(memory)}; raise it, or pass --downscale 2"
+            f"frames of {shape[2]}x{shape[1]} pixels need about {in_words(least)}, and --memory "
+            f"allows {in_words(memory)}; raise it, or pass --downscale 2"
         )
-    wanted = max(_ENOUGH_FRAMES, int(_LARGEST_SAMPLE / (single - empty)))
-    count = min(shape[0], wanted, max(int((_usable(memory) - empty) / (single - empty)), fewest))
-    return np.linspace(0, shape[0] - 1, count).round().astype(int)
-
-
-def fits_whole(shape: tuple[int, ...], itemsize: int, memory: float) -> bool:
-    """Whether enough frames for a fit can be held at their full size."""
-    return _needed((min(shape[0], _FEWEST_FRAMES), *shape[1:]), itemsize) <= _usable(memory)
-
-
-def is_large(shape: tuple[int, ...], itemsize: int, memory: float) -> bool:
-    """Whether the background alone is best found by `fit_reduced`."""
-    pixels = shape[1] * shape[2]
-    too_many_bytes = pixels > _REDUCED_PIXELS and not fits_whole(shape, itemsize, memory)
-    return too_many_bytes or pixels > _LARGEST_PLAIN_FRAME
-
-
-def fit_sample(video: VideoSource, memory: float, **settings: Any) -> Any:
-    """`jaxtoss.background` on as many frames as `memory` bytes hold, from all through the video."""
-    positions = sample_positions(video.shape, video.dtype.itemsize, memory)
-    return _fit(video.read(positions.tolist()), memory, settings)
-
-
-def fit_reduced(video: VideoSource, memory: float, **settings: Any) -> tuple[Any, np.ndarray]:
-    """A fit to reduced frames, and from it the background at full size, in strips."""
-    from jaxtoss.video.auto import enlarging
-
-    count, height, width = video.shape[:3]
-    factor = math.ceil(math.sqrt(height * width / _REDUCED_PIXELS))
-    small = (count, height // factor, width // factor, *video.shape[3:])
-    positions = sample_positions(small, video.dtype.itemsize, memory)
-    if len(positions) > _ENOUGH_FRAMES:
-        positions = np.linspace(0, count - 1, _ENOUGH_FRAMES).round().astype(int)
-    chosen = set(positions.tolist())
-    reduced = np.stack([_reduced(frame, factor) for t, frame in enumerate(video) if t in chosen])
-    fit = _fit(reduced, memory, settings)
-    # The images of the reduced fit are not needed again.
-    fit = dataclasses.replace(fit, coefficients=None)
-    margin = enlarging.margin(fit, factor)
-    del reduced
-    release()
-
-    background = np.empty(video.shape[1:], np.float32)
-    row = background[0].size
-    read_row = row * len(chosen) * video.dtype.itemsize
-    # A frame is decoded whole, and the fit stays.
-    fixed = PROCESS + 2 * background.nbytes + _CANVAS_BYTES * math.prod(small[1:])
-    rows = int((memory - fixed - 2 * margin * read_row) / (read_row + _CANVAS_BYTES * row))
-    if rows < _FEWEST_ROWS:
-        needed = fixed + (2 * margin + _FEWEST_ROWS) * read_row + _FEWEST_ROWS * _CANVAS_BYTES * row
-        raise ValueError(
-            f"a picture of {width}x{height} pixels from {len(chosen)} frames needs about "
-            f"{in_words(needed)}, and --memory allows {in_words(memory)}; raise it, or pass "
-            "--downscale 2"
-        )
-    for strip in _strips(height, min(rows, _MOST_ROWS)):
-        span = min(height, len(strip) + 2 * margin)
-        first = min(max(strip.start - margin, 0), height - span)
-        frames = video.read(positions.tolist(), slice(first, first + span))
-        background[strip.start : strip.stop] = enlarging.strip(fit, factor, frames, first, strip)
-        del frames
-        release()
-    return fit, background
+    rows = int((usable - fixed) / (background_memory(shape, itemsize, 1) - fixed))
+    return None if rows >= shape[1] else rows
 
 
 def follow_stream(
-    fit: Any, frames: Iterable[np.ndarray]
+    fit: "Background", frames: Iterable[np.ndarray]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The signed foreground and the mask of each frame under `fit`, a few frames at a time."""
-    return (layer[:2] for layer in followed_layers(fit, frames))
+    from jaxtoss.video.auto.following import model_of
+
+    found = layers(model_of(fit), frames, range(2**63 - 1))
+    return ((np.asarray(layer.foreground), layer.mask) for layer in found)
 
 
-def followed_layers(fit: Any, frames: Iterable[np.ndarray]) -> Iterator[Layer]:
-    """`follow_stream`, with each frame's scene."""
-    from jaxtoss.video.auto import follow
+def layers(model: "Model", frames: Iterable[np.ndarray], signed: Container[int]) -> Iterator[Layer]:
+    """Each frame's layer, with a foreground only at the `signed` positions."""
+    from jaxtoss.video.auto import following
+    from jaxtoss.video.auto.stages import placed
 
-    length, stream = max(1, min(16, _CHUNK_ENTRIES // fit.background.size)), iter(frames)
+    length = min(max(_CHUNK_ENTRIES // math.prod(model.shape), 2), _MOST_IN_A_CHUNK)
+    stream, first, model = iter(frames), 0, placed(model)
     while chunk := list(itertools.islice(stream, length)):
-        # A short last chunk is padded, so that there is one compilation.
-        yield from layers(follow(fit, np.stack(chunk + chunk[-1:] * (length - len(chunk)))), chunk)
-
-
-def layers(result: Any, frames: Iterable[np.ndarray]) -> Iterator[Layer]:
-    """The layers of the frames whose masks `result` holds."""
-    masks, scenes = np.asarray(result.masks), np.asarray(result.scene_index).tolist()
-    for index, frame in enumerate(frames):
-        yield Layer(frame - np.asarray(result.frames(index)), masks[index], scenes[index])
+        clip = placed(following.checked_frames(model, np.stack(chunk)))
+        later, found, masks = following.treat(model, clip, True)
+        model = model.replace(resting=later.resting)
+        wanted = np.flatnonzero([first + k in signed for k in range(len(chunk))])
+        differences = following.foregrounds(model, clip, found, wanted) if wanted.size else ()
+        by_place = dict(zip(wanted.tolist(), np.asarray(differences), strict=True))
+        for k, (mask, scene) in enumerate(
+            zip(np.asarray(masks), found.labels.tolist(), strict=True)
+        ):
+            yield Layer(by_place.get(k), mask, scene)
+        first += len(chunk)
 
 
 def by_strips(
@@ -160,30 +153,8 @@ def _strips(height: int, most: int) -> list[range]:
     return [range(top, top + rows) for top in tops]
 
 
-def _usable(memory: float) -> float:
-    """A budget below the process's own size cannot be met, but a small clip adds little to it."""
-    return max(memory, 1.2 * PROCESS)
-
-
-def _needed(shape: tuple[int, ...], itemsize: int) -> float:
-    """The peak bytes of a fit with the least capacity, and with its masks."""
-    return video_memory("auto", shape, itemsize) + math.prod(shape[:3])
-
-
-def _fit(clip: np.ndarray, memory: float, settings: dict[str, Any]) -> Any:
-    """The fit, whose scenes may take the memory that the clip leaves."""
-    from jaxtoss.video.auto.solver import CAPACITY, background
-
-    spare = max(0, memory - _COMPILER - _needed(clip.shape, clip.itemsize)) / (
-        _CANVAS_BYTES * clip[0].size
-    )
-    capacity = min(_LEAST_CAPACITY + int(spare), CAPACITY)
-    return background(clip, **{"masks": False, "capacity": capacity} | settings)
-
-
-def _reduced(frame: np.ndarray, factor: int) -> np.ndarray:
-    """The means over squares of `factor` pixels, in the frame's type."""
-    height, width = (size // factor * factor for size in frame.shape[:2])
-    rows = sum(frame[k:height:factor, :width].astype(np.float32) for k in range(factor))
-    means = np.asarray(sum(np.asarray(rows)[:, k::factor] for k in range(factor))) / factor**2
-    return (means if frame.dtype.kind == "f" else means.round()).astype(frame.dtype)
+def _checked(frame: np.ndarray) -> np.ndarray:
+    frame = as_real(frame, "the video")
+    if frame.dtype.kind == "f" and not np.isfinite(frame).all():
+        raise ValueError("the video has NaN or infinite entries")
+    return frame

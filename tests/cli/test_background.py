@@ -6,8 +6,10 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms
 
+import jaxtoss
 from jaxtoss import io
 from jaxtoss.tiling import videos
+from jaxtoss.video.auto import sampling
 from tests.video.auto import clips
 
 
@@ -27,8 +29,7 @@ def clip(scene, tmp_path):
 
 
 def test_a_streamed_video_gives_every_frame_its_mask(run, clip, scene, monkeypatch):
-    monkeypatch.setattr(videos, "_ENOUGH_FRAMES", 12)
-    monkeypatch.setattr(videos, "_LARGEST_SAMPLE", 0)
+    monkeypatch.setattr(sampling, "SAMPLE", 12)
     said = run("background in.mkv -o out.png --foreground f.npy --masks masks --report report")
     assert "12 of 24 frames" in said.out and not said.err
     assert np.abs(io.read_image("out.png").astype(int) - scene).mean() < 1
@@ -81,9 +82,7 @@ def test_bad_arguments(refused, clip, flags, status, cause):
 
 
 def test_photos_with_one_image_as_output_are_one_clip_at_full_size(run, monkeypatch):
-    monkeypatch.setattr(videos, "_REDUCED_PIXELS", 48 * 64)
-    monkeypatch.setattr(videos, "_LARGEST_PLAIN_FRAME", 0)
-    monkeypatch.setattr(videos, "_MOST_ROWS", 50)
+    monkeypatch.setattr(sampling.side_for, "__defaults__", (48 * 64,))
     world = clips.texture(0, 120, 150) + clips.texture(3, 60, 75).repeat(2, 0).repeat(2, 1) - 100
     for t, (top, left) in enumerate([(8, 8), (2, 13), (12, 3), (5, 6), (14, 10)]):
         photo = world[top : top + 96, left : left + 128].round().astype(np.uint8)
@@ -92,6 +91,40 @@ def test_photos_with_one_image_as_output_are_one_clip_at_full_size(run, monkeypa
     said = run(f"background {' '.join(f'IMG_{t}.png' for t in range(5))} -o out.png")
     assert "128x96 pixels, from 5 frames" in said.out
     assert np.abs(io.read_image("out.png") - world[8:104, 8:136]).mean() < 2
+    monkeypatch.setattr(videos, "rows_at_once", lambda *_: 50)
+    run(f"background {' '.join(f'IMG_{t}.png' for t in range(5))} -o strips.png")
+    np.testing.assert_array_equal(io.read_image("strips.png"), io.read_image("out.png"))
+
+
+def test_the_command_gives_what_python_does_whatever_else_is_asked_for(run, clip):
+    run("background in.mkv -o plain.npy --memory 1M")
+    run("background in.mkv -o all.npy --masks masks --foreground f.npy --objects o.csv")
+    result = jaxtoss.background(clip)
+    for name in ("plain.npy", "all.npy"):
+        np.testing.assert_array_equal(np.load(name), result.background)
+    np.testing.assert_array_equal(io.read_video("masks") > 0, result.masks)
+
+
+def test_a_saved_fit_gives_the_same_masks_and_takes_new_controls(run, refused, clip):
+    run("background in.mkv -o a.npy --masks a --save-fit fit.npz")
+    assert not run("background in.mkv -o b.npy --masks b --fit fit.npz").err
+    np.testing.assert_array_equal(np.load("a.npy"), np.load("b.npy"))
+    np.testing.assert_array_equal(io.read_video("a"), io.read_video("b"))
+    run("background in.mkv -o c.npy --masks c --fit fit.npz --min-area 100")
+    assert io.read_video("a").any() and not io.read_video("c").any()
+    assert "32x24 pixels" in refused("background in.mkv -o d.png --fit fit.npz --downscale 2")
+    assert "do not apply" in refused("background in.mkv -o d.png --fit fit.npz --no-align")
+    np.save("other.npy", np.random.default_rng(1).integers(0, 255, clip.shape, np.uint8))
+    assert "does not suit" in run("background other.npy -o d.png --fit fit.npz").err
+
+
+def test_rest_is_in_seconds_and_carries_over_from_chunk_to_chunk(run, refused):
+    clip = np.concatenate([clips.film([])[0], clips.film([])[0], clips.film([6] * 24)[0]])
+    np.save("in.npy", clip)
+    run("background in.npy -o out.png --masks masks --rate 5 --rest 4")
+    found = io.read_video("masks")[:, 24, 12] > 0
+    assert np.flatnonzero(found).tolist() == [*range(48, 68)]
+    assert "under two frames" in refused("background in.npy -o b.png --rate 5 --rest 0.1")
 
 
 def test_photos_with_a_folder_as_output_are_warned_of(run, scene):

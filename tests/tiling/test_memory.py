@@ -1,7 +1,6 @@
 import tracemalloc
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from jaxtoss import io, restore, tiling
@@ -9,14 +8,14 @@ from jaxtoss.hsi.auto.grid import tile_for
 from jaxtoss.tiling.cubes import Run
 from jaxtoss.tiling.devices import Devices
 from jaxtoss.tiling.memory import (
+    background_memory,
     default_budget,
     restore_memory,
     tile_shape,
     tiles_in_flight,
-    video_memory,
 )
 from jaxtoss.tiling.solvers import solver_of
-from jaxtoss.tiling.videos import sample_positions
+from jaxtoss.tiling.videos import rows_at_once
 from tests.tiling import cheap
 
 
@@ -71,9 +70,8 @@ def test_memory_sets_the_tiles_in_flight_and_not_their_shape(monkeypatch):
     assert counts == [1, 1, 2, 4]
 
 
-def test_a_long_video_is_sampled_from_end_to_end():
-    positions = sample_positions((9000, 720, 1280, 3), 1, 1.6e9)
-    assert (positions[0], positions[-1]) == (0, 8999) and np.ptp(np.diff(positions)) <= 1
-    assert video_memory("auto", (len(positions), 720, 1280, 3), 1) <= 1.6e9
-    with pytest.raises(ValueError, match=r"needs about [\d.]+ GB.*--downscale"):
-        sample_positions((9000, 2160, 3840, 3), 1, 1e9)
+def test_large_frames_are_read_in_strips_that_fit_or_are_refused():
+    rows = rows_at_once(shape := (9000, 2160, 3840, 3), 1, 1.6e9)
+    assert background_memory(shape, 1, rows) <= 1.6e9 < background_memory(shape, 1, rows + 1)
+    with pytest.raises(ValueError, match=r"need about [\d.]+ GB.*--downscale"):
+        rows_at_once((9000, 8000, 12000, 3), 1, 1e9)

@@ -5,13 +5,10 @@ their means is then a vote on the ratio of the two exposures; foreground casts a
 the votes' weights w, log g minimises Σ w · (log gₜ − log gₐ − vote)² over frames t and anchors a.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
 
-from jaxtoss._numerics.arrays import einsum, matmul
 from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.stages import repeat
 
@@ -23,85 +20,101 @@ VOTE_WIDTH = 0.03
 """A vote this far from the consensus, in log exposure, counts half."""
 RESPONSES = (1.0, 0.0, 0.5, 1.25)
 """How far a cell may follow the exposure: wholly, not at all as the sky does, or in between."""
+BANDED, FLICKER = 0.35, 0.01
+"""Bands must leave under the first share of a typical cell's change, which is over the second."""
 
 
-def exposures(clip: grid.Thumbnails, covered: grid.Coverage) -> Float[Array, "frames channels"]:
-    """Gains with a mean of 1 over the scene's frames.
+def bands(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
+    """(frames, rows): the light of a flickering lamp under a rolling shutter, or else ones."""
+    xp, frames = namespace(clip), grid.spaced_among(covered.any((1, 2)), 32)
+    grey = at_least(grid.channel_mean(clip), 0) + NOISE
+    ratios = grey / xp.median(grey[frames], 0)
+    rows = xp.median(ratios, 2, keepdims=True)
+    left, whole = (
+        xp.median(abs(ratios[frames] / x[frames] - 1))
+        for x in (rows, xp.median(rows, 1, keepdims=True))
+    )
+    found = (left < BANDED * whole) & (whole > FLICKER) & covered.any((1, 2))[:, None]
+    return xp.where(found, rows[..., 0] / rows.mean(1), 1)
+
+
+def exposures(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
+    """(frames, channels): gains with a mean of 1 over the scene's frames.
 
     Every frame is compared with a few anchor frames and not with the one before it, so errors do
     not add up and a stretch in which the scene is hidden does no harm.
     """
-    members = covered.any((1, 2))
+    xp, members = namespace(clip), covered.any((1, 2))
     anchors = grid.spaced_among(members, ANCHORS)
-    trust, brightness = _compare(clip, covered, anchors)
+    certainty, brightness = _compare(clip, covered, anchors)
+    theirs = brightness[anchors].mT.reshape(-1, clip.shape[1])
 
-    def refit(index: Array, level: Array) -> Array:
+    def refit(index: Tensor, level: Tensor) -> Tensor:
         even = grid.channel_mean(brightness - level[..., None], 1)
-        weights = _discount(trust, (even[:, None] - even[anchors]) * (index > 0))
+        weights = _discount(certainty, (even[:, None] - even[anchors]) * (index > 0))
         links = weights.sum(-1)
-        pulls = (weights[:, :, None] * (brightness[:, None] - brightness[anchors])).sum((1, 3))
+        pulls = (weights.sum(1)[:, None] * brightness).sum(2)
+        pulls -= dot(weights.reshape(len(clip), -1), theirs)
         among = links[anchors]
-        laplacian = jnp.diag(1.0001 * among.sum(1)) - among
-        level = solve_positive(laplacian, pulls[anchors])
-        return (pulls + matmul(links, level)) / links.sum(1, keepdims=True)
+        level = solve_positive(xp.diag(1.0001 * among.sum(1)) - among, pulls[anchors])
+        return (pulls + dot(links, level)) / links.sum(1, keepdims=True)
 
-    gains = jnp.exp(repeat(5, refit, jnp.zeros(clip.shape[:2], clip.dtype), clip))
-    return jnp.where(members[:, None], gains / gains.mean(0, where=members[:, None]), 1)
+    gains = xp.exp(repeat(5, refit, xp.zeros_like(clip[:, :, 0, 0]), clip))
+    return xp.where(members[:, None], gains / gains.mean(0, where=members[:, None]), 1)
 
 
-def exposures_against(
-    clip: grid.Thumbnails, covered: grid.Coverage, picture: grid.Picture
-) -> Float[Array, " frames"]:
+def exposures_against(clip: grid.Thumbnails, covered: Tensor, picture: grid.Picture) -> Tensor:
     """The gain of each frame over a known background."""
-    clip, covered = jnp.concatenate([picture[None], clip]), jnp.insert(covered, 0, True, 0)
-    trust, brightness = _compare(clip, covered, jnp.array([0]))
+    xp = namespace(clip)
+    covered = xp.concatenate([xp.ones_like(covered[:1]), covered])
+    certainty, brightness = _compare(xp.concatenate([picture[None], clip]), covered, np.array([0]))
     votes = grid.channel_mean(brightness[1:] - brightness[0], 1)
 
-    def refit(index: Array, level: Array) -> Array:
-        weights = _discount(trust[1:, 0], (votes - level[:, None]) * (index > 0))
+    def refit(index: Tensor, level: Tensor) -> Tensor:
+        weights = _discount(certainty[1:, 0], (votes - level[:, None]) * (index > 0))
         return (weights * votes).sum(1) / weights.sum(1)
 
-    return jnp.exp(repeat(5, refit, jnp.zeros(len(votes), clip.dtype), clip))
+    return xp.exp(repeat(5, refit, xp.zeros_like(votes[:, 0]), clip))
 
 
-def response(
-    clip: grid.Thumbnails, covered: grid.Coverage, gains: Float[Array, " frames"]
-) -> Float[Array, "rows columns"]:
+def response(clip: grid.Thumbnails, covered: grid.Coverage, gains: Tensor) -> Tensor:
     """β, such that a cell's light is 1 + β·(gₜ − 1): the one that keeps it the steadiest."""
-    frames = grid.spaced_among(covered.any((1, 2)), 32)
-    frames = frames[jnp.argsort(gains[frames])]
-    choices = jnp.array(RESPONSES, clip.dtype)
-    grey = jnp.maximum(grid.channel_mean(clip[frames]), 0) + NOISE
-    even = jnp.log(grey / light(gains[frames, None, None], choices[:, None, None, None]))
+    xp, frames = namespace(clip), grid.spaced_among(covered.any((1, 2)), 32)
+    frames = frames[xp.argsort(gains[frames], stable=True)]
+    choices = xp.array(RESPONSES, clip.dtype)
+    grey = at_least(grid.channel_mean(clip[frames]), 0) + NOISE
+    even = xp.log(grey / light(gains[frames, None, None], choices[:, None, None, None]))
     # Each frame is paired with one in quite another light.
     turn = len(frames) // 2
-    both = covered[frames] & jnp.roll(covered[frames], turn, 0)
-    unrest = grid.saturate((even - jnp.roll(even, turn, 1)) ** 2, (2 * VOTE_WIDTH) ** 2)
-    costs = grid.blur((both * unrest).mean(1), 1)
+    both = covered[frames] & xp.roll(covered[frames], turn, 0)
+    unrest = grid.saturate((even - xp.roll(even, turn, 1)) ** 2, (2 * VOTE_WIDTH) ** 2)
     # Unless another is clearly steadier, a cell follows the exposure.
-    return choices[costs.at[0].add(-0.1).argmin(0)]
+    costs = grid.blur((both * unrest).mean(1), 1) - 0.1 * (choices[:, None, None] == 1)
+    return choices[costs.argmin(0)]
 
 
-def light(gains: Array, response: Array) -> Array:
+def light(gains: Tensor, response: Tensor) -> Tensor:
     """1 + β·(g − 1), and never so little that dividing by it would blow up."""
-    return jnp.maximum(1 + response * (gains - 1), 0.5 * gains)
+    return namespace(gains).maximum(1 + response * (gains - 1), 0.5 * gains)
 
 
-def _compare(
-    clip: grid.Thumbnails, covered: grid.Coverage, anchors: Array
-) -> tuple[Float[Array, "frames anchors blocks"], Float[Array, "frames channels blocks"]]:
-    """How alike each patch's texture is to the anchors', and its log brightness."""
-    cells = grid.patch_cells(*clip.shape[2:]).reshape(grid.PATCH**2, -1)
-    patches = grid.channel_mean(clip).reshape(len(clip), -1)[:, cells]
-    texture = patches - patches.mean(1, keepdims=True)
-    texture *= lax.rsqrt((texture**2 + NOISE**2).sum(1, keepdims=True))
-    correlation = einsum("tpb,apb->tab", texture, texture[anchors])
-    brightness = jnp.log(jnp.maximum(grid.patch_means(clip), 0) + NOISE)
+def _compare(clip: grid.Thumbnails, covered: grid.Coverage, anchors: Tensor) -> tuple:
+    """How alike each patch's texture is to the anchors', and its log brightness.
+
+    They are (frames, anchors, blocks) and (frames, channels, blocks).
+    """
+    xp, cells = namespace(clip), grid.patch_cells(*clip.shape[2:]).reshape(grid.PATCH**2, -1)
+    patches = xp.take(grid.channel_mean(clip).reshape(len(clip), -1), cells.T, 1, mode="clip")
+    texture = patches - patches.mean(2, keepdims=True)
+    texture /= xp.sqrt((texture**2 + NOISE**2).sum(2, keepdims=True))
+    correlation = dot(texture.transpose(1, 0, 2), texture[anchors].transpose(1, 2, 0))
+    brightness = xp.log(at_least(grid.patch_means(clip), 0) + NOISE)
     shown = grid.patch_means(covered.astype(clip.dtype)).reshape(len(clip), -1) > 0.99
     # The small floor leaves a scene with no texture to a plain majority of its blocks.
-    trust = (jnp.maximum(correlation, 0) ** 16 + 1e-5) * (shown[:, None] & shown[anchors])
-    return trust + np.float32(1e-12), brightness.reshape(*clip.shape[:2], -1)
+    certainty = xp.exp(16 * xp.log(at_least(correlation, 0.1))).transpose(1, 2, 0) + 1e-5
+    certainty = certainty * (shown[:, None] & shown[anchors]) + 1e-12
+    return certainty, brightness.reshape(*clip.shape[:2], -1)
 
 
-def _discount(trust: Array, error: Array) -> Array:
-    return trust / (1 + (error / VOTE_WIDTH) ** 2)
+def _discount(certainty: Tensor, error: Tensor) -> Tensor:
+    return certainty / (1 + (error / VOTE_WIDTH) ** 2)

@@ -1,212 +1,270 @@
-"""A frame's mask: what differs from its background, and is neither light nor shadow.
+"""A reduced frame's mask: what differs from its background, and is neither light nor shadow.
 
 With f the frame and b its background under the light that the places nearby show,
 
     d = |grey f − grey b| + |colour of f − colour of b|,    σ = k·spread + e·|∇b|,
 
 a pixel is a seed where d, over 3 × 3 pixels, is far beyond σ and the least difference that matters.
-The mask is what lies near a seed and passes a lower threshold, with its holes filled. Its
-outline is then trimmed to where d has risen to a share of its height nearby.
+So is one where d of the mean grey over 6 × 6 pixels, in which ripples and leaves cancel, is beyond
+its own spread. The mask is what lies near a seed and passes a lower threshold, with its gaps
+filled. Its outline is then trimmed to where d has risen to a share of its height nearby.
+
+What could flicker is decided once for the clip, as its `Habits`: how faint its objects are, and
+at which depths its darker and brighter places show the scene's texture, as light does.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float
+import numpy as np
 
-from jaxtoss._numerics.arrays import matmul
-from jaxtoss._numerics.platforms import computed_once
+from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.components import without_small
 from jaxtoss.video.auto.levels import DARK, GLARE
+from jaxtoss.video.auto.stages import either
 
-CELLS = 20_000
-"""Neighbourhoods are measured in about this many cells, so they act alike at every frame size."""
-SPREADS, SLIP = 2.0, 0.12
+SPREADS, SLIP = 1.75, 0.17
 """k and e: how many of its mean deviations a pixel may stray, and by how many pixels an edge."""
-EDGE_FLOOR, SEED_FLOOR = 0.04, 0.065
+EDGE_FLOOR, SEED_FLOOR = 0.05, 0.12
 """The least d of a mask's edge and of a seed, at mid grey, as shares of white."""
-SEED_SIGMAS = 3.0
-"""How many σ a seed lies beyond its floor."""
-UNREST = 1.35
-"""And how many times the mean d nearby in this very frame, which surf, rain or blur raise."""
-HALF_HEIGHT = 0.42
-"""A blurred object ends where d falls to this share of its height nearby."""
-LIGHT_RADIUS, SEED_RADIUS, HOLE_RADIUS = 20, 3, 12
-"""In cells: how far the light is averaged, a seed reaches, and a hole's walls may be."""
-HOLE, BAY = 0.6, 1.2
-"""The share of the edge's threshold that suffices within four walls, and within three."""
-WIDEST_BLUR = 2
-"""In pixels: the most that is trimmed off an outline. It is 1 in frames of few pixels."""
-TINT, GRAIN, DEPTH = 3.3, 3.2, 4.5
+BOLD, RICH, FAINTEST = 0.27, 0.08, 0.15
+"""Where the objects' mean d is below BOLD and the scene's mean |∇b| below RICH, as in fog, the
+floors fall with the cube of the greater ratio, down to the share FAINTEST."""
+PLAIN, BOLDEST = 0.035, 1.5
+"""Under a mean |∇b| of PLAIN, only faintness tells a shadow or a reflection from its object. So
+there the floors rise with the objects' d, up to BOLDEST times."""
+SEED_SIGMAS, NOISES, UNREST = 4.0, 1.5, 1.35
+"""A seed lies beyond its floor, or so many times the noise, by so many σ of clutter and so many
+times the mean d nearby in this very frame, which surf, rain or blur raise."""
+BROAD_SPREADS, BROAD_UNREST = 4.0, 0.7
+"""A broad seed lies beyond the same floor by so many broad spreads, and times that mean d."""
+HALF_HEIGHT, BLUR = 0.4, 2
+"""A blurred object ends where d falls to this share of its height, up to so many pixels in."""
+BLOCK, LIGHT_RADIUS = 8, 4
+"""The light is averaged over so many blocks of so many pixels, each way."""
+SEED_RADIUS, GAP_RADIUS, HOLE_RADIUS = 2, 3, 12
+"""In cells of 2 × 2 pixels: how far a seed reaches, and how far a gap's or a hole's walls are."""
+GAP = 0.3
+"""The share of the edge's threshold that suffices in a gap or a hole."""
+TINT, GRAIN, DEPTH = 2.0, 2.5, 4.5
 """How much it counts against a shadow to change the colour or the texture, or to be too dark."""
-DARKEST_SHADOW = 0.35
-"""The share of the light that a shadow leaves."""
-SIGNIFICANT, BEYOND_DOUBT = 3.0, 10.0
-"""In standard errors: how clearly the scene's texture must show through a frame's shadows."""
-FLOOD = 0.9
-"""A frame with more foreground than this share does not show its scene."""
-
-Image = Float[Array, "height width"]
-Mask = Bool[Array, "height width"]
+RATIOS = (0.3, 0.4, 0.52, 0.68, 1.0, 1.5, 2.2, 3.3)
+"""Of a frame to its background: the ends of the ranges that may each be found to be light."""
+SIGNIFICANT, SHOWING = 4.5, 0.175
+"""A range is light if the texture shows by so many standard errors, and at this share of itself.
+The share grows beyond a factor of 1.7, where dark objects lie and a mistake costs most."""
+UMBRA = 0.85
+"""Shadows reach at least to this share of the mean ratio at which the texture shows."""
+CASTERS = 0.2
+"""Unless this share of all that differs is no shadow, nothing casts any: it is translucent."""
+POOL = 0.02
+"""The least share of a frame for a pool of light in a scene with no shadows. Less is warm, or
+fluorescent."""
 
 
 class Controls(NamedTuple):
     """The user's choices; see `jaxtoss.background`."""
 
-    sensitivity: Float[Array, ""]
-    keep_shadows: Bool[Array, ""]
-    min_area: Float[Array, ""] | None
-    region: Mask | None
+    sensitivity: Tensor
+    keep_shadows: Tensor
+    min_area: Tensor | None
+    region: Tensor | None
+    rest: Tensor | None
+
+
+class Habits(NamedTuple):
+    """The factor on the floors, and the least and the greatest ratio that is light."""
+
+    contrast: Tensor
+    shade: Tensor
+    glow: Tensor
+
+
+class Evidence(NamedTuple):
+    """What one frame says of the habits."""
+
+    texture: Tensor
+    """(4, ranges): Σ own·scene, Σ scene², Σ (own·scene)², and the share of the pixels."""
+    height: Tensor
+    weight: Tensor
+    """The objects' mean d, and how much that counts."""
+    area: Tensor
+    """The share of the pixels that differ."""
+    slope: Tensor
+
+
+class Verdict(NamedTuple):
+    """A mask, and what is needed to draw it at full size."""
+
+    mask: Tensor
+    difference: Tensor
+    """d, less what light explains."""
+    sigma: Tensor
+    edge: Tensor
+    seed: Tensor
+    least: Tensor
+    """The thresholds of an edge and of a seed, and the d at which an outline lies."""
+
+
+class _Comparison(NamedTuple):
+    grey: Tensor
+    expected: Tensor
+    colour: Tensor
+    plain: Tensor
+    """d."""
+    root: Tensor
+    """Like photon noise, the least difference that matters grows with the root of the light."""
+    slope: Tensor
+    sigma: Tensor
+    noise: Tensor
+    unrest: Tensor
+    broad: Tensor
+
+    def textures(self) -> tuple[Tensor, Tensor]:
+        """The finest detail of the frame and of its background, whatever their brightness."""
+        return self.grey / _mean(self.grey) - 1, self.expected / _mean(self.expected) - 1
+
+
+def evidence(frame: grid.Picture, behind: grid.Picture, spread: Tensor) -> Evidence:
+    """That of a frame, given its background and the mean deviation from that."""
+    xp, seen = namespace(frame), _compare(frame, behind, spread)
+    edge, (own, scene) = EDGE_FLOOR * seen.root + seen.sigma, seen.textures()
+    inner = grid.around(seen.plain > 1.5 * edge, operator.and_)
+    # A frame that differs nearly everywhere is a bad one, and has no say.
+    sound = (area := inner.mean(dtype=frame.dtype)) < 0.5
+    weights = (inner & sound & (TINT * seen.colour < edge)) / (_mean(own**2 + scene**2) + 1e-5)
+    votes, shares = weights * own * scene, (weights > 0) / frame.dtype.type(inner.size)
+    ratio, ends = (seen.grey / seen.expected).reshape(-1, 1), np.array(RATIOS, frame.dtype)
+    ranges = ((ratio >= ends[:-1]) & (ratio < ends[1:])).astype(frame.dtype)
+    terms = xp.stack([votes, weights * scene**2, votes**2, shares]).reshape(4, -1)
+    smoothed = _mean(seen.plain)
+    objects = sound & (smoothed > 2 * seen.sigma + DARK / 2)
+    # Weighted by d², so that a wide halo or a soft shadow does not make an object faint.
+    count, heights = objects.sum(dtype=frame.dtype), objects * smoothed.clip(0, 1)
+    mean = (heights**2 * heights).sum() / ((heights**2).sum() + 1e-9)
+    slope = seen.slope.clip(0, 0.5).mean()  # A row of telemetry makes no scene rich.
+    return Evidence(dot(terms, ranges), mean, count.clip(0, 200), sound * area, slope)
+
+
+def habits(seen: Evidence) -> Habits:
+    """What the stacked evidence of some frames comes to."""
+    xp, ends = namespace(seen.slope), np.array(RATIOS, seen.slope.dtype)
+    shown, whole, variance, shares = seen.texture.sum(0)
+    middles = np.sqrt(ends[:-1] * ends[1:])
+    sure = shown / (variance + 1) ** 0.5 / SIGNIFICANT
+    depth = np.maximum(middles, 1 / middles) / 1.7
+    light = (sure > 1) & (shown > SHOWING * at_least(depth, 1) ** 1.5 * whole)
+    dark = light & (middles < 1)
+    cast = dark.any() & ((shares * dark).sum() < (1 - CASTERS) * seen.area.sum())
+    votes = shown * ((sure > 0.5) & (middles < 1))
+    umbra = UMBRA * (votes * middles).sum() / (votes.sum() + 1e-9)
+    shade = xp.where(cast, xp.where(dark, ends[:-1], umbra).min(), 1)
+    wide = dot(seen.texture[:, 3], (light & (ends[1:] > 1)).astype(ends.dtype)).max() > POOL
+    glow = at_least(xp.where(light & (wide | cast), ends[1:], 1).max(), 1)
+    # Until more than a few pixels of objects have been seen, they are taken to be bold.
+    objects = ((seen.height * seen.weight).sum() + 20 * BOLD) / (seen.weight.sum() + 20)
+    slope = xp.median(seen.slope) + 1e-6
+    fall = (xp.maximum(objects / BOLD, slope / RICH) ** 3).clip(FAINTEST, 1)
+    rise = xp.minimum(objects / BOLD, PLAIN / slope).clip(1, BOLDEST)
+    return Habits(fall * rise, shade, glow)
+
+
+def tolerance(spread: Tensor, habits: Habits) -> Tensor:
+    """The change of a pixel that is more than noise."""
+    return EDGE_FLOOR * habits.contrast + SPREADS * spread[0]
 
 
 def foreground(
-    frame: Sequence[Image], behind: Sequence[Image], spread: Image, controls: Controls, index: Array
-) -> Mask:
-    """The mask of a frame, given its background and the mean deviation from that.
+    frame: grid.Picture, behind: grid.Picture, spread: Tensor, habits: Habits, controls: Controls
+) -> Verdict:
+    """The mask of a frame, given its background and the mean deviation from that."""
+    xp, seen, shape = namespace(frame), _compare(frame, behind, spread), frame.shape[1:]
+    plain, root, side = seen.plain, habits.contrast * seen.root, min(2, *shape)
+    shade = xp.where(controls.keep_shadows, 1, habits.shade)
 
-    The pictures come channel by channel, and `index` is the frame's.
-    """
-    shape, dtype = spread.shape, spread.dtype
-    side = min(max(2, 2 * round(math.sqrt(math.prod(shape) / CELLS) / 2)), *shape)
+    def less_light() -> Tensor:
+        own, scene = seen.textures()
+        beyond = xp.maximum(
+            shade * seen.expected - seen.grey, seen.grey / habits.glow - seen.expected
+        )
+        grain = _mean(abs(own - scene) * seen.grey)
+        return xp.minimum(plain, TINT * seen.colour + DEPTH * at_least(beyond, 0) + GRAIN * grain)
 
-    block = min(4 * side, *shape)
-
-    def once(image: Image) -> Image:
-        return computed_once(lambda: image, index)
-
-    def nearby(image: Image) -> Array:
-        return grid.blur(grid.pool(image, block), LIGHT_RADIUS // 4)
-
-    grey, unlit = once(_grey(frame)), once(_grey(behind))
-    tints = [
-        jnp.abs(f + DARK - grey / unlit * (b + DARK)) for f, b in zip(frame, behind, strict=True)
-    ]
-    colour = once(sum(tints[1:], tints[0]) / len(tints))
-    slope = grid.around(unlit, jnp.maximum) - grid.around(unlit, jnp.minimum)
-    # Like photon noise, the least difference grows with the root of the light.
-    sigma, root = once(SPREADS * spread + SLIP * slope), jnp.sqrt(2 * unlit)
-    threshold = once((EDGE_FLOOR * root + sigma) / controls.sensitivity)
-
-    raw = jnp.abs(grey - unlit) + colour
-    agrees = once(1 - _beyond(raw / threshold))
-    gain = (nearby(agrees * grey) + DARK / 2) / (nearby(agrees * unlit) + DARK / 2)
-    expected = once(unlit * grid.enlarge(gain, shape, block))
-    unrest = grid.enlarge(nearby(jnp.minimum(raw, 2 * threshold)), shape, block)
-    plain = jnp.minimum(jnp.abs(grey - expected) + colour, GLARE)
-    as_light = _as_light(grey, expected, colour, plain, threshold, controls.keep_shadows, once)
-    difference = once(jnp.minimum(plain, as_light))
-
-    # Heavy noise is everywhere, and averages out over a seed as ripples and leaves do not.
-    noise = nearby(spread).min()
-    noise *= grid.saturate(noise**2, DARK**2)
-    clutter = SEED_SIGMAS * jnp.maximum(sigma - SPREADS * noise, 0)
-    needed = (SEED_FLOOR * root + clutter + UNREST * unrest) / controls.sensitivity
+    difference = either((shade < 1) | (habits.glow > 1), less_light, lambda: plain, frame)
+    # Noise is everywhere, and averages out over a seed as ripples and leaves do not.
+    clutter = SEED_SIGMAS * at_least(seen.sigma - SPREADS * seen.noise, 0)
+    floor = (SEED_FLOOR * root).clip(NOISES * seen.noise, np.inf)
+    seed = (floor + clutter + UNREST * seen.unrest) / controls.sensitivity
+    edge = (EDGE_FLOOR * root + seen.sigma) / controls.sensitivity
     # Capped, so that one pixel that flickers makes no seed.
-    excess = once(jnp.minimum(difference / needed, 3))
-    seeds = once((_mean(excess) > 1).astype(dtype))
-    near = _dilated(grid.pool(seeds, side, greatest=True), SEED_RADIUS)
-    smoothed = once(_mean(once(plain)))
-    height = grid.around(once(grid.pool(smoothed, side, greatest=True)), jnp.maximum)
-    least, near = (_repeated(once(x), side, shape) for x in (HALF_HEIGHT * height, near))
-    belief = once(near * _beyond(difference / threshold))
-    body = once((_mean(belief) > 0.5).astype(dtype))
-
-    solid = once((grid.pool(body, side) > 0.6).astype(dtype))
-    rays = range(HOLE_RADIUS + 1), range(-HOLE_RADIUS, 1)
-    walls = jnp.stack([_reach(solid, ray, axis) for ray in rays for axis in (0, 1)])
-    walls = 4 * grid.channel_mean(walls)
-    walls = _repeated(once(walls), side, shape)
-    hole = (walls == 4) & (smoothed > HOLE * threshold)
-    bay = (walls == 3) & (smoothed > BAY * threshold)
-    outside = once(1 - ((body > 0) | hole | bay).astype(dtype))
-    # Within an object, a faint part beside a bold one is no blur.
-    outline = _dilated(outside, min(max(side // 2, 1), WIDEST_BLUR)) > 0
-    trimmed = once(jnp.where(outline & (plain <= least), 0, 1 - outside))
-    # The vote of the neighbours would wear away an object of a few pixels.
-    core = (excess > 1) & (plain > least) & (grid.around(seeds, jnp.maximum) > 0)
-    return (_mean(trimmed) > 0.5) | core
-
-
-def restrict(mask: Mask, controls: Controls) -> Mask:
-    """The mask within the region of interest, less the objects that are too small."""
-    if controls.region is not None:
-        mask &= controls.region
-    return mask if controls.min_area is None else without_small(mask, controls.min_area)
-
-
-def _as_light(
-    grey: Image,
-    expected: Image,
-    colour: Image,
-    plain: Image,
-    threshold: Image,
-    keep_shadows: Array,
-    once: Callable[[Image], Image],
-) -> Image:
-    """How far each pixel is from its background in a shadow, or in a pool of light.
-
-    Light scales all channels by one factor, which changes slowly. So does a plain animal on a plain
-    floor. The frame's darker places pass for shadows, and its brighter ones for light, only if on
-    the whole they show the scene's texture.
-    """
-    own, scene = once(grey / _mean(grey) - 1), once(expected / _mean(expected) - 1)
-    too_far = jnp.maximum(
-        DARKEST_SHADOW * jnp.maximum(grey, expected) - jnp.minimum(grey, expected), 0
+    seeds = _mean((difference / seed).clip(0, 3)) > 1
+    needed = SEED_FLOOR * root + BROAD_SPREADS * seen.broad + BROAD_UNREST * seen.unrest
+    scale = (controls.sensitivity * difference / needed).clip(0, 2) / (plain + 1e-9)
+    lighter, tinted = (
+        _mean(grid.pool(scale * x, side)) for x in (seen.grey - seen.expected, seen.colour)
     )
-    grain = once(_mean(once(jnp.abs(own - scene) * grey)))
-    rest, darker = once(TINT * colour + DEPTH * too_far), grey < expected
-    candidates = (rest + GRAIN * grain < threshold) & (plain > 1.5 * threshold)
-    votes = once(candidates * own * scene / (jnp.abs(own * scene) + 1e-4))
+    broad = abs(lighter) + tinted > 1
+    near = grid.around(grid.pool(seeds, side, operator.or_) | broad, operator.or_, SEED_RADIUS)
+    body = _mean(grid.repeated(near, side, shape) * _beyond(difference / edge)) > 0.4
 
-    def evidence(where: Array) -> Array:
-        chosen = jnp.where(where, votes, 0)
-        return _total(chosen) / jnp.sqrt(_total(chosen**2) + 1)
-
-    texture = jnp.where(darker, evidence(darker) * ~keep_shadows, evidence(~darker))
-    # The light's own edge changes the texture. Where the light is beyond doubt, that passes.
-    inner = grid.around(once(grid.around(grain, jnp.minimum)), jnp.minimum)
-    grain = jnp.where(texture > BEYOND_DOUBT, inner, grain)
-    return jnp.where(texture > SIGNIFICANT, rest + GRAIN * grain, GLARE)
-
-
-def _reach(cells: Array, offsets: range, axis: int) -> Array:
-    """The greatest of the cells at these offsets along an axis, with 0 outside."""
-    widths = [(0, 0), (0, 0)]
-    widths[axis] = -offsets[0], offsets[-1]
-    padded, size = jnp.pad(cells, widths), cells.shape[axis]
-    shifted = (lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(len(offsets)))
-    return functools.reduce(jnp.maximum, shifted)
+    smoothed = _mean(plain)
+    solid = grid.pool(body.astype(np.uint8), side, operator.add) > side**2 // 2
+    inside = body | (grid.repeated(_enclosed(solid), side, shape) & (smoothed > GAP * edge))
+    height = grid.around(grid.pool(smoothed, side, xp.maximum), xp.maximum)
+    least = grid.repeated(HALF_HEIGHT * height, side, shape)
+    # Within an object, a faint part beside a bold one is no blur.
+    trimmed = inside & (grid.around(inside, operator.and_, BLUR) | (plain > least))
+    # The vote of the neighbours would wear away an object of a few pixels.
+    core = (difference > seed) & (plain > least) & grid.around(seeds, operator.or_)
+    mask = (grid.around(trimmed.astype(np.uint8), operator.add) > 4) | core
+    return Verdict(mask, difference, seen.sigma, edge, seed, least)
 
 
-def _dilated(cells: Array, radius: int) -> Array:
-    offsets = range(-radius, radius + 1)
-    return _reach(_reach(cells, offsets, 0), offsets, 1)
+def _compare(frame: grid.Picture, behind: grid.Picture, spread: Tensor) -> _Comparison:
+    xp, shape, block = namespace(frame), frame.shape[1:], min(BLOCK, *frame.shape[1:])
+
+    def nearby(image: Tensor) -> Tensor:
+        return grid.blur(grid.pool(image, block), LIGHT_RADIUS)
+
+    grey, unlit = (at_least(grid.channel_mean(x), 0) + DARK for x in (frame, behind))
+    colour = grid.distance(frame + DARK, (behind + DARK) * (grey / unlit)) * (len(frame) > 1)
+    slope = grid.around(unlit, xp.maximum) - grid.around(unlit, xp.minimum)
+    blocks = grid.pool(spread, block)
+    # More spread than the quieter blocks around have is from an object that lingered.
+    quiet = grid.blur(grid.around(grid.around(blocks, xp.minimum, 2), xp.maximum, 2), 1)
+    spread = xp.minimum(spread, grid.enlarge(quiet, shape))
+    sigma = SPREADS * spread[0] + SLIP * slope
+    root = xp.sqrt(2 * unlit)
+    edge = EDGE_FLOOR * root + sigma
+    raw = abs(grey - unlit) + colour
+    agrees = 1 - _beyond(raw / edge)
+    gain = (nearby(agrees * grey) + DARK / 2) / (nearby(agrees * unlit) + DARK / 2)
+    expected = unlit * grid.enlarge(gain, shape)
+    unrest = grid.enlarge(nearby(xp.minimum(raw, 2 * edge)), shape)
+    plain, noise = (
+        (abs(grey - expected) + colour).clip(0, GLARE),
+        grid.blur(blocks[0], LIGHT_RADIUS).min(),
+    )
+    return _Comparison(grey, expected, colour, plain, root, slope, sigma, noise, unrest, spread[1])
 
 
-def _repeated(cells: Array, side: int, shape: tuple[int, ...]) -> Image:
-    """Each cell's value at each of its pixels."""
-    pixels = cells.repeat(side, 0).repeat(side, 1)
-    return jnp.pad(pixels, [(0, n % side) for n in shape], "edge")
+def _enclosed(solid: Tensor) -> Tensor:
+    """The cells in a narrow gap, or with walls on all four sides."""
+    xp, holes = namespace(solid), True
+    for turned in (lambda x: x, lambda x: x[::-1], lambda x: x.T, lambda x: x[::-1, ::-1].T):
+        walls = xp.pad(turned(solid), ((0, HOLE_RADIUS), (0, 0)))
+        rays = (walls[k : len(walls) - HOLE_RADIUS + k] for k in range(HOLE_RADIUS + 1))
+        holes = turned(functools.reduce(operator.or_, rays)) & holes
+    grown = grid.around(xp.pad(solid, GAP_RADIUS), operator.or_, GAP_RADIUS)
+    inner = slice(GAP_RADIUS, -GAP_RADIUS)
+    return holes | grid.around(grown, operator.and_, GAP_RADIUS)[inner, inner]
 
 
-def _grey(channels: Sequence[Image]) -> Image:
-    return jnp.maximum(sum(channels[1:], channels[0]) / len(channels), 0) + DARK
+def _mean(image: Tensor) -> Tensor:
+    return grid.around(image, operator.add) * (1 / 9)
 
 
-def _mean(image: Image) -> Image:
-    return grid.around(image, jnp.add) / 9
-
-
-def _total(image: Image) -> Array:
-    """The sum, as a product, which is faster."""
-    return matmul(jnp.ones(len(image), image.dtype), image).sum()
-
-
-def _beyond(ratio: Image) -> Image:
+def _beyond(ratio: Tensor) -> Tensor:
     """A soft step at 1."""
-    return 1 - 1 / (1 + ratio**4)
+    return 1 - 1 / (1 + (ratio**2) ** 2)

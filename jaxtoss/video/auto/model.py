@@ -1,42 +1,29 @@
-"""What a fit has learnt, and each frame's background and mask under it.
+"""What a fit has learnt, and each frame's background under it.
 
 Frame t, of scene s and with pose Hₜ, has the background bₜ(p) = Σₖ Uₜₖ Aₛₖ(Hₜp). A scene's images
-lie on a canvas that holds all that its frames show; a still camera's is the frame itself.
+lie on a canvas that holds all that its frames show; a still camera's is the frame itself. Images
+and poses are those of the reduced frames. Only A₀ is also kept at full size, where the patterns of
+light act on it as factors.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
 
 from jaxtoss._numerics import warping
-from jaxtoss._numerics.platforms import computed_once
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss._numerics.warping import Homography, compose, invert
-from jaxtoss.video.auto import camera, grid, masks, registration, subspace
-from jaxtoss.video.auto.levels import GLARE, Levels
+from jaxtoss.video.auto import grid, masks, registration, sampling, subspace
+from jaxtoss.video.auto.levels import DARK, GLARE, Levels
 from jaxtoss.video.auto.picture import Picture
+from jaxtoss.video.auto.resting import Resting
 from jaxtoss.video.auto.scenes import View
-from jaxtoss.video.auto.stages import each_frame, either, stage, take
+from jaxtoss.video.auto.stages import each_frame, either, placed, stage, take, updated
 
-UNKNOWN = -1
-"""The scene of a frame that shows none of those that were fitted."""
 RIM = 2
 """The pixels at a frame's edge, which often hold a dark line that does not move with the view."""
-
-
-class Landmarks(NamedTuple):
-    """What a moving camera's scene keeps of its frames."""
-
-    thumbnails: Float[Array, "keys rows columns"]
-    poses: Float[Array, "keys 3 3"]
-    """Of key frames, by which `follow` finds its way."""
-    overlay: Float[Array, "channels height width"]
-    """What stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
 
 
 class Scene(NamedTuple):
@@ -45,14 +32,15 @@ class Scene(NamedTuple):
     view: View
     subspace: subspace.Subspace
     picture: Picture
-    landmarks: Landmarks | None
+    overlay: grid.Picture | None
+    """What stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
 
 
 class Frames(NamedTuple):
-    """What the model needs to know of each frame."""
+    """Each frame's scene, its pose and its row of U."""
 
-    labels: Int[Array, " frames"]
-    poses: Float[Array, "frames 3 3"]
+    labels: Tensor
+    poses: Homography
     basis: subspace.Basis
 
 
@@ -61,183 +49,209 @@ class Model(eqx.Module):
 
     levels: Levels
     scenes: Scene
-    labels: Int[Array, " frames"]
-    weights: subspace.Visibility
-    """The fitted frames' scenes, and where they show them."""
+    full: Tensor | None
+    """(scenes, channels, height, width): A₀ at full size."""
+    positions: Tensor
+    fitted: Frames
+    keys: Tensor
+    """The fitted frames: their places in the clip, what was found, and small grey pictures."""
+    camera_motion: Tensor
+    habits: masks.Habits | None
     controls: masks.Controls
+    resting: Resting | None
+    """What has lain still up to the last frame that was followed."""
     shape: tuple[int, ...] = eqx.field(static=True)
     """Of a frame, as the user gave it."""
+    adaptation: int = eqx.field(static=True)
+
+    def replace(self, **fields: Any) -> "Model":
+        """The same model with these fields."""
+        return dataclasses.replace(self, **fields)
 
     @property
-    def lengths(self) -> Int[Array, " scenes"]:
+    def lengths(self) -> Tensor:
         """How many of the fitted frames each scene has. Under `jit` some may have none."""
-        each = jnp.arange(len(self.scenes.view.box), dtype=self.labels.dtype)
-        return (self.labels[None] == each[:, None]).sum(1, dtype=jnp.int32)
+        labels = np.arange(len(self.scenes.view.box), dtype=np.int32)
+        return (self.fitted.labels[None] == labels[:, None]).sum(1, dtype=np.int32)
 
     @property
     def may_move(self) -> bool:
-        """Whether the program holds the code for a moving camera."""
-        return self.scenes.landmarks is not None
+        """Whether any scene may be that of a moving camera."""
+        return self.scenes.overlay is not None
+
+    @property
+    def side(self) -> int:
+        """How many pixels of a frame, each way, make one of a reduced frame."""
+        return sampling.side_for(self.shape)
+
+    @property
+    def to_full(self) -> Homography:
+        """From the pixels of a reduced frame, or canvas, to those at full size."""
+        return warping.from_cells(self.side, self.levels.span.dtype)
+
+    @property
+    def canvas(self) -> tuple[int, ...]:
+        """Its rows and columns."""
+        return self.scenes.picture.coverage.shape[1:]
+
+    @property
+    def full_canvas(self) -> tuple[int, ...]:
+        """The same at full size."""
+        return tuple(self.canvas[k] * self.side + self.shape[k] % self.side for k in range(2))
 
     def coarseness(self) -> float:
         """How many pixels of a frame, each way, make one of the coarsest canvas."""
-        canvas = np.array(self.scenes.picture.spread.shape[:0:-1])
-        return float((np.asarray(self.scenes.view.box[:, 1]) / canvas).max(initial=1))
+        return float((np.asarray(self.scenes.view.box)[:, 1] / self.canvas[::-1]).max(initial=1))
 
-    def as_given(self, shares: Array) -> Array:
-        """Planes as pictures in the clip's units and layout."""
-        values = jnp.moveaxis(self.levels.values(shares), -3, -1)
-        return values if len(self.shape) == 3 else values[..., 0]
+    def to_canvas(self, frame: Frames) -> Homography:
+        """From a reduced frame's pixels to its scene's canvas."""
+        view = take(self.scenes.view, frame.labels)
+        return compose(invert(view.from_canvas(self.canvas)), frame.poses)
 
-    def seen_from(
-        self, planes: list[Array], view: View, pose: Homography, index: Array
-    ) -> tuple[list[Array], Array]:
-        """Planes on a scene's canvas as a frame with this pose sees them, and where it does."""
-        height, width = self.shape[:2]
+    def seen_by(self, frame: Frames, planes: Tensor, full: bool = False) -> tuple[Tensor, Tensor]:
+        """Planes on a scene's canvas as a frame sees them, and where it does."""
+        shape = tuple(n if full else n // self.side for n in self.shape[:2])
 
-        def warped() -> tuple[list[Array], Array]:
-            to_canvas = compose(invert(view.from_canvas(planes[0].shape)), pose)
-            image, inside = warping.warp(jnp.stack(planes, -1), to_canvas, self.shape)
-            return list(jnp.unstack(computed_once(lambda: image, index), axis=-1)), inside
+        def warped() -> tuple[Tensor, Tensor]:
+            to_canvas = self.to_canvas(frame)
+            to_canvas = warping.conjugate(to_canvas, self.to_full) if full else to_canvas
+            return warping.warp(planes, to_canvas, shape)
 
-        def cropped() -> tuple[list[Array], Array]:
-            return [plane[:height, :width] for plane in planes], jnp.ones((height, width), bool)
+        def cropped() -> tuple[Tensor, Tensor]:
+            return planes[..., : shape[0], : shape[1]], namespace(planes).ones(shape, bool)
 
-        planes = computed_once(lambda: planes, index)
-        return either(self.may_move and view.moving, warped, cropped, planes)
+        moving = self.may_move and take(self.scenes.view.moving, frame.labels)
+        return either(moving, warped, cropped, planes)
 
-    def frames(self, basis: Array, transforms: Homography, labels: Array) -> Array:
+    def behind(self, frame: Frames, shares: grid.Picture) -> tuple[grid.Picture, Tensor]:
+        """The background of a reduced frame, and each pixel's usual deviation from it."""
+        xp, (view, _, picture, overlay) = namespace(shares), take(self.scenes, frame.labels)
+        # However bright the light, the sensor stops at its own white.
+        low, high = self.levels.shares(self.levels.extremes)
+        lit = subspace.dominant(frame.basis, picture.images)
+        lit = lit.clip(xp.minimum(low, shares.min()), xp.maximum(high, shares.max()))
+        if overlay is None:
+            return lit, picture.spread
+        # What no frame has shown can be anything.
+        spread = xp.where(picture.coverage > 0, picture.spread, GLARE)
+        planes, inside = self.seen_by(frame, xp.concatenate([lit, spread]))
+        inner = np.pad(np.ones([n - 2 * RIM for n in inside.shape], bool), RIM)
+        lit, spread = planes[: len(lit)], xp.where(inside, planes[len(lit) :], GLARE)
+        lit = xp.where(view.moving, closer(shares, lit, overlay), lit)
+        return xp.where(inner | ~view.moving, lit, shares), spread
+
+    def lit(self, frame: Frames) -> grid.Picture:
+        """A frame's background at full size. An unknown scene counts as the longest."""
+        xp = namespace(frame.labels)
+        frame = frame._replace(
+            labels=xp.where(frame.labels < 0, self.lengths.argmax(), frame.labels)
+        )
+        image = self.seen_by(frame, take(self.full, frame.labels), full=True)[0]
+        if len(frame.basis) == 1:
+            return frame.basis[0] * image
+        factors = subspace.relative_patterns(take(self.scenes.picture.images, frame.labels))
+        patterns = self.seen_by(frame, subspace.dominant(frame.basis[1:], factors))[0]
+        if self.side > 1:
+            patterns = grid.interpolate(patterns, invert(self.to_full), self.shape)
+        return frame.basis[0] * image + patterns * (at_least(image, 0) + DARK)
+
+    def as_given(self, planes: Tensor) -> Tensor:
+        """Planes in the layout of the clip's frames."""
+        return (
+            namespace(planes).moveaxis(planes, -3, -1) if self.shape[2:] else planes[..., 0, :, :]
+        )
+
+    def frames(self, basis: Tensor, transforms: Homography, labels: Tensor) -> Tensor:
         """The backgrounds of frames, from the fields of a `Background`."""
-        return _render(self, basis, transforms, labels)
+        return _render(*placed((self, basis, transforms, labels)))
 
-    def panorama(self, label: Array | int) -> tuple[Array, Array, Homography]:
+    def panorama(self, label: Tensor) -> tuple[Tensor, Tensor, Homography]:
         """A scene's canvas, its coverage, and the map to it from the scene's coordinates."""
-        return _panorama(self, jnp.asarray(label))
+        return _panorama(*placed((self, namespace(label).asarray(label))))
 
-    def background(self, label: Array | int) -> Array:
+    def background(self, label: Tensor) -> Tensor:
         """A scene's background, in the frames' shape."""
-        usual = jnp.eye(1, 1 + self.scenes.picture.images.shape[1], dtype=self.levels.span.dtype)
-        return self.frames(usual, jnp.eye(3, dtype=usual.dtype)[None], jnp.asarray(label)[None])[0]
+        return _background(*placed((self, namespace(label).asarray(label))))
 
 
-def public_basis(basis: subspace.Basis, adaptation: int) -> Array:
-    """A column of ones, for the background itself, and then the departures from it."""
-    departures = basis.at[:, 0].add(-1)[:, :adaptation]
-    return jnp.concatenate([jnp.ones_like(basis[:, :1]), departures], 1)
+def closer(frame: grid.Picture, usual: grid.Picture, other: grid.Picture) -> grid.Picture:
+    """The `usual` background, but the `other` where that is not NaN and is closer to the frame."""
+    better = grid.distance(frame, other) < grid.distance(frame, usual)
+    return namespace(frame).where(better, other, usual)
+
+
+def key_of(frame: Tensor, levels: Levels) -> Tensor:
+    """A reduced frame as `Model.keys` holds it."""
+    return grid.pool(grid.thumbnail(registration.in_grey(frame, levels)), grid.BLOCK).ravel()
 
 
 def on_grid(
-    frame: grid.Frame,
-    levels: Levels,
-    view: View,
-    pose: Homography,
-    cells: tuple[int, ...],
-    may_move: bool,
-) -> tuple[grid.Picture, Bool[Array, "rows columns"]]:
-    """A frame on its scene's grid, and the cells that it shows."""
-    shares = levels.tamed(frame)
+    shares: grid.Picture, view: View, pose: Homography, cells: tuple[int, ...], may_move: bool
+) -> tuple[grid.Picture, Tensor]:
+    """A reduced frame on its scene's grid, and the cells that it shows."""
 
-    def aligned() -> tuple[grid.Picture, Array]:
+    def aligned() -> tuple[grid.Picture, Tensor]:
         return grid.aligned_thumbnail(shares, cells, invert(compose(view.to_cells(cells), pose)))
 
-    def unmoved() -> tuple[grid.Picture, Array]:
-        return grid.thumbnail(shares, cells), jnp.ones(cells, bool)
+    def unmoved() -> tuple[grid.Picture, Tensor]:
+        return grid.thumbnail(shares, cells), namespace(shares).ones(cells, bool)
 
-    return either(may_move and view.moving, aligned, unmoved, frame)
-
-
-def grey_thumbnail(frame: grid.Frame, levels: Levels) -> Float[Array, "rows columns"]:
-    """A frame as `Landmarks` keeps it."""
-    return grid.thumbnail(grid.channel_mean(levels.tamed(frame), -1)[..., None])[0]
+    return either(may_move and view.moving, aligned, unmoved, shares)
 
 
-def scene_plate(picture: Picture, shape: tuple[int, ...]) -> Array:
-    """The background in grey, at the scale of the plates of frames of `shape`."""
-    grey = jnp.clip(grid.channel_mean(picture.images[0]), -1, GLARE)
-    return grid.pool(grey, registration.plate_side(shape))
-
-
-def locate(
-    frame: grid.Frame,
-    levels: Levels,
-    key: Array,
-    from_canvas: Homography,
-    guess: Homography,
-    register: Callable[..., registration.Match] = registration.register,
-) -> Homography:
-    """The pose of a frame against its scene's plate."""
-    from_plate = camera.to_pixels(frame.shape, key.dtype)
-    from_key = compose(from_canvas, from_plate)
-    plate = registration.plate(frame, levels)
-    match = register(key, plate, compose(invert(from_key), guess, from_plate))
-    pose = compose(from_key, match.homography, invert(from_plate))
-    return pose / pose[2, 2]
-
-
-def find_masks(
-    model: Model, video: grid.Video, frames: Frames
-) -> tuple[Bool[Array, "frames height width"], Int[Array, " frames"]]:
-    """Each frame's mask, and its scene: UNKNOWN, with an empty mask, if it would be flooded."""
-
-    def mask(index: Array) -> tuple[Array, Array]:
-        label, pose, row = take(frames, index)
-        scene = take(model.scenes, label)
-        frame = computed_once(
-            lambda: jnp.unstack(model.levels.shares(video[index]), axis=-1), index
-        )
-        # However bright the light, the sensor stops at its own white.
-        lit = jnp.clip(_lit(scene.picture, row), *model.levels.shares(model.levels.extremes))
-        # What no frame has shown can be anything.
-        spread = jnp.where(scene.picture.coverage > 0, scene.picture.spread, GLARE)
-        (*behind, spread), inside = model.seen_from([*lit, spread], scene.view, pose, index)
-        spread = jnp.where(inside, spread, GLARE)
-        if scene.landmarks is not None:
-            behind = _with_overlay(frame, behind, list(scene.landmarks.overlay), scene.view.moving)
-        found = masks.foreground(frame, behind, spread, model.controls, index)
-        flooded = found.mean(dtype=spread.dtype) > masks.FLOOD
-        return masks.restrict(found & ~flooded, model.controls), jnp.where(flooded, UNKNOWN, label)
-
-    return each_frame(mask, jnp.arange(len(video)))
-
-
-def _with_overlay(
-    frame: Sequence[Array], behind: Sequence[Array], overlay: Sequence[Array], moving: Array
-) -> list[Array]:
-    """The background, with the overlay where that is closer to the frame, and the frame's rim."""
-
-    def distance(planes: Sequence[Array]) -> Array:
-        return functools.reduce(jnp.add, map(lambda a, b: jnp.abs(a - b), frame, planes))
-
-    closer = moving & (distance(overlay) < distance(behind))
-    inner = jnp.pad(jnp.ones([n - 2 * RIM for n in closer.shape], bool), RIM) | ~moving
-    planes = zip(frame, behind, overlay, strict=True)
-    return [jnp.where(inner, jnp.where(closer, o, b), f) for f, b, o in planes]
-
-
-def _lit(picture: Picture, row: Array) -> Array:
-    terms = [weight * image for weight, image in zip(row, picture.images, strict=True)]
-    return functools.reduce(jnp.add, terms)
+def scene_in_grey(picture: Picture) -> registration.Grey:
+    """A scene's background as registration sees it."""
+    return grid.channel_mean(picture.images[0]).clip(-1, GLARE)
 
 
 @stage
-def _render(model: Model, basis: Array, poses: Homography, labels: Array) -> Array:
-    basis = basis[:, 1:].at[:, 0].add(basis[:, 0]) if basis.shape[1] > 1 else basis
+def public_parts(model: Model, frames: Frames) -> dict[str, Tensor]:
+    """The fields of a `Background` along the frames.
 
-    def background(frame: Frames) -> Array:
-        scene = take(
-            model.scenes, jnp.where(frame.labels < 0, model.lengths.argmax(), frame.labels)
-        )
-        planes = list(_lit(scene.picture, frame.basis))
-        return model.as_given(
-            jnp.stack(model.seen_from(planes, scene.view, frame.poses, frame.labels + 1)[0])
-        )
-
-    return each_frame(background, Frames(labels, poses, basis))
+    Its basis is a column of ones, for the background itself, and then the departures from it.
+    """
+    xp, rest = namespace(frames.basis), frames.basis[:, 1:]
+    basis = xp.concatenate([xp.ones_like(frames.basis[:, :1]), frames.basis[:, :1] - 1, rest], 1)
+    unmoved = (frames.poses == np.eye(3)).all((1, 2), keepdims=True)
+    return {
+        "basis": basis[:, : 1 + model.adaptation],
+        "transforms": xp.where(
+            unmoved, frames.poses, warping.conjugate(frames.poses, model.to_full)
+        ),
+        "scene_index": frames.labels,
+    }
 
 
 @stage
-def _panorama(model: Model, label: Array) -> tuple[Array, Array, Homography]:
+def coefficients(model: Model) -> Tensor:
+    """The images that go with that basis, for the longest scene and in the clip's units."""
+    xp, label, levels = namespace(model.full), model.lengths.argmax(), model.levels
+    identity, rows = (xp.eye(n, dtype=levels.span.dtype) for n in (3, model.fitted.basis.shape[1]))
+    images = each_frame(lambda row: model.lit(Frames(label, identity, row)), rows)
+    images = xp.concatenate([levels.values(images[:1]), levels.span * images[: model.adaptation]])
+    return model.as_given(images)
+
+
+@stage
+def _render(model: Model, basis: Tensor, poses: Homography, labels: Tensor) -> Tensor:
+    if basis.shape[1] > 1:
+        basis = updated(basis[:, 1:], np.s_[:, 0], basis[:, 0] + basis[:, 1])
+    frames = Frames(labels, warping.conjugate(poses, invert(model.to_full)), basis)
+    return each_frame(lambda one: model.as_given(model.levels.values(model.lit(one))), frames)
+
+
+@stage
+def _background(model: Model, label: Tensor) -> Tensor:
+    usual = Frames(label, np.eye(3, dtype=model.levels.span.dtype), None)
+    return model.as_given(
+        model.levels.values(model.seen_by(usual, take(model.full, label), True)[0])
+    )
+
+
+@stage
+def _panorama(model: Model, label: Tensor) -> tuple[Tensor, Tensor, Homography]:
     view, _, picture, _ = take(model.scenes, label)
-    to_canvas = invert(view.from_canvas(picture.spread.shape))
-    image = jnp.where(picture.coverage > 0, picture.images[0], -jnp.inf)
-    return model.as_given(image), picture.coverage, to_canvas
+    coverage = grid.repeated(picture.coverage, model.side, model.full_canvas)
+    image = namespace(coverage).where(coverage > 0, take(model.full, label), -np.inf)
+    to_canvas = warping.conjugate(invert(view.from_canvas(model.canvas)), model.to_full)
+    return model.as_given(model.levels.values(image)), coverage, to_canvas

@@ -1,4 +1,4 @@
-"""The images A at full size, under the basis U and the weights w found on the grid.
+"""The images A at the reduced frames' size, under the basis U and the weights w of the grid.
 
     A(p) = argmin Σₜ wₜ(p) · |Xₜ(Hₜ⁻¹p) − Σₖ Uₜₖ Aₖ(p)| + Σₖ₌₁ |Aₖ(p) − Fₖ(p)·A₀(p)|² / sₖ(p)
 
@@ -15,23 +15,19 @@ along an axis, A₀ + g·(DᵀD/4)⁴A₀ puts that back and leaves coarser deta
 """
 
 import functools
-import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
 
 from jaxtoss._numerics import warping
 from jaxtoss._numerics.elimination import solve_positive
-from jaxtoss._numerics.platforms import blank, computed_once, each
-from jaxtoss._numerics.sharding import varying_like
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss._numerics.warping import Homography, compose
 from jaxtoss.video.auto import grid, subspace
 from jaxtoss.video.auto.levels import DARK, Levels
-from jaxtoss.video.auto.stages import either, repeat
+from jaxtoss.video.auto.stages import each, each_frame, either, repeat
 
 TILE = 64
 """In pixels: the largest side of a tile, whose frames then stay in a CPU's cache."""
@@ -45,113 +41,140 @@ SLIGHT = 0.05
 """τ: changes of light well beyond this share are real, and are undone in full."""
 STIFFNESS = 4.0
 """In frames: how firmly a pattern is held to the grid's."""
+BROAD = 3
+"""In pixels: the radius over which ripples and leaves average out, as objects do not."""
 LOST_DETAIL = 1.3
 """g, for frames whose pixels fall anywhere between the picture's. About half of it undoes the
 resampling here. The rest undoes the frames' own blur by a pixel's area or an earlier resampling."""
 
 
 class Picture(NamedTuple):
-    """A scene at full size, as shares of white."""
+    """A scene on its canvas, as shares of white."""
 
-    images: Float[Array, "rank channels height width"]
-    spread: Float[Array, "height width"]
-    """Each pixel's mean deviation from its background while that is visible."""
-    coverage: Float[Array, "height width"]
+    images: subspace.Images
+    spread: Tensor
+    """(2, rows, columns): the mean deviation from the background while that is visible, of a
+    pixel and of the mean grey within BROAD pixels."""
+    coverage: Tensor
     """The number of frames that show each pixel."""
 
 
-def develop(
-    video: grid.Video,
-    levels: Levels,
-    model: subspace.Subspace,
-    weights: subspace.Visibility,
-    to_frames: Float[Array, "frames 3 3"],
-    to_cells: Homography,
-    shape: tuple[int, int],
-    moving: Array | bool,
-    known: tuple[Array, Homography] | None = None,
-) -> Picture:
-    """The picture of `shape`, given the maps from its pixels to the frames' and to the grid.
+class Sightings(NamedTuple):
+    """Frames, and how they show a canvas. Unless `moving`, nothing is resampled."""
 
-    Unless `moving`, the maps to the frames shift by whole pixels, and nothing is resampled.
+    video: grid.Video
+    basis: subspace.Basis
+    visible: subspace.Visibility
+    to_frames: Homography
+    to_cells: Homography
+    """The maps from the canvas to the frames' pixels, and to the grid of `visible`."""
+    moving: Tensor
+
+    def of_tile(self, corner: Tensor, size: tuple[int, ...], levels: Levels, most: int) -> tuple:
+        """The best views of the tile at (x, y): their rows of U, pixels, weights and coverage."""
+        xp, dtype = namespace(self.visible), self.visible.dtype
+        shift = warping.scaling(1, corner, dtype)
+        maps, cells = compose(self.to_frames, shift), compose(self.to_cells, shift)
+        members, last = self.visible.max((1, 2)) > 0, warping.corners(self.video.shape[2:])[-1]
+        places = warping.project(maps, _probes(size))
+        seen = members & ((places > -0.5) & (places < last + 0.5)).all(2).any(1)
+        shown = xp.where(seen.any(), seen, members)
+        to_probes = compose(cells, warping.from_cells(np.divide(size[::-1], 8), dtype))
+        merit = rarity(grid.interpolate(self.visible, to_probes, (8, 8)))
+        chosen = grid.best_of_stretches(merit, shown, most)
+
+        def warped() -> tuple[Tensor, Tensor]:
+            return each(lambda t: warping.warp(self.video[t], maps[t], size, cubic=True), chosen)
+
+        def cut() -> tuple[Tensor, Tensor]:
+            left, top = xp.rint(maps[chosen[0], :2, 2]).astype(np.int32)
+            x, y = left + np.arange(size[1]), top + np.arange(size[0])
+            rows = self.video[:, :, y.clip(0, last[1])[:, None], x.clip(0, last[0])]
+            inside = (y <= last[1])[:, None] & (x <= last[0])
+            return rows[chosen].astype(dtype), xp.broadcast_to(inside, (len(chosen), *size))
+
+        def sliced() -> tuple[Tensor, Tensor]:
+            left, top = np.rint(maps[chosen[0], :2, 2]).astype(int)
+            tile = self.video[chosen, :, top : top + size[0], left : left + size[1]]
+            whole = tile.shape[2:] == size
+            return (tile, np.ones((len(chosen), *size), bool)) if whole else cut()
+
+        frames, inside = either(self.moving, warped, sliced if xp is np else cut, self)
+        inside = inside.astype(dtype)
+        weights = grid.interpolate(self.visible[chosen], cells, size) * (inside + 1e-4)
+        coverage = inside.mean(0) * shown.sum(dtype=dtype)
+        return self.basis[chosen], levels.shares(frames), weights, coverage
+
+
+def visibility(weights: subspace.Visibility, basis: subspace.Basis) -> subspace.Visibility:
+    """A frame that has faded to black agrees with any picture, and shows none."""
+    return weights * (4 * basis[:, 0, None, None]).clip(0.01, 1) ** 4
+
+
+def rarity(visible: subspace.Visibility) -> Tensor:
+    """How much each frame shows of what few others do."""
+    return (visible / (visible.sum(0) + 1e-30)).mean((1, 2))
+
+
+def by_tiles(solve: Callable[[Tensor], Any], shape: tuple[int, ...], size: tuple, data: Any) -> Any:
+    """Images of `shape`, from `solve(corner)` for the first pixel (x, y) of each tile."""
+    down, across = (np.arange(0, n, k, np.int32) for n, k in zip(shape, size, strict=True))
+    corners = np.stack(np.meshgrid(across, down), -1).reshape(-1, 2)
+
+    def joined(tiles: Tensor) -> Tensor:
+        xp, stack = namespace(tiles), tiles.shape[1:-2]
+        tiles = xp.moveaxis(tiles.reshape(len(down), len(across), *stack, *size), (0, 1), (-4, -2))
+        return tiles.reshape(*stack, len(down) * size[0], -1)[..., : shape[0], : shape[1]]
+
+    return jax.tree.map(joined, each_frame(solve, namespace(data).asarray(corners)))
+
+
+def tile_size(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the fewest equal tiles that cover an image."""
+    return tuple(-(-size // -(-size // TILE)) for size in shape)
+
+
+def develop(
+    sightings: Sightings,
+    levels: Levels,
+    images: subspace.Images,
+    shape: tuple[int, int],
+    known: tuple[Tensor, Homography] | None,
+) -> Picture:
+    """The picture on a canvas of `shape`, given the grid's `images`.
+
     `known` is a background to keep, and the map to its pixels.
     """
-    dtype, members = weights.dtype, weights.max((1, 2)) > 0
-    size = tuple(map(_tile_side, np.minimum(shape, video.shape[1:3]).tolist()))
-    factors = subspace.relative_patterns(model.images)
-    strengths = jnp.sqrt(grid.blur(grid.channel_mean(model.images[1:] ** 2), 2) + 1e-8)
-    # A frame that has faded to black agrees with any picture, and shows none.
-    visible = weights * jnp.clip(4 * model.basis[:, 0, None, None], 0.01, 1) ** 4
-    rarity = visible / visible.sum(0)
+    size, factors = tile_size(sightings.video.shape[2:]), subspace.relative_patterns(images)
+    strengths = (grid.blur(grid.channel_mean(images[1:] ** 2), 2) + 1e-8) ** 0.5
 
-    def solve_tile(corner: Array) -> Picture:
-        shift = warping.scaling(1, corner[::-1], dtype)
-        maps, cells = compose(to_frames, shift), compose(to_cells, shift)
-        seen = members[:, None] & _within(warping.project(maps, _probes(size)), video.shape[1:3])
-        shown = jnp.where(seen.any(), seen.any(1), members)
-        merit = grid.interpolate(
-            rarity, compose(cells, warping.from_cells(np.divide(size[::-1], 8), dtype)), (8, 8)
-        )
-        chosen = grid.best_of_stretches(merit.mean((1, 2)), shown, SAMPLES)
-        frames, inside = each(lambda t: _cut(video, t, maps[t], size, moving), chosen)
-        # Held flat, the planes cannot keep their channels last in memory.
-        frames = grid.planes(levels.shares(frames))
-        frames = computed_once(frames.ravel, corner[0]).reshape(frames.shape)
-        weights = grid.interpolate(visible[chosen], cells, size) * (inside + 1e-4)
-        given = None
+    def solve_tile(corner: Tensor) -> Picture:
+        basis, frames, weights, coverage = sightings.of_tile(corner, size, levels, SAMPLES)
+        shift, given = warping.scaling(1, corner, images.dtype), None
         if known is not None:
             image, within = warping.warp(known[0], compose(known[1], shift), size)
-            given = subspace.Known(grid.planes(levels.shares(image)), within)
+            given = subspace.Known(levels.shares(image), within)
+        cells = compose(sightings.to_cells, shift)
         prior = (grid.interpolate(x, cells, size) for x in (factors, strengths))
-        # As one row of pixels, which XLA indexes faster.
-        arrays = jax.tree.map(
-            lambda x: x.reshape(*x.shape[:-2], 1, math.prod(size)), (frames, weights, *prior, given)
-        )
-        images, spread = (
-            x.reshape(*x.shape[:-2], *size) for x in _regress(model.basis[chosen], *arrays)
-        )
-        return Picture(images, spread, inside.mean(0, dtype=dtype) * shown.sum(dtype=dtype))
+        return Picture(*_regress(basis, frames, weights, *prior, given), coverage)
 
-    def paste(picture: Picture, corner: Array) -> tuple[Picture, None]:
-        def put(whole: Array, tile: Array) -> Array:
-            start = (*jnp.zeros(whole.ndim - 2, corner.dtype), *corner)
-            return lax.dynamic_update_slice(whole, tile, start)
-
-        # A canvas may reach beyond the grid, where no frame has been.
-        first = warping.project(to_cells, corner[None, ::-1])[0]
-        needed = (first < np.array(weights.shape[:0:-1])).all()
-        # A still camera's tiles must lie within its frames.
-        last = np.subtract(video.shape[1:3], size).astype(corner.dtype)
-        corner = jnp.where(needed & jnp.logical_not(moving), jnp.minimum(corner, last), corner)
-        solve = functools.partial(solve_tile, corner)
-        tile = either(moving is False or needed, solve, lambda: blank(solve), video)
-        return jax.tree.map(put, picture, tile), None
-
-    starts = (np.minimum(np.arange(0, n, k), n - k) for n, k in zip(shape, size, strict=True))
-    corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1).reshape(-1, 2).astype(np.int32)
-    empty = Picture(*(jnp.zeros((*x, *shape), dtype) for x in (model.images.shape[:2], (), ())))
-    picture = lax.scan(paste, varying_like(empty, video), jnp.asarray(corners))[0]
-    if moving is False or known is not None:
-        return picture
-    return _with_lost_detail(picture, to_frames, members)
+    return by_tiles(solve_tile, shape, size, images)
 
 
-def _with_lost_detail(picture: Picture, to_frames: Homography, members: Array) -> Picture:
+def with_lost_detail(image: grid.Picture, seen: Tensor, to_frames: Tensor, members: Tensor) -> Any:
     """Undo the blur of resampling, which goes with f(1 − f) at a fraction f between pixels."""
-    fraction = warping.project(to_frames, _probes(picture.spread.shape).round()) % 1
-    blur = (6 * fraction * (1 - fraction)).mean((0, 1), where=members[:, None, None])
+    xp, fraction = namespace(image), warping.project(to_frames, _probes(seen.shape).round()) % 1
+    blur = (6 * fraction * (1 - fraction) * members[:, None, None]).mean(1).sum(0)
+    across, down = LOST_DETAIL * (blur / at_least(members.sum(dtype=blur.dtype), 1)).clip(0, 1)
 
-    def sharpen(image: Array, seen: Array, gain: Array) -> Array:
-        def curvature(_: Array, x: Array) -> Array:
-            steps = jnp.diff(x, axis=1) * (seen[1:] & seen[:-1])
-            return jnp.diff(jnp.pad(steps, ((0, 0), (1, 1), (0, 0))), axis=1) / 4
+    def curvature(seen: Tensor, _: Tensor, x: Tensor) -> Tensor:
+        steps = xp.diff(x, axis=0) * (seen[1:] & seen[:-1])
+        return xp.diff(xp.pad(steps, ((1, 1), (0, 0))), axis=0) / 4
 
-        return image + gain * repeat(4, curvature, image, seen)
+    def sharpen(plane: Tensor, seen: Tensor, gain: Tensor) -> Tensor:
+        return plane + gain * repeat(4, functools.partial(curvature, seen), plane, seen)
 
-    across, down = LOST_DETAIL * jnp.nan_to_num(blur).clip(max=1)
-    seen = picture.coverage > 0
-    image = sharpen(sharpen(picture.images[0], seen, down).mT, seen.T, across).mT
-    return picture._replace(images=picture.images.at[0].set(image))
+    return each(lambda plane: sharpen(sharpen(plane, seen, down).T, seen.T, across).T, image)
 
 
 def _probes(shape: tuple[int, ...]) -> np.ndarray:
@@ -159,60 +182,37 @@ def _probes(shape: tuple[int, ...]) -> np.ndarray:
     return warping.corners(shape)[-1] * np.mgrid[:4, :4].reshape(2, -1).T / 3
 
 
-def _tile_side(size: int) -> int:
-    return -(-size // -(-size // TILE))
-
-
-def _within(points: Array, shape: tuple[int, ...]) -> Array:
-    return ((points > -0.5) & (points < warping.corners(shape)[-1] + 0.5)).all(-1)
-
-
-def _cut(
-    video: grid.Video, index: Array, to_frame: Homography, size: tuple, moving: Array | bool
-) -> tuple[Array, Array]:
-    """One frame's view of a tile, and where it has one."""
-
-    def sliced() -> tuple[Array, Array]:
-        left, top = jnp.round(to_frame[:2, 2]).astype(index.dtype)
-        tile = lax.dynamic_slice(video, (index, top, left, 0 * top), (1, *size, video.shape[3]))
-        return tile[0].astype(to_frame.dtype), jnp.ones(size, bool)
-
-    return either(
-        moving, lambda: warping.warp(video, to_frame, size, index, cubic=True), sliced, video
-    )
-
-
 def _regress(
     basis: subspace.Basis,
     frames: grid.Thumbnails,
     weights: subspace.Visibility,
-    factors: Array,
-    strengths: Array,
+    factors: Tensor,
+    strengths: Tensor,
     known: subspace.Known | None,
-) -> tuple[subspace.Images, Array]:
+) -> tuple[subspace.Images, Tensor]:
     """A, and the mean deviation from it. The unknowns are A₀ and the Aₖ − Fₖ·A₀."""
     # A pixel that is always hidden makes do with its best views, unless its background is known.
-    given = 0 if known is None else known.inside
-    weights = weights / jnp.maximum(weights.max(0) + 1e-30, given) + 1e-12
-    ridge = jnp.concatenate([jnp.full_like(weights[:1], 1e-9), STIFFNESS / strengths])
+    xp, given = namespace(frames), 0 if known is None else known.inside.astype(frames.dtype)
+    weights = weights / xp.maximum(weights.max(0) + 1e-30, given) + 1e-12
+    ridge = xp.concatenate([xp.full_like(weights[:1], 1e-9), STIFFNESS / strengths])
     stiffness = np.eye(len(ridge), dtype=ridge.dtype)[..., None, None] * ridge
 
-    def lit(picture: Array) -> subspace.Images:
-        return jnp.concatenate([picture[None], factors * picture])
+    def lit(picture: Tensor) -> subspace.Images:
+        return xp.concatenate([picture[None], factors * picture])
 
-    def deviations(images: subspace.Images) -> Array:
+    def deviations(images: subspace.Images) -> Tensor:
         return grid.distance(frames, subspace.dominant(basis, images))
 
     def as_seen(images: subspace.Images) -> grid.Picture:
         grey = grid.channel_mean(images)
-        change = (subspace.dominant(basis, grey) - grey[0]) / (jnp.maximum(grey[0], 0) + DARK)
-        slight = change / (1 + (change / SLIGHT) ** 4)
+        change = (subspace.dominant(basis, grey) - grey[0]) / (at_least(grey[0], 0) + DARK)
+        slight = change / (1 + ((change / SLIGHT) ** 2) ** 2)
         return images[0] * (1 + (weights * slight).sum(0) / weights.sum(0))
 
     # Only patterns can make up for a change of A₀ in the frames' backgrounds.
     recentre = known is None and len(ridge) > 1
 
-    def reweigh(index: Array, images: subspace.Images) -> subspace.Images:
+    def reweigh(index: Tensor, images: subspace.Images) -> subspace.Images:
         robust = weights / (SMOOTHING + deviations(images))
         held, last = known, index == ROUNDS
         if recentre:
@@ -224,7 +224,10 @@ def _regress(
 
     # It starts from the weighted mean under the grid's light.
     gram, moments = subspace.normal_equations(frames, weights, basis)
-    light = (gram[0, :, None] * lit(jnp.ones_like(frames[0]))).sum(0)
-    images = lit(moments[0] / jnp.maximum(light, 0.1 * gram[0, 0] + 1e-20))
+    light = (gram[0, :, None] * lit(xp.ones_like(frames[0]))).sum(0)
+    images = lit(moments[0] / xp.maximum(light, 0.1 * gram[0, 0] + 1e-20))
     images = repeat(ROUNDS + recentre, reweigh, images, frames)
-    return images, (weights * deviations(images)).sum(0) / (weights.sum(0) + 0.1 * given)
+    behind = subspace.dominant(basis, images)
+    broad = abs(grid.blur(grid.channel_mean(frames - behind), BROAD))
+    kinds = grid.distance(frames, behind), broad
+    return images, xp.stack([(weights * x).sum(0) for x in kinds]) / (weights.sum(0) + 0.1 * given)

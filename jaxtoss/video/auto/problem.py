@@ -1,31 +1,50 @@
-"""The fit of a surveyed clip, as a problem for the shared driver.
+"""The fit of a surveyed sample of reduced frames, as a problem for the shared driver.
 
-It starts with a mosaic of each scene, steps the TOSS on the grid, and ends at full size. There a
-moving camera's poses and picture are improved in turn, each against the other.
+It starts with a mosaic of each scene, steps the TOSS on the grid, and ends at the size of the
+reduced frames. There a moving camera's poses and picture are improved, each against the other.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jaxtoss import admm
-from jaxtoss._numerics import warping
-from jaxtoss._numerics.platforms import blank, each
-from jaxtoss._numerics.sharding import varying_like
+from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.platforms import blank
 from jaxtoss._numerics.warping import Homography, compose, invert
-from jaxtoss.results import Background
-from jaxtoss.video.auto import grid, masks, model, registration, scenes, subspace
+from jaxtoss.video.auto import (
+    enlarging,
+    grid,
+    masks,
+    model,
+    picture,
+    registration,
+    scenes,
+    subspace,
+)
 from jaxtoss.video.auto.levels import Levels
-from jaxtoss.video.auto.picture import Picture, develop
-from jaxtoss.video.auto.stages import broadcasting, each_frame, either, repeat, select, take
+from jaxtoss.video.auto.picture import Picture
+from jaxtoss.video.auto.sampling import Source
+from jaxtoss.video.auto.stages import (
+    constant,
+    each,
+    each_frame,
+    either,
+    in_numpy,
+    indices,
+    repeat,
+    stage,
+    take,
+    updated,
+)
 
-KEYS = 24
-"""The frames that a moving camera's scene keeps as landmarks."""
+WITNESSES = 32
+"""The frames from which a clip's overlay and its habits are learnt."""
+STEADY = 0.13
+"""The range of an overlay's pixel over them, as a share of white."""
 
 
 class Layout(NamedTuple):
@@ -36,6 +55,19 @@ class Layout(NamedTuple):
     may_move: bool
 
 
+class Fit(NamedTuple):
+    """A model, where the fitted frames show it, and how the fit ended."""
+
+    model: model.Model
+    weights: subspace.Visibility
+    end: admm.Solution
+
+    def at_full_size(self, source: Source, known: Tensor | None, most_rows: int | None) -> "Fit":
+        """With the model's full-size pictures, which it lacks at first."""
+        whole = enlarging.at_full_size(self.model, self.weights, source, known, most_rows)
+        return self._replace(model=whole)
+
+
 class _State(NamedTuple):
     clip: grid.Thumbnails
     """Each frame on its own scene's grid."""
@@ -44,156 +76,158 @@ class _State(NamedTuple):
     weights: subspace.Visibility
 
 
-class Problem(admm.Problem[_State, Background]):
+class Problem(admm.Problem[_State, Any]):
     """The residual is the mean change of the frames' backgrounds in a step, as a share of white."""
 
     video: grid.Video
-    known: grid.Frame | None
+    positions: Tensor
+    known: Tensor | None
     levels: Levels
     survey: scenes.Survey
     controls: masks.Controls
+    sequel: Callable[[Fit], Any]
+    """What makes the result of the fit."""
     shape: tuple[int, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     adaptation: int = eqx.field(static=True)
-    masks: bool = eqx.field(static=True)
 
-    @broadcasting
+    @stage
     def init(self) -> _State:
         """Each scene's mosaic."""
         labels, poses, views, _ = self.survey
 
-        def thumbnail(index: Array) -> tuple[grid.Picture, Array]:
+        def thumbnail(index: Tensor) -> tuple[grid.Picture, Tensor]:
             return self._on_grid(self.video[index], take(views, labels[index]), poses[index])
 
-        clip, covered = each_frame(thumbnail, jnp.arange(len(labels)))
+        clip, covered = each_frame(thumbnail, indices(len(labels), labels))
 
-        def start(view: scenes.View, members: Array, _: None) -> tuple:
+        def start(view: scenes.View, members: Tensor, _: None) -> tuple:
             own = covered & members[:, None, None]
             return subspace.start(clip, own, self._known(view), self.adaptation, view.moving)
 
         subspaces, stillness = self._each_scene(start, None)
         return _State(clip, stillness, subspaces, stillness)
 
-    @broadcasting
-    def step(self, state: _State, index: Array) -> tuple[_State, Array]:
+    @stage
+    def step(self, state: _State, index: Tensor) -> tuple[_State, Tensor]:
         """One step of each scene's TOSS."""
 
-        def refit(view: scenes.View, members: Array, old: subspace.Subspace) -> tuple:
+        def refit(view: scenes.View, members: Tensor, old: subspace.Subspace) -> tuple:
             stillness = state.stillness * members[:, None, None]
             new, weights = subspace.refit(
                 state.clip, stillness, old, self._known(view), self.adaptation > 0
             )
             sample = grid.spaced_among(members, 16)
             before, after = (subspace.dominant(x.basis[sample], x.images) for x in (old, new))
-            return (new, jnp.abs(after - before).mean()), weights
+            return (new, abs(after - before).mean()), weights
 
         (subspaces, changes), weights = self._each_scene(refit, state.subspaces)
         return state._replace(subspaces=subspaces, weights=weights), changes.max()
 
-    @broadcasting
-    def finish(self, state: _State, end: admm.Solution) -> Background:
-        """The scenes at full size, and the masks."""
+    def finish(self, state: _State, end: admm.Solution) -> Any:
+        """The sequel to the scenes' pictures."""
+        return self.sequel(Fit(self._model(state), state.weights, end))
 
-        def complete(view: scenes.View, members: Array, fit: subspace.Subspace) -> tuple:
-            picture, poses = self._develop(
-                view, fit, state.weights * members[:, None, None], members
-            )
-            landmarks = self._landmarks(members, poses) if self.layout.may_move else None
-            return model.Scene(view, fit, picture, landmarks), (poses, fit.basis)
+    @stage
+    def _model(self, state: _State) -> model.Model:
+        video, labels, levels = constant((self.video, self.survey.labels, self.levels))
+
+        def complete(view: scenes.View, members: Tensor, fit: subspace.Subspace) -> tuple:
+            found, poses = self._develop(view, fit, state.weights * members[:, None, None], members)
+            overlay = self._overlay(members) if self.layout.may_move else None
+            return model.Scene(view, fit, found, overlay), (poses, fit.basis)
 
         fitted, (poses, basis) = self._each_scene(complete, state.subspaces)
-        labels, found = self.survey.labels, None
-        whole = model.Model(self.levels, fitted, labels, state.weights, self.controls, self.shape)
-        if self.masks:
-            frames = lax.stop_gradient((whole, self.video, model.Frames(labels, poses, basis)))
-            found, labels = model.find_masks(*frames)
-        coefficients = _coefficients(whole, take(fitted, whole.lengths.argmax()))[
-            : 1 + self.adaptation
-        ]
-        return Background(
-            background=coefficients[0],
-            basis=model.public_basis(basis, self.adaptation),
-            coefficients=coefficients,
-            masks=found,
+        whole = model.Model(
+            levels=levels,
+            scenes=fitted,
+            full=None,
+            positions=self.positions,
+            fitted=model.Frames(labels, poses, basis),
+            keys=each_frame(lambda frame: model.key_of(frame, levels), video),
             camera_motion=self.survey.camera_motion,
-            camera_moved=self.survey.camera_motion > scenes.MOVED,
-            scene=whole,
-            transforms=poses,
-            scene_index=labels,
-            **end.diagnostics,
+            habits=None,
+            controls=self.controls,
+            resting=None,
+            shape=self.shape,
+            adaptation=self.adaptation,
         )
 
-    def _each_scene(self, work: Callable[..., tuple], stacked: Any) -> tuple[Any, Any]:
+        def evidence(index: Tensor) -> masks.Evidence:
+            shares = levels.shares(video[index])
+            return masks.evidence(
+                shares, *constant(whole).behind(take(whole.fitted, index), shares)
+            )
+
+        witnesses = namespace(video).asarray(grid.spaced(len(video), WITNESSES))
+        return whole.replace(habits=masks.habits(constant(each_frame(evidence, witnesses))))
+
+    def _each_scene(self, work: Callable[..., tuple], stack: Any) -> tuple[Any, Any]:
         """`work(view, members, item)` gives a scene's own part and one along the frames.
 
         The first are stacked. Of the second, each frame gets that of its own scene.
         """
-        work = jax.jit(work)  # Traced once for all its uses.
+        labels, eager = self.survey.labels, in_numpy(self)
+        work = work if eager else jax.jit(work)  # Traced once for all its uses.
 
-        def of(label: Array | int) -> tuple:
-            members = self.survey.labels == label
-            return work(take(self.survey.views, label), members, take(stacked, label))
+        def of(label: Tensor) -> tuple:
+            return work(take(self.survey.views, label), labels == label, take(stack, label))
 
-        if self.layout.scenes == 1:
-            own, shared = of(0)
-            return jax.tree.map(lambda x: x[None], own), shared
-
-        def visit(so_far: Any, label: Array) -> tuple[Any, Any]:
-            members = self.survey.labels == label
-            own, shared = either(
-                members.any(), lambda: of(label), lambda: blank(lambda: of(0)), self
+        def visit(label: Tensor) -> tuple:
+            return either(
+                (labels == label).any(), lambda: of(label), lambda: blank(lambda: of(0)), self
             )
-            return select(members, shared, so_far), own
 
-        first = varying_like(blank(lambda: of(0))[1], self)
-        shared, own = lax.scan(visit, first, jnp.arange(self.layout.scenes))
-        return own, shared
-
-    def _on_grid(self, frame: grid.Frame, view: scenes.View, pose: Homography) -> tuple:
-        cells = grid.grid_shape(self.shape[0], self.shape[1], len(self.video))
-        return model.on_grid(frame, self.levels, view, pose, cells, self.layout.may_move)
-
-    def _known(self, view: scenes.View) -> subspace.Known | None:
-        identity = jnp.eye(3, dtype=view.box.dtype)
-        return (
-            None
-            if self.known is None
-            else subspace.Known(*self._on_grid(self.known, view, identity))
+        own, shared = each(visit, indices(self.layout.scenes, labels))
+        return own, jax.tree.map(
+            lambda x: x[0] if len(x) == 1 else x[labels, np.arange(len(labels))], shared
         )
 
+    def _on_grid(self, frame: Tensor, view: scenes.View, pose: Homography) -> tuple:
+        cells = grid.grid_shape(self.shape[0], self.shape[1], len(self.video))
+        return model.on_grid(self.levels.tamed(frame), view, pose, cells, self.layout.may_move)
+
+    def _known(self, view: scenes.View) -> subspace.Known | None:
+        if self.known is None:
+            return None
+        return subspace.Known(*self._on_grid(self.known, view, np.eye(3, dtype=view.box.dtype)))
+
     def _develop(
-        self,
-        view: scenes.View,
-        fit: subspace.Subspace,
-        weights: subspace.Visibility,
-        members: Array,
+        self, view: scenes.View, fit: subspace.Subspace, weights: Tensor, members: Tensor
     ) -> tuple[Picture, Homography]:
         video, levels, canvas = self.video, self.levels, self.layout.canvas
         from_canvas, moving = view.from_canvas(canvas), self.layout.may_move and view.moving
         to_cells = compose(view.to_cells(fit.spread.shape), from_canvas)
         known = None if self.known is None else (self.known, from_canvas)
+        visible = picture.visibility(weights, fit.basis)
 
         def picture_at(poses: Homography) -> Picture:
-            to_frames = compose(invert(poses), from_canvas)
-            return develop(video, levels, fit, weights, to_frames, to_cells, canvas, moving, known)
+            maps = compose(invert(poses), from_canvas)
+            seen = picture.Sightings(video, fit.basis, visible, maps, to_cells, moving)
+            found = picture.develop(seen, levels, fit.images, canvas, known)
+            if known is not None or not self.layout.may_move:
+                return found
+            sharp = picture.with_lost_detail(found.images[0], found.coverage > 0, maps, members)
+            return found._replace(images=updated(found.images, 0, sharp))
 
-        def poses_against(picture: Picture, poses: Homography) -> Homography:
+        def poses_against(found: Picture, poses: Homography) -> Homography:
             """The background has no foreground to mislead a match, and it cannot drift."""
-            key, frames = lax.stop_gradient((model.scene_plate(picture, self.shape), video))
+            key, frames = constant((model.scene_in_grey(found), video))
 
-            refine = functools.partial(registration.refine, rounds=3)
+            def improved(index: Tensor) -> Homography:
+                grey = registration.in_grey(frames[index], levels)
+                match = registration.refine(
+                    key, grey, compose(invert(from_canvas), poses[index]), 3
+                )
+                pose = compose(from_canvas, match.homography)
+                return pose / pose[2, 2]
 
-            def improve(index: Array) -> Homography:
-                def found() -> Homography:
-                    return model.locate(
-                        frames[index], levels, key, from_canvas, poses[index], refine
-                    )
+            return each_frame(
+                lambda t: either(members[t], lambda: improved(t), lambda: poses[t], self),
+                indices(len(video), video),
+            )
 
-                return either(members[index], found, lambda: poses[index], self)
-
-            return each_frame(improve, jnp.arange(len(video)))
-
-        def improve(index: Array, old: tuple[Picture, Homography]) -> tuple[Picture, Homography]:
+        def improve(index: Tensor, old: tuple[Picture, Homography]) -> tuple[Picture, Homography]:
             def anew() -> tuple[Picture, Homography]:
                 poses = either(index > 0, lambda: poses_against(*old), lambda: old[1], self)
                 return picture_at(poses), poses
@@ -201,36 +235,10 @@ class Problem(admm.Problem[_State, Background]):
             return either((index == 0) | moving, anew, lambda: old, self)
 
         poses = self.survey.poses
-        if not self.layout.may_move:
-            return picture_at(poses), poses
-        return repeat(2, improve, (blank(lambda: picture_at(poses)), poses), self)
+        nothing: Any = None if in_numpy(self) else blank(lambda: picture_at(poses))
+        return repeat(1 + self.layout.may_move, improve, (nothing, poses), self)
 
-    def _landmarks(self, members: Array, poses: Homography) -> model.Landmarks:
-        keys, video = grid.spaced_among(members, KEYS), lax.stop_gradient(self.video)
-
-        def shares(index: Array) -> Array:
-            return self.levels.tamed(video[index])
-
-        def gather(turn: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
-            frame, (low, high, total) = shares(keys[turn]), so_far
-            return jnp.minimum(low, frame), jnp.maximum(high, frame), total + frame
-
-        first = shares(keys[0])
-        low, high, total = repeat(len(keys), gather, (first, first, 0 * first), self)
-        steady = grid.distance(high, low, -1) < 2 * masks.SEED_FLOOR
-        overlay = jnp.where(steady, grid.planes(total) / len(keys), jnp.nan)
-        thumbnails = each_frame(lambda index: model.grey_thumbnail(video[index], self.levels), keys)
-        return model.Landmarks(thumbnails, poses[keys], overlay)
-
-
-def _coefficients(whole: model.Model, scene: model.Scene) -> Array:
-    """The images that go with `public_basis`, in the scene's own view and the clip's units."""
-    images, levels = scene.picture.images, whole.levels
-    planes = images.reshape(-1, *images.shape[2:])
-    if whole.may_move:
-        to_canvas = invert(scene.view.from_canvas(images.shape[2:]))
-        planes = each(lambda x: warping.warp(x[..., None], to_canvas, whole.shape)[0], planes)
-    images = jnp.moveaxis(planes.reshape(*images.shape[:2], *whole.shape[:2]), 1, -1)
-    return jnp.concatenate([levels.values(images[:1]), levels.span * images]).reshape(
-        -1, *whole.shape
-    )
+    def _overlay(self, members: Tensor) -> grid.Picture:
+        frames = self.levels.tamed(constant(self.video)[grid.spaced_among(members, WITNESSES)])
+        steady = grid.distance(frames.max(0), frames.min(0)) < STEADY
+        return namespace(frames).where(steady, frames.mean(0), np.nan)

@@ -7,19 +7,15 @@ that no plane holds it. A scene's coordinates are those of its frames' median po
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
 
 from jaxtoss._numerics import warping
-from jaxtoss._numerics.selection import median, order_statistic
+from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss._numerics.warping import Homography, compose, invert
-from jaxtoss.video.auto import grid, registration
-from jaxtoss.video.auto.levels import DARK
-from jaxtoss.video.auto.stages import each_frame, stage
+from jaxtoss.video.auto import grid
+from jaxtoss.video.auto.levels import DARK, Levels
+from jaxtoss.video.auto.stages import each, each_frame, in_turn, indices, stage, updated
 
 SHORTEST = 6
 """The fewest frames of a scene. What is over sooner is a flash, or foreground."""
@@ -28,7 +24,7 @@ CHANGED = 0.05
 BLACKOUT = 10.0
 """The ratio of two frames' exposures from which the darker one is black."""
 KNOCK = 1.5
-"""In pixels of a plate: the least jump of the camera that starts a scene."""
+"""In pixels of a reduced frame: the least jump of the camera that starts a scene."""
 ABRUPT = 3.0
 """How many times its usual size a change must be to start a scene."""
 COLOUR = 0.01
@@ -46,9 +42,9 @@ MOVED = 0.1
 class View(NamedTuple):
     """Where a scene's grid and its canvas lie, in the scene's coordinates."""
 
-    box: Float[Array, "2 2"]
+    box: Tensor
     """The first pixel (x, y) and the size of all that the frames show."""
-    moving: Bool[Array, ""]
+    moving: Tensor
     """Whether the frames need aligning."""
 
     def to_cells(self, cells: tuple[int, ...]) -> Homography:
@@ -58,9 +54,9 @@ class View(NamedTuple):
     def from_canvas(self, canvas: tuple[int, ...]) -> Homography:
         """From a canvas to the scene: pixel for pixel, unless the box is too large for that."""
         needed = self.box[1] / np.array(canvas[::-1], self.box.dtype)
-        return self._placed(jnp.maximum(needed.max(), 1))
+        return self._placed(at_least(needed.max(), 1))
 
-    def _placed(self, side: Array) -> Homography:
+    def _placed(self, side: Tensor) -> Homography:
         dtype = self.box.dtype
         return compose(warping.scaling(1, self.box[0], dtype), warping.from_cells(side, dtype))
 
@@ -68,128 +64,131 @@ class View(NamedTuple):
 class Survey(NamedTuple):
     """Each frame's scene and pose in it, and which scenes need aligning."""
 
-    labels: Int[Array, " frames"]
-    poses: Float[Array, "frames 3 3"]
+    labels: Tensor
+    poses: Tensor
     views: View
     """Stacked, one a scene."""
-    camera_motion: Float[Array, ""]
+    camera_motion: Tensor
 
 
 @stage
 def survey(
-    clip: grid.Thumbnails,
+    video: grid.Video,
+    levels: Levels,
     poses: Homography,
-    shape: tuple[int, ...],
+    view: Homography | None,
+    side: int,
     most: int,
-    align: Array,
-    view: Homography | None = None,
+    align: bool,
 ) -> Survey:
-    """Cut a clip of frames of `shape` into at most `most` scenes.
+    """Cut frames that were reduced by `side` into at most `most` scenes.
 
     A scene takes the pose `view` for its own, if that is given and is not NaN.
     """
-    starts = _starts(clip, poses, shape) if most > 1 else jnp.zeros(len(clip), bool)
-    labels = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), most - 1)
-    identity = jnp.eye(3, dtype=poses.dtype)
+    xp = namespace(video)
+    shape = video.shape[2:]
+    clip = each_frame(lambda frame: grid.thumbnail(levels.tamed(frame)), video)
+    starts = _starts(clip, poses, shape) if most > 1 else xp.zeros(len(clip), bool)
+    labels = xp.minimum(xp.cumsum(starts, dtype=np.int32), most - 1)
+    identity = xp.eye(3, dtype=poses.dtype)
 
-    def centred(members: Array) -> Homography:
+    def centred(members: Tensor) -> Homography:
         relative = compose(
             invert(poses[grid.spaced_among(members, 3)[len(members[:2]) - 1]]), poses
         )
         places = warping.project(relative, warping.corners(shape))
         # The lower median, so that shifts by whole pixels stay whole.
-        places = order_statistic(
-            jnp.where(members[:, None, None], places, jnp.inf), (members.sum() - 1) // 2
-        )
+        places = xp.sort(xp.where(members[:, None, None], places, np.inf), axis=0)
+        places = places[(members.sum() - 1) // 2]
         central = compose(invert(warping.through_corners(places, shape)), relative)
         if view is None:
             return central
-        return jnp.where(jnp.isnan(view).any(), central, compose(invert(view), poses))
+        return xp.where(xp.isnan(view).any(), central, compose(invert(view), poses))
 
     # The last row is the whole clip.
-    members = (labels == np.arange(most + 1)[:, None]).at[-1].set(True)
-    centred_poses = jax.vmap(centred)(members)
+    members = updated(labels == np.arange(most + 1)[:, None], -1, True)
+    centred_poses = each(centred, members)
     shifts = warping.displacement(centred_poses, identity, shape)
-    away = members & (shifts > registration.plate_side(shape) ** 0.5)
-    moving = (away.sum(1, dtype=poses.dtype) > RESTLESS * members.sum(1, dtype=poses.dtype))[
-        :-1
-    ] & align
-    poses = jnp.where(
+    away = (members & (shifts > side**-0.5)).sum(1, dtype=poses.dtype)
+    moving = (away > RESTLESS * members.sum(1, dtype=poses.dtype))[:-1] & align
+    poses = xp.where(
         moving[labels, None, None], centred_poses[labels, np.arange(len(clip))], identity
     )
     motion = (shifts[-1] > DRIFT * max(shape)).mean(dtype=poses.dtype)
-    boxes = jax.vmap(lambda own: _bounds(poses, own, shape))(members[:-1])
+    boxes = each(lambda own: _bounds(poses, own, shape), members[:-1])
     return Survey(labels, poses / poses[:, 2:, 2:], View(boxes, moving), motion)
 
 
-def _bounds(poses: Homography, members: Array, shape: tuple[int, ...]) -> Float[Array, "2 2"]:
+def _bounds(poses: Homography, members: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The first pixel (x, y) and the size of the box that holds the frames and the scene's view."""
+    xp = namespace(poses)
     own = warping.corners(shape).astype(poses.dtype)
-    places = jnp.where(members[:, None, None], warping.project(poses, own), own)
+    places = xp.where(members[:, None, None], warping.project(poses, own), own)
     limit = FURTHEST * max(shape)
-    first = jnp.clip(jnp.round(places.min((0, 1))), -limit, 0)
-    last = jnp.clip(jnp.round(places.max((0, 1))), own[-1], own[-1] + limit)
-    return jnp.stack([first, last - first + 1])
+    first = xp.clip(xp.round(places.min((0, 1))), -limit, 0)
+    last = xp.clip(xp.round(places.max((0, 1))), own[-1], own[-1] + limit)
+    return xp.stack([first, last - first + 1])
 
 
-def _starts(clip: grid.Thumbnails, poses: Homography, shape: tuple[int, ...]) -> Array:
+def _starts(clip: grid.Thumbnails, poses: Homography, shape: tuple[int, ...]) -> Tensor:
     """Whether each frame begins a scene."""
+    xp = namespace(clip)
     count, dtype, now = len(clip), clip.dtype, np.arange(len(clip))
     to_cells = warping.from_cells(np.divide(clip.shape[:1:-1], shape[::-1]), dtype)
     # A change lasts if frames well before and well after it differ too.
     before = np.maximum(np.stack([now - 1, now - SHORTEST, now - 1]), 0)
     after = np.minimum(np.stack([now, now + 1, now + SHORTEST - 1]), count - 1)
 
-    def change(pair: Array) -> Array:
+    def change(pair: Tensor) -> Tensor:
         motion = warping.conjugate(compose(invert(poses[pair[0]]), poses[pair[1]]), to_cells)
         return _changed_share(clip[pair[0]], clip[pair[1]], motion)
 
-    picture = each_frame(change, np.stack([before, after], -1).reshape(-1, 2)).reshape(-1, count)
+    picture = each(change, xp.stack([before, after], -1).reshape(-1, 2)).reshape(-1, count)
     pose = warping.displacement(
-        compose(invert(poses[before]), poses[after]), jnp.eye(3, dtype=dtype), shape
+        compose(invert(poses[before]), poses[after]), xp.eye(3, dtype=dtype), shape
     )
-    knock = KNOCK * registration.plate_side(shape)
-    chroma = grid.distance(clip, jnp.repeat(grid.channel_mean(clip)[:, None], clip.shape[1], 1))
-    chroma = chroma.mean((1, 2)) / (jnp.abs(clip).mean((1, 2, 3)) + DARK)
-    dull, vivid = (f(chroma[before], chroma[after]) for f in (jnp.minimum, jnp.maximum))
+    chroma = each(_colourfulness, clip)
+    dull, vivid = (f(chroma[before], chroma[after]) for f in (xp.minimum, xp.maximum))
     window = np.clip(now + np.arange(-SHORTEST, SHORTEST + 1)[:, None], 1, count - 1)
     abrupt = (
-        (picture.min(0) > jnp.maximum(0.5, ABRUPT * median(picture[0, window])))
-        | ((pose.min(0) > knock) & (ABRUPT**2 * median(pose[0, window]) < knock))
+        (picture.min(0) > xp.maximum(0.5, ABRUPT * xp.median(picture[0, window], 0)))
+        | ((pose.min(0) > KNOCK) & (ABRUPT**2 * xp.median(pose[0, window], 0) < KNOCK))
         | ((vivid > 2 * COLOUR) & (vivid > ABRUPT**2 * dull)).all(0)
     )
     # Of changes that come close together, the last begins the scene.
     later = (now[:, None] + np.arange(1, SHORTEST)).clip(max=count - 1)
     abrupt &= ~abrupt[later].any(1)
 
-    def visit(first: Array, index: Array) -> tuple[Array, Array]:
+    def visit(first: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         motion = compose(invert(poses[first]), poses[index])
-        far = warping.displacement(motion, jnp.eye(3, dtype=dtype), shape) > FURTHEST * max(shape)
+        far = warping.displacement(motion, xp.eye(3, dtype=dtype), shape) > FURTHEST * max(shape)
         begins = (abrupt[index] | far) & (index - first >= SHORTEST) & (count - index >= SHORTEST)
-        return jnp.where(begins, index, first), begins
+        return xp.where(begins, index, first), begins
 
-    return lax.scan(visit, varying_like(jnp.int32(0), clip), jnp.arange(count, dtype=jnp.int32))[1]
+    return in_turn(visit, varying_like(np.int32(0), clip), indices(count, clip))[1]
 
 
-def _changed_share(first: grid.Picture, second: grid.Picture, to_first: Homography) -> Array:
+def _colourfulness(picture: grid.Picture) -> Tensor:
+    return abs(picture - grid.channel_mean(picture)).mean() / (abs(picture).mean() + DARK)
+
+
+def _changed_share(first: grid.Picture, second: grid.Picture, to_first: Homography) -> Tensor:
     """The share of the cells of `second` that neither the motion nor the exposure explains."""
+    xp = namespace(first)
     # Every other cell each way is plenty.
     to_first = compose(to_first, warping.scaling(2, 0, first.dtype))
     second = grid.smooth(second)[:, ::2, ::2]
-    first, inside = warping.warp(
-        jnp.moveaxis(grid.smooth(first), 0, -1), to_first, second.shape[1:]
-    )
-    first = grid.planes(first)
-    one, two = (jnp.maximum(grid.channel_mean(x), 0) + DARK / 10 for x in (first, second))
+    first, inside = warping.warp(grid.smooth(first), to_first, second.shape[1:])
+    one, two = (xp.maximum(grid.channel_mean(x), 0) + DARK / 10 for x in (first, second))
 
-    def refit(gain: Array) -> Array:
-        weights = inside / (jnp.abs(two - gain * one) + DARK / 2) + 1e-9
+    def refit(gain: Tensor) -> Tensor:
+        weights = inside / (xp.abs(two - gain * one) + DARK / 2) + 1e-9
         return (weights * two).sum() / (weights * one).sum()
 
     gain = refit(refit(refit(two.sum() / one.sum())))
     # The brighter frame is dimmed to the other. Black, as between two shots, is like neither.
-    distance = grid.distance(first * jnp.minimum(gain, 1), second / jnp.maximum(gain, 1))
-    changed = (
-        distance > jnp.clip(0.4 * jnp.minimum(one.std(), two.std()), CHANGED / 4, CHANGED)
-    ) | (jnp.maximum(gain, 1 / gain) > BLACKOUT)
+    distance = grid.distance(first * xp.minimum(gain, 1), second / xp.maximum(gain, 1))
+    changed = (distance > xp.clip(0.4 * xp.minimum(one.std(), two.std()), CHANGED / 4, CHANGED)) | (
+        xp.maximum(gain, 1 / gain) > BLACKOUT
+    )
     return (inside & changed).sum(dtype=first.dtype) / (inside.sum(dtype=first.dtype) + 1)

@@ -1,34 +1,37 @@
-"""`background`: check the arguments, survey the camera, and hand the fit to the driver.
+"""`background`: sample the clip, survey the camera, fit, and follow every frame under the fit.
 
-The survey says how many scenes there are and how large a canvas they need. An eager call sizes its
-program by that, so a still camera compiles no resampling. Under `jit` the sizes must be known
-before the data, and are fixed by the clip's shape.
+An array and a video on disk take this one route. An eager call on a CPU runs it in NumPy, and
+sizes its scenes by the survey. Under `jit` they must be sized before the data is seen.
 """
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import as_real, check_video, extremes, float_type, is_traced, peek
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.results import Background
-from jaxtoss.video.auto import camera, grid, registration, scenes
+from jaxtoss.video.auto import camera, following, sampling, scenes
+from jaxtoss.video.auto import model as models
 from jaxtoss.video.auto.levels import Levels, measure_levels
 from jaxtoss.video.auto.masks import Controls
-from jaxtoss.video.auto.problem import Layout, Problem
-from jaxtoss.video.auto.stages import each_frame, stage
+from jaxtoss.video.auto.problem import Fit, Layout, Problem
+from jaxtoss.video.auto.stages import constant, placed, stage
 
 DEFAULTS = admm.Options(max_steps=20, tolerance=3e-3)
 MOST_ADAPTATION = 16
 MOST_CHANNELS = 16
 MOST_SCENES, CAPACITY = 16, 32
 """The second is the area, in frames, that the scenes' canvases may take together."""
+MOST_PIXELS = 64e6
+"""Of large frames they take no more than this, or two frames."""
 TRACED_SCENES, TRACED_CANVAS = 4, (1.25, 1.5)
 """Under `jit`: the most scenes, and the height and width of a canvas in frames."""
 
@@ -39,7 +42,7 @@ def background(
     adaptation: int = 3,
     masks: bool = True,
     options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
+    driver: admm.Driver = admm.run_in_stages,
     align: bool = True,
     sensitivity: Any = 1.0,
     min_area: Any = 0,
@@ -47,6 +50,7 @@ def background(
     region: ArrayLike | None = None,
     known: ArrayLike | None = None,
     capacity: float | None = None,
+    rest: Any = None,
 ) -> Background:
     """The background of a clip, even where it is hidden most of the time or the camera moves.
 
@@ -71,6 +75,7 @@ def background(
         known: a picture of the empty scene, like one frame, to use as the background.
         capacity: the area, in frames, that all scenes may take together (static). Beyond it, a
             panorama loses resolution and the last scenes are fitted as one.
+        rest: in frames; what has lain still for so long leaves the masks, as moved bedding should.
 
     Returns:
         In the input's units: `background`, of the longest scene in its usual light; each frame's
@@ -84,11 +89,56 @@ def background(
     >>> round(result.background.max().item()), result.masks[0, 12, 4::16].tolist()
     (100, [True, False, False, False])
     """
-    clip = check_video(video)
-    shape = clip.shape[1:]
-    if clip.ndim == 4 and clip.shape[3] > MOST_CHANNELS:
+    settings = {name: value for name, value in locals().items() if name not in ("video", "masks")}
+    clip = placed(check_video(video))
+    picture = checked_known(known, clip.shape[1:])
+    return fit(sampling.Held(clip), _Whole(clip, picture, bool(masks)), **settings)
+
+
+class _Whole(eqx.Module):
+    """The sequel to the fit of an array: the result for all its frames."""
+
+    clip: Tensor
+    known: Tensor | None
+    masks: bool = eqx.field(static=True)
+
+    def __call__(self, found: Fit) -> Background:
+        model = found.at_full_size(sampling.Held(self.clip), self.known, None).model
+        later, frames, masks = following.treat(model, self.clip, self.masks)
+        result = result_of(model, found.end, frames, masks)
+        return eqx.tree_at(lambda x: x.scene.levels, result, later.levels)
+
+
+def result_of(
+    model: models.Model, end: admm.Solution, frames: models.Frames, masks: Tensor | None = None
+) -> Background:
+    """A model as users see it, with what it finds for some frames."""
+    coefficients = models.coefficients(model)
+    fields = models.public_parts(model, frames) | end.diagnostics
+    fields |= {"background": coefficients[0], "coefficients": coefficients, "masks": masks}
+    moved = model.camera_motion > scenes.MOVED
+    fields |= {"camera_motion": model.camera_motion, "camera_moved": moved}
+    put = jax.tree.map(lambda x: jax.device_put(x) if namespace(x) is np else x, fields)
+    return Background(scene=model, **put)
+
+
+def fit(
+    source: sampling.Source,
+    sequel: Callable[[Fit], Any],
+    *,
+    adaptation: int = 3,
+    options: admm.Options | None = None,
+    driver: admm.Driver = admm.run_in_stages,
+    align: bool = True,
+    known: ArrayLike | None = None,
+    capacity: float | None = None,
+    **controls: Any,
+) -> Any:
+    """`sequel` of the fit to a sample of the frames. The keywords are those of `background`."""
+    shape = tuple(source.shape[1:])
+    if len(shape) == 3 and shape[2] > MOST_CHANNELS:
         raise ValueError(
-            f"expected at most {MOST_CHANNELS} channels, on the last axis, got shape {clip.shape}"
+            f"expected at most {MOST_CHANNELS} channels, on the last axis, got shape {source.shape}"
         )
     if not isinstance(adaptation, int | np.integer) or not 0 <= adaptation <= MOST_ADAPTATION:
         raise ValueError(
@@ -99,36 +149,30 @@ def background(
     ):
         raise ValueError(f"capacity must be a number of frames, 1 or more, got {capacity!r}")
     options = admm.with_defaults(options, DEFAULTS)
-    controls = _controls(shape, float_type(clip), sensitivity, keep_shadows, min_area, region)
-    picture = None if known is None else _check_known(known, shape).reshape(*shape[:2], -1)
-    clip = jax.device_put(clip.reshape(*clip.shape[:3], -1))
-    levels, survey = _survey(*lax.stop_gradient((clip, picture)), bool(align), capacity)
-    layout = _layout(survey, shape, bool(align), capacity)
+    chosen = checked_controls(shape, float_type(source), **controls)
+    known = checked_known(known, shape)
+    positions = sampling.positions_in(source)
+    video = source.each(sampling.reduced, positions)
+    levels, picture = _levels(*constant((video, known)))
+    side, align = sampling.side_for(shape), bool(align)
+    survey = _survey(*constant((video, picture)), levels, side, align, capacity)
+    layout = _layout(survey, video.shape[2:], side, align, capacity)
     survey = survey._replace(views=jax.tree.map(lambda x: x[: layout.scenes], survey.views))
-    return driver(
-        Problem(
-            options,
-            clip,
-            picture,
-            levels,
-            survey,
-            controls,
-            shape,
-            layout,
-            int(adaptation),
-            bool(masks),
-        )
-    )
+    parts = placed((video, positions, picture, levels, survey, chosen, sequel))
+    return driver(Problem(options, *parts, shape, layout, int(adaptation)))
 
 
-def _controls(
+def checked_controls(
     shape: tuple[int, ...],
     dtype: np.dtype,
-    sensitivity: Any,
-    keep_shadows: Any,
-    min_area: Any,
-    region: Any,
+    sensitivity: Any = 1.0,
+    keep_shadows: Any = False,
+    min_area: Any = 0,
+    region: Any = None,
+    rest: Any = None,
 ) -> Controls:
+    """The choices for the masks of frames of `shape`."""
+
     def number(name: str, value: Any, expected: str, least: float) -> Any:
         if not is_traced(value):
             real = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "biuf"
@@ -144,72 +188,72 @@ def _controls(
         region = as_real(region, "the region").astype(bool)
         if region.shape != shape[:2]:
             raise ValueError(f"expected a region of shape {shape[:2]}, got {region.shape}")
+    if rest is not None:
+        rest = number("rest", rest, "a number of frames, 1 or more", 1)
     every_size = not is_traced(min_area) and min_area <= 1
-    return Controls(sensitivity, keep_shadows, None if every_size else min_area, region)
+    return Controls(sensitivity, keep_shadows, None if every_size else min_area, region, rest)
 
 
-def _check_known(known: ArrayLike, shape: tuple[int, ...]) -> Any:
+def checked_known(known: ArrayLike | None, shape: tuple[int, ...]) -> Tensor | None:
+    """A known background for frames of `shape`, with three axes."""
+    if known is None:
+        return None
     picture = as_real(known, "the known background")
     if picture.shape != shape:
         raise ValueError(f"expected a known background of shape {shape}, got {picture.shape}")
     checkable = picture.dtype.kind == "f" and not is_traced(picture)
     if checkable and not np.isfinite(peek(extremes, picture)).all():
         raise ValueError("the known background has NaN or infinite entries")
-    return picture
-
-
-def _survey(
-    video: Array, known: Array | None, align: bool, capacity: float | None
-) -> tuple[Levels, scenes.Survey]:
-    count, shape = len(video), video.shape[1:3]
-    levels, thumbnails = _glance(video, known)
-    poses, view = jnp.asarray(np.tile(np.eye(3, dtype=thumbnails.dtype), (count, 1, 1))), None
-    if count > 1 and min(shape) >= registration.SMALLEST:
-        home = camera.find_home(video, levels)
-        # So few frames away from home could neither make a scene nor have one aligned.
-        few = min(scenes.SHORTEST - 1, scenes.RESTLESS * count)
-        if is_traced(home.frames) or (~jax.device_get(home.frames)).sum() > few:
-            poses = camera.track(video, levels, home)
-        if known is not None and align:
-            view = camera.pose_of(known, video, levels, home)
-    most = min(TRACED_SCENES, 2 + count // 64) if is_traced(thumbnails) else MOST_SCENES
-    most = (
-        1
-        if known is not None
-        else max(1, min(most, count // scenes.SHORTEST, int(capacity or most)))
-    )
-    return levels, scenes.survey(thumbnails, poses, shape, most, jnp.asarray(align), view)
+    return placed(picture).reshape(*shape[:2], -1)
 
 
 @stage
-def _glance(video: grid.Video, known: Array | None) -> tuple[Levels, grid.Thumbnails]:
+def _levels(video: Tensor, known: Tensor | None) -> tuple[Levels, Tensor | None]:
+    """The clip's levels, and the known background as a reduced frame."""
     levels = measure_levels(video)
-    levels = levels if known is None else levels.including(known)
-    return levels, each_frame(lambda frame: grid.thumbnail(levels.tamed(frame)), video)
+    return (levels, None) if known is None else (levels.including(known), sampling.reduced(known))
+
+
+def _survey(
+    video: Tensor, known: Tensor, levels: Levels, side: int, align: bool, capacity: float | None
+) -> scenes.Survey:
+    count, view = len(video), None
+    poses = np.tile(np.eye(3, dtype=levels.span.dtype), (count, 1, 1))
+    if count > 1 and min(video.shape[2:]) >= sampling.SMALLEST:
+        home = camera.find_home(video, levels, side)
+        # So few frames away from home could neither make a scene nor have one aligned.
+        few = min(scenes.SHORTEST - 1, scenes.RESTLESS * count)
+        if is_traced(home.frames) or (~np.asarray(home.frames)).sum() > few:
+            poses = camera.track(video, levels, home, side)
+        if known is not None and align:
+            view = camera.pose_of(known, video, levels, home, side)
+    most = min(TRACED_SCENES, 2 + count // 64) if is_traced(levels.span) else MOST_SCENES
+    most = max(1, min(most, count // scenes.SHORTEST, int(capacity or most)))
+    return scenes.survey(video, levels, poses, view, side, most if known is None else 1, align)
 
 
 def _layout(
-    survey: scenes.Survey, shape: tuple[int, ...], align: bool, capacity: float | None
+    survey: scenes.Survey, shape: tuple[int, ...], side: int, align: bool, capacity: float | None
 ) -> Layout:
-    size = np.array(shape[:2])
+    size = np.array(shape)
     if is_traced(*jax.tree.leaves(survey)):
         count = len(survey.views.moving)
-        may_move = align and len(survey.labels) > 1 and size.min() >= registration.SMALLEST
+        may_move = align and len(survey.labels) > 1 and size.min() >= sampling.SMALLEST
         frames = np.array(TRACED_CANVAS)
         frames *= math.sqrt(capacity / count / frames.prod()) if capacity else 1
     else:
         labels, _, views, _ = jax.device_get(survey)
         count, may_move = int(labels.max()) + 1, views.moving.any()
-        # In steps of a quarter of a frame, so that like clips share a compilation.
-        frames = np.ceil(4 * views.box[:, 1, ::-1].max(0) / size).clip(5) / 4
+        frames = views.box[:count, 1, ::-1].max(0) / size
         needed = count * frames.prod()
-        frames *= min(1, math.sqrt((capacity or CAPACITY) / needed))
+        capacity = capacity or np.clip(MOST_PIXELS / (size.prod() * side**2), 2, CAPACITY)
+        frames *= min(1, math.sqrt(capacity / needed))
         resolution = (size * frames.clip(1) / views.box[:count, 1, ::-1]).min()
         if may_move and resolution < 0.99:
             warnings.warn(
                 f"the view moves so far that the background has {resolution:.0%} of the frames' "
                 f"resolution; capacity={math.ceil(needed)} keeps it all",
-                stacklevel=3,
+                stacklevel=4,
             )
-    height, width = np.ceil(size * (frames.clip(1) if may_move else 1)).astype(int).tolist()
+    height, width = np.ceil(size * (frames.clip(1) if may_move else 1) - 1e-6).astype(int).tolist()
     return Layout(count, (height, width), bool(may_move))

@@ -1,4 +1,4 @@
-"""Planted clips. Each new shape costs a compilation, so nearly all have this one."""
+"""Planted clips. Under `jit` each new shape costs a compilation, so nearly all have this one."""
 
 import numpy as np
 from scipy import ndimage

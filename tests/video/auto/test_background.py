@@ -5,7 +5,6 @@ import re
 import jax
 import numpy as np
 import pytest
-from PIL import Image
 from scipy import ndimage
 
 import jaxtoss
@@ -109,10 +108,13 @@ def test_objects_of_a_few_pixels_are_found():
     assert overlap(jaxtoss.background(clip).masks, flies) > 0.95
 
 
-def test_sensitivity_finds_what_is_faint():
-    clip, masks = flies_of(18)
-    assert not jaxtoss.background(clip).masks.any()
-    assert overlap(jaxtoss.background(clip, sensitivity=3).masks, masks) > 0.9
+def test_what_is_faint_is_found_alone_and_takes_sensitivity_beside_what_is_bold():
+    clip, flies = flies_of(18)
+    assert overlap(jaxtoss.background(clip).masks, flies) > 0.9
+    for t, frame in enumerate(clip):
+        frame[38:46, 2 * t : 2 * t + 8] = 130
+    assert not jaxtoss.background(clip).masks[:, :34].any()
+    assert overlap(jaxtoss.background(clip, sensitivity=3).masks[:, :34], flies[:, :34]) > 0.9
 
 
 @pytest.mark.parametrize("case", ["clouds", "lamp"])
@@ -215,18 +217,26 @@ def test_follow_refuses_other_shapes_and_other_results():
         follow(fit.background, clip)
 
 
-def like_highway(frames):
-    """Any clip at the shape of HighwayI, so that all real clips share one compilation."""
-    chosen = np.linspace(0, len(frames) - 1, 120).round().astype(int)
-    return np.stack([Image.fromarray(frames[t]).resize((320, 240)) for t in chosen])
-
-
 @pytest.mark.parametrize("name", ["CaVignal", "Foliage", "Snellen"])
 def test_real_backgrounds_that_are_mostly_hidden(data, name):
     clip, truth = load_clip(data, name)
-    result = jaxtoss.background(like_highway(clip))
-    assert np.abs(result.background - like_highway([truth])[0]).mean() < 2
+    result = jaxtoss.background(clip[::2], masks=False)
+    assert np.abs(result.background - truth).mean() < 2
     assert not result.camera_moved
+
+
+@pytest.mark.parametrize(("name", "least"), [("fog", 0.3), ("flock", 0.45)])
+def test_real_masks_of_faint_cars_and_of_a_dark_boat(data, name, least):
+    masks = jaxtoss.background(jaxtoss.io.read_video(data / "clips" / name / "input")).masks
+    frames, labels = load_labels(data, name)
+    assert f_measure(np.asarray(masks)[frames], labels) > least
+
+
+def test_a_real_canoe_stands_out_from_its_ripples(data):
+    clip = load_clip(data, "canoe")[0][::4]
+    masks = np.asarray(jaxtoss.background(clip).masks)
+    hull = ndimage.binary_erosion(clip[..., 0] > clip[..., 1] + 20.0, np.ones((1, 3, 3)))
+    assert masks[hull].mean() > 0.9 and masks[:, 180:].mean() < 0.002
 
 
 def test_real_masks_survive_a_brightness_ramp(data):

@@ -22,7 +22,7 @@ def test_small_systems_match_numpy():
 
 def test_thumbnails_are_area_means_when_cells_split_pixels():
     video = (255 * RANDOM((1, 101, 131, 2))).astype(np.uint8)
-    small = grid.thumbnail(np.float32(video[0]))[None]
+    small = grid.thumbnail(np.float32(video[0]).transpose(2, 0, 1))[None]
     rows, columns = small.shape[2:]
     strips = video[0].repeat(rows, 0).reshape(rows, 101, 131, 2).mean(1)
     expected = strips.repeat(columns, 1).reshape(rows, columns, 131, 2).mean(2)

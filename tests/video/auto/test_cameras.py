@@ -48,8 +48,9 @@ def corner_error(transforms, poses, corners=CORNERS):
     return np.abs(places - np.median(places, 0)).mean((1, 2)).max()
 
 
+@pytest.mark.parametrize("fit", [fit, jaxtoss.background], ids=["traced", "eager"])
 @pytest.mark.parametrize("motion", MOTIONS)
-def test_a_moving_camera_is_aligned_whatever_the_exposure(motion):
+def test_a_moving_camera_is_aligned_whatever_the_exposure(motion, fit):
     poses, light = MOTIONS[motion], 1 + 0.2 * TIME
     clip, masks = film(behind=seen_by(poses), light=light)
     result = fit(clip)
@@ -80,7 +81,7 @@ def test_the_panorama_holds_all_of_a_pan():
 
 def test_a_pan_beyond_the_capacity_warns_and_names_the_capacity_that_it_needs():
     clip, _ = film(behind=seen_by(MOTIONS["pan"]))
-    with pytest.warns(UserWarning, match=r"8\d% of the frames' resolution; capacity=2 keeps"):
+    with pytest.warns(UserWarning, match=r"91% of the frames' resolution; capacity=2 keeps"):
         jaxtoss.background(clip, capacity=1, driver=lambda problem: problem)
 
 
@@ -114,6 +115,17 @@ def test_a_clear_sky_does_not_hide_the_shake():
     assert corner_error(transforms, MOTIONS["shake"], ground) < 0.7
 
 
+def test_a_subject_that_bobs_on_water_is_no_moving_camera():
+    random = np.random.default_rng(0)
+    water = ndimage.gaussian_filter(random.normal(0, 40, (FRAMES, 96, 128, 1)), (0, 1, 2, 0))
+    clip = 120 + water.repeat(3, 3)
+    for t, frame in enumerate(clip):
+        top, left = 34 + round(6 * np.sin(t)), 22 + t // 2
+        frame[top : top + 30, left : left + 70] = 2 * texture(1, 30, 70) - 170
+    result = jaxtoss.background(clip.clip(0, 255).astype(np.uint8), masks=False)
+    np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
+
+
 def test_alignment_can_be_turned_off():
     result = jaxtoss.background(film(behind=seen_by(MOTIONS["pan"]))[0], align=False)
     np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
@@ -127,8 +139,9 @@ AFTER = {
 }
 
 
+@pytest.mark.parametrize("fit", [fit, jaxtoss.background], ids=["traced", "eager"])
 @pytest.mark.parametrize("event", AFTER)
-def test_a_new_scene_has_its_own_background(event):
+def test_a_new_scene_has_its_own_background(event, fit):
     behind = np.stack([SCENE] * 14 + [AFTER[event]] * 10)
     clip, masks = film([t * 7 % 50 for t in range(FRAMES)], behind)
     if event == "infrared":
