@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,6 +16,8 @@ from jaxtoss.io.cubes.choosing import ACROSS, SPATIAL, SPECTRAL, image_axes
 from jaxtoss.io.labelled import band_variables, has_marks, like, with_nan, within_range
 from jaxtoss.tiling import arrays
 from jaxtoss.tiling.engine import BY_BAND, is_restore
+from jaxtoss.tiling.memory import default_budget
+from jaxtoss.tiling.videos import fit_sample
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -25,6 +27,7 @@ __all__ = ["background", "restore"]
 _TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
 _BAND = "jaxtoss_band"
 _COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
+_ENTRIES_AT_ONCE = 1 << 25
 
 
 def restore(
@@ -127,7 +130,7 @@ def background(
 
     The result is like one frame: it has all of the input's labels but those along time. Gaps (NaN
     or a fill value) take their pixel's median over time, and a pixel with nothing else stays a
-    gap. The clip is read whole, also if it is Dask-backed.
+    gap. A lazy clip is read a few frames at a time, as a video file is.
 
     Args:
         time_dim, channel_dim: Those dimensions, where their names or coordinates do not tell.
@@ -135,11 +138,9 @@ def background(
 
     >>> import xarray as xr
     >>> clip = xr.DataArray(np.full((24, 48, 64, 3), 9, np.uint8), dims=("time", "y", "x", "rgb"))
-    >>> background(clip).dims  # doctest: +SKIP
+    >>> background(clip).dims
     ('y', 'x', 'rgb')
     """
-    from jaxtoss.video import auto
-
     _check(video, (3, 4), "time, two of the image, and perhaps one of channels")
     if channel_dim is not None and video.ndim == 3:
         raise ValueError(f"a clip of the dimensions {video.dims} has none left for channel_dim")
@@ -150,13 +151,10 @@ def background(
         [_dimension(video, others, channel_dim, "channel_dim", _COLOUR)] if others[2:] else []
     )
     ordered = video.transpose(time, *_image_dimensions(video, time, *channels), *channels)
-    clip, empty = ordered.to_numpy(), False
-    first = clip[0]
-    if clip.dtype.kind == "f" or has_marks(video):
-        clip, empty = _without_gaps(with_nan(clip, video)[0])
-    settings.setdefault("masks", False)
-    picture = np.asarray(auto.background(clip, **settings).background)
-    picture = np.where(empty, first, picture).astype(np.promote_types(first.dtype, np.float32))
+    frames, first = _Frames(ordered), ordered[0].to_numpy()
+    fit = fit_sample(frames, default_budget(), **settings | {"masks": False})
+    picture = np.where(frames.empty, first, np.asarray(fit.background))
+    picture = picture.astype(np.promote_types(first.dtype, np.float32))
     along_time = [name for name, values in video.coords.items() if time in values.dims]
     frame = ordered.drop_vars(along_time).isel({time: 0})
     return like(frame, picture).transpose(*others)
@@ -209,17 +207,43 @@ def _image_dimensions(array: "DataArray", *others: Hashable) -> list[Hashable]:
     return image[::-1] if ACROSS.fullmatch(str(image[0])) else image
 
 
-def _without_gaps(clip: np.ndarray) -> tuple[np.ndarray, Any]:
-    """The clip with each pixel's median in its gaps, and the pixels that have nothing but gaps."""
-    gaps = ~np.isfinite(clip)
-    if (empty := gaps.all(axis=0)).all():
-        raise ValueError("the clip has no valid data: every entry is NaN or a fill value")
-    if not gaps.any():
-        return clip, empty
-    usual = np.empty(clip.shape[1:], clip.dtype)
-    usual[~empty] = np.nanmedian(np.where(gaps, np.nan, clip)[:, ~empty], axis=0)
-    usual[empty] = np.median(usual[~empty])
-    return np.where(gaps, usual, clip), empty
+class _Frames:
+    """A clip with time first as a `VideoSource`, with each pixel's median in its gaps."""
+
+    def __init__(self, clip: "DataArray") -> None:
+        self._clip, self.shape = clip, clip.shape
+        self._may_have_gaps = clip.dtype.kind == "f" or has_marks(clip)
+        self.dtype = np.promote_types(clip.dtype, np.float32) if self._may_have_gaps else clip.dtype
+        self.empty: Any = False
+        """The pixels with nothing but gaps. It is known once any frame has been read."""
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.frames_at(range(self.shape[0]))
+
+    def frames_at(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
+        step = max(1, _ENTRIES_AT_ONCE * self.shape[0] // self._clip.size)
+        for first in range(0, len(positions), step):
+            yield from self.read(positions[first : first + step])
+
+    def read(self, positions: Iterable[int] | None = None, rows: slice = slice(None)) -> np.ndarray:
+        frames = self._clip[slice(None) if positions is None else [*positions], rows].to_numpy()
+        if not self._may_have_gaps:
+            return frames
+        known = np.isfinite(frames := with_nan(frames, self._clip)[0])
+        return frames if known.all() else np.where(known, frames, self._usual[rows])
+
+    @functools.cached_property
+    def _usual(self) -> np.ndarray:
+        usual = np.full(self.shape[1:], np.nan, self.dtype)
+        step = max(1, _ENTRIES_AT_ONCE * self.shape[1] // self._clip.size)
+        for top in range(0, self.shape[1], step):
+            strip = with_nan(self._clip[:, top : top + step].to_numpy(), self._clip)[0]
+            seen = (known := np.isfinite(strip)).any(axis=0)
+            usual[top : top + step][seen] = np.nanmedian(np.where(known, strip, np.nan)[:, seen], 0)
+        if (empty := np.isnan(usual)).all():
+            raise ValueError("the clip has no valid data: every entry is NaN or a fill value")
+        self.empty = empty
+        return np.where(empty, np.median(usual[~empty]), usual)
 
 
 def _for_bands(

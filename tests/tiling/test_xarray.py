@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from jaxtoss import io, tiling
+from jaxtoss.video import auto
 from jaxtoss.xarray import background, restore
 from tests.tiling import cheap
 
@@ -125,11 +126,13 @@ def test_bad_cubes(cube, change, options, cause):
 
 @pytest.mark.parametrize("dims", [("rgb", "y", "x", "taken"), ("x", "frame", "y")])
 def test_a_background_is_like_one_frame(monkeypatch, dims):
-    def mean(clip, masks, align):
+    def mean(frames, memory, masks, align):
+        clip = np.stack([*frames])
         assert np.isfinite(clip).all() and clip.shape[:3] == (5, 6, 7) and not align
         return SimpleNamespace(background=clip.mean(axis=0))
 
-    monkeypatch.setattr("jaxtoss.video.auto.background", mean)
+    monkeypatch.setattr("jaxtoss.xarray.fit_sample", mean)
+    monkeypatch.setattr("jaxtoss.xarray._ENTRIES_AT_ONCE", 90)
     sizes = {"rgb": 3, "y": 6, "x": 7, "taken": 5, "frame": 5}
     time = "taken" if "taken" in dims else "frame"
     coords = {time: np.arange(5).astype("M8[s]"), "x": np.arange(7) / 2}
@@ -149,6 +152,6 @@ def test_the_real_background():
     for t in range(24):
         video[t, 8:16, 2 * t : 2 * t + 8] = 250
     clip = xr.DataArray(video, dims=("time", "y", "x", "rgb")).transpose("rgb", ...)
-    # With masks it is the program that the example of `jaxtoss.background` has compiled.
-    result = background(clip, masks=True)
+    result = background(clip.chunk(time=5), masks=True)
+    np.testing.assert_array_equal(result.transpose(..., "rgb"), auto.background(video).background)
     assert result.dims == ("rgb", "y", "x") and np.abs(result - 100).max() < 1
