@@ -3,6 +3,7 @@
 python -m experiments.background_quality backgrounds --data DIR [--methods auto median]
 python -m experiments.background_quality masks --data DIR
 python -m experiments.background_quality cameras --data DIR [--pictures DIR]
+python -m experiments.background_quality recordings --data DIR
 """
 
 import argparse
@@ -19,7 +20,7 @@ from PIL import Image
 
 import jaxtoss
 import jaxtoss.io
-from experiments import camera_quality
+from experiments import camera_quality, recording_quality
 from experiments.datasets import find_clip, load_clip
 
 METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
@@ -29,6 +30,8 @@ METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
         name: jaxtoss.baselines.VIDEO_METHODS[name].solve for name in ("labgen-p", "mean", "median")
     },
 }
+HELD_OUT = ("traffic", "freeway", "hockey", "jump", "ocean", "skiing", "surf", "surfers", "zodiac")
+"""The half of the labelled clips that no default is to be chosen on."""
 
 
 def load_labels(data: Path, name: str) -> tuple[list[int], np.ndarray]:
@@ -77,20 +80,19 @@ def score_backgrounds(
         _print_row(method, *(f"{np.mean([row[key] for row in rows]):.4f}" for key in metrics))
 
 
-def score_masks(data: Path, names: Sequence[str]) -> None:
+def score_masks(data: Path, names: Sequence[str], ramp: bool) -> None:
     """Print the F-measure beside OpenCV's subtractors, as they come and with the usual clean-up."""
     _print_header("F-measure", "auto", "MOG2", "KNN", "MOG2, filtered", "KNN, filtered")
-    plain_rows = []
+    rows = {}
     for name in names:
         clip = jaxtoss.io.read_video(f"{find_clip(data, name)}/input")
-        frames, labels = load_labels(data, name)
-        rows = []
-        for title, video in ((name, clip), (f"{name}, ramp", brightness_ramp(clip))):
-            found = np.asarray(jaxtoss.background(video).masks)[frames], *_opencv(video, frames)
-            rows.append([f_measure(masks, labels) for masks in found])
-            _print_row(title, *(f"{score:.3f}" for score in rows[-1]))
-        plain_rows.append(rows[0])
-    _print_row("mean, no ramp", *(f"{score:.3f}" for score in np.mean(plain_rows, 0)))
+        clip, (frames, labels) = brightness_ramp(clip) if ramp else clip, load_labels(data, name)
+        found = np.asarray(jaxtoss.background(clip).masks)[frames], *_opencv(clip, frames)
+        rows[name] = [f_measure(masks, labels) for masks in found]
+        _print_row(name, *(f"{score:.3f}" for score in rows[name]))
+    for title, held_out in (("mean, tuned on", False), ("mean, held out", True)):
+        if half := [row for name, row in rows.items() if (name in HELD_OUT) == held_out]:
+            _print_row(title, *(f"{score:.3f}" for score in np.mean(half, 0)))
 
 
 def _solve(method: str, clip: np.ndarray) -> tuple[np.ndarray, str]:
@@ -135,7 +137,9 @@ def _print_row(*cells: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score video backgrounds or foreground masks.")
     parser.add_argument(
-        "what", choices=["backgrounds", "masks", "cameras"], help="the last two need OpenCV"
+        "what",
+        choices=["backgrounds", "recordings", "masks", "cameras"],
+        help="the last two need OpenCV",
     )
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("JAXTOSS_DATA"), help="folder of real data"
@@ -143,6 +147,7 @@ def main() -> None:
     parser.add_argument("--sequences", nargs="+", help="default: all that have a truth")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--pictures", type=Path, help="folder to save the backgrounds in")
+    parser.add_argument("--ramp", action="store_true", help="score masks under rising brightness")
     arguments = parser.parse_args()
     if arguments.data is None:
         parser.error("name the folder of real data with --data or JAXTOSS_DATA")
@@ -151,13 +156,16 @@ def main() -> None:
     if arguments.what == "cameras":
         camera_quality.report(arguments.data, arguments.pictures)
         return
+    if arguments.what == "recordings":
+        recording_quality.report(arguments.data / "recordings")
+        return
     truth = "masks" if arguments.what == "masks" else "GT.png"
     known = sorted(path.parent.name for path in arguments.data.glob(f"*/*/{truth}"))
     names = arguments.sequences or known
     if not known or not set(names) <= set(known):
         parser.error(f"the sequences with {truth} in {arguments.data} are: {known}")
     if arguments.what == "masks":
-        score_masks(arguments.data, names)
+        score_masks(arguments.data, names, arguments.ramp)
         return
     score_backgrounds(arguments.data, names, arguments.methods, arguments.pictures)
 

@@ -18,6 +18,7 @@ DEFAULT = (
     "declared",
     "restore",
     "background",
+    "recording",
     "sweep",
     "command",
     "scene",

@@ -1,0 +1,59 @@
+"""`jaxtoss background` on whole recordings: a mouse's path, and a room that is seldom empty."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+import jaxtoss
+import jaxtoss.cli
+import jaxtoss.io
+
+FIRST_FRAME, DARK, JUMP = 300, 0.62, 5
+"""The mouse is alone from that frame on, and under that share of the median's brightness. A jump
+is a step of more pixels, at half size."""
+FRAMES, WRONG = 100, 40
+"""The visitors' frames that are fitted, and the grey levels by which a pixel is not the room's."""
+
+
+def reference_path(path: Path) -> np.ndarray:
+    """The centre of the largest dark blob in each frame, at half size."""
+    video = jaxtoss.io.open_video(path, frames=slice(FIRST_FRAME, None), downscale=2)
+    limit = DARK * np.median(video.read(range(0, len(video), 50)).mean(-1), axis=0)
+    square, centres = np.ones((3, 3)), []
+    for frame in video:
+        dark = ndimage.binary_opening(frame @ np.full(3, 1 / 3, np.float32) < limit, square)
+        labels: Any = ndimage.label(dark, square)[0]  # pyright: ignore[reportIndexIssue]
+        centres.append(np.argwhere(labels == np.bincount(labels[dark]).argmax()).mean(0))
+    return np.array(centres)
+
+
+def tracked_path(path: Path) -> np.ndarray:
+    """The same of the largest object in the command's table, for the frames that have any."""
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = ["-o", f"{folder}/arena.png", "--objects", table := f"{folder}/objects.csv"]
+        flags = ["--frames", f"{FIRST_FRAME}:", "--downscale", "2", "-q"]
+        assert jaxtoss.cli.main(["background", str(path), *outputs, *flags]) == 0
+        rows = np.sort(np.genfromtxt(table, delimiter=",", names=True), order=["frame", "area"])
+    largest = rows[np.diff(rows["frame"], append=np.inf) > 0]
+    return np.stack([largest["y"], largest["x"]], 1) / 2
+
+
+def report(recordings: Path) -> None:
+    """Print the mouse's path, and what stays of the visitors from each first frame."""
+    print(f"| Mouse | Path, pixels | Steps over {JUMP} pixels | Frames |\n|---|--:|--:|--:|")
+    for name, find in (("Reference", reference_path), ("`--objects`", tracked_path)):
+        steps = np.hypot(*np.diff(find(recordings / "mouse.mp4"), axis=0).T)
+        print(f"| {name} | {steps.sum():.0f} | {(steps > JUMP).sum()} | {len(steps) + 1} |")
+    print(f"\nvisitors: pixels over {WRONG} levels from the empty room:", *leftovers(recordings))
+
+
+def leftovers(recordings: Path) -> list[int]:
+    """Against the first frame, for each way to take FRAMES frames at the widest even step."""
+    clip = jaxtoss.io.read_video(recordings / "visitors.mp4")
+    step = (len(clip) - 1) // (FRAMES - 1)
+    parts = (clip[first::step][:FRAMES] for first in range(len(clip) - step * (FRAMES - 1)))
+    pictures = (np.asarray(jaxtoss.background(part, masks=False).background) for part in parts)
+    return [int((np.abs(picture - clip[0]).mean(2) > WRONG).sum()) for picture in pictures]
