@@ -169,9 +169,11 @@ def test_the_report_has_the_paths_and_the_activity(run, clip, monkeypatch):
     assert (largest["frames"], largest["mean_area"], largest["path_length"]) == (24, 64, 46)
 
 
-def test_the_mouse_is_one_object_where_its_dark_body_is(run, data):
+@pytest.mark.parametrize(("method", "furthest"), [("median", 25), ("auto", 15)])
+def test_the_mouse_is_one_object_where_its_dark_body_is(run, data, method, furthest):
     path = data / "recordings/mouse.mp4"
-    run(f"background {path} {MEDIAN} --frames 8250:8550:3 --downscale 4 --objects objects.csv")
+    flags = "--frames 8250:8550:3 --downscale 4 --objects objects.csv"
+    run(f"background {path} -o out.png --method {method} {flags}")
     rows = np.sort(table(), order=["frame", "area"])[::-1]
     rows = rows[np.unique(rows["frame"], return_index=True)[1]]
     grey = io.read_video(path, frames=slice(8250, 8550, 3))[..., 1]
@@ -180,15 +182,4 @@ def test_the_mouse_is_one_object_where_its_dark_body_is(run, data):
     assert rows["frame"].tolist() == [*range(8250, 8550, 3)] and len(set(rows["object"])) == 1
     assert rows["time"] == pytest.approx(rows["frame"] / 30)
     distances = np.hypot(rows["x"] - x, rows["y"] - y)
-    assert np.median(distances) < 4 and distances.max() < 25  # Its body is 50 pixels long.
-
-
-def test_the_mouse_does_not_jump_to_its_reflection(run, data):
-    path, chosen = data / "recordings/mouse.mp4", "--downscale 2 --objects objects.csv"
-    run(f"background {path} -o out.png --frames 8250:8550:2 {chosen}")
-    rows = np.sort(table(), order=["frame", "area"])[::-1]
-    rows = rows[np.unique(rows["frame"], return_index=True)[1]]
-    grey = io.read_video(path, frames=slice(8250, 8550, 2))[..., 1]
-    limit = 0.62 * np.median(grey[::10], axis=0)
-    y, x = np.transpose([np.median(np.nonzero(frame < limit), axis=1) for frame in grey])
-    assert np.hypot(rows["x"] - x, rows["y"] - y).max() < 15
+    assert np.median(distances) < 4 and distances.max() < furthest  # Its body is 50 pixels long.

@@ -62,9 +62,9 @@ def aligned_thumbnail(picture: Picture, cells: tuple[int, ...], to_frame: Homogr
 def pool(images: Tensor, side: int, combine: Callable | None = None) -> Tensor:
     """The mean of each square of `side` pixels, or their `combine`. The edges' rest is left out."""
     height, width = (size // side * side for size in images.shape[-2:])
-    join = functools.partial(functools.reduce, combine or operator.add)
-    rows = join(images[..., k:height:side, :] for k in range(side))
-    squares = join(rows[..., k:width:side] for k in range(side))
+    join = combine or operator.add
+    rows = functools.reduce(join, (images[..., k:height:side, :] for k in range(side)))
+    squares = functools.reduce(join, (rows[..., k:width:side] for k in range(side)))
     return squares if combine or side == 1 else squares * (1 / side**2)
 
 

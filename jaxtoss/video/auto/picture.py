@@ -118,7 +118,7 @@ def rarity(visible: subspace.Visibility) -> Tensor:
 
 def by_tiles(solve: Callable[[Tensor], Any], shape: tuple[int, ...], size: tuple, data: Any) -> Any:
     """Images of `shape`, from `solve(corner)` for the first pixel (x, y) of each tile."""
-    down, across = (np.arange(0, n, k, np.int32) for n, k in zip(shape, size, strict=True))
+    down, across = (np.arange(0, shape[k], size[k], dtype=np.int32) for k in range(2))
     corners = np.stack(np.meshgrid(across, down), -1).reshape(-1, 2)
 
     def joined(tiles: Tensor) -> Tensor:
@@ -155,8 +155,8 @@ def develop(
             image, within = warping.warp(known[0], compose(known[1], shift), size)
             given = subspace.Known(levels.shares(image), within)
         cells = compose(sightings.to_cells, shift)
-        prior = (grid.interpolate(x, cells, size) for x in (factors, strengths))
-        return Picture(*_regress(basis, frames, weights, *prior, given), coverage)
+        patterns, sizes = (grid.interpolate(x, cells, size) for x in (factors, strengths))
+        return Picture(*_regress(basis, frames, weights, patterns, sizes, given), coverage)
 
     return by_tiles(solve_tile, shape, size, images)
 
