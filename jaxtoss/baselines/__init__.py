@@ -1,4 +1,4 @@
-"""The methods that the paper compares with, and the plain ones that it leaves out.
+"""The methods that the paper compares with, and plain and later ones that it leaves out.
 
 >>> CUBE_METHODS["lrtv"].Weights().rank
 8.0
@@ -44,9 +44,10 @@ class _Registry(Mapping[str, Method]):
 
 
 _WITH_TV = ("lrtv", "tlr-sstv", "tctv", "ssctv-rpca")
+_LATER = ("lrtdtv", "e3dtv", "ctv-rpca", "rctv")
 
 CUBE_METHODS: Mapping[str, Method] = _Registry(
-    ("pca", "mnf", "snn", "tnn", *_WITH_TV), ("solve", "Weights")
+    ("pca", "mnf", "snn", "tnn", *_WITH_TV, *_LATER), ("solve", "Weights")
 )
 VIDEO_METHODS: Mapping[str, Method] = _Registry(
     ("mean", "median", "labgen-p", "dmd", "q-dmd", "etrpca", "p-trpca", *_WITH_TV),

@@ -6,13 +6,11 @@ This is exact DMD, on each channel apart. It needs a general eigendecomposition.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm, singular
 from jaxtoss._numerics.arrays import as_float, matmul
 from jaxtoss._numerics.platforms import each
-from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.results import Background
+from jaxtoss.baselines import solvers
 
 
 class Weights(admm.NonNegative):
@@ -63,13 +61,5 @@ def _estimate(video: Array, weights: Weights) -> Array:
     return each(channel, jnp.arange(video.shape[3])).T.reshape(video.shape[1:])
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in its own units."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))
+solve = solvers.in_one_step(_estimate, Weights, fewest_frames=2)
+"""The background of a (frames, height, width[, channels]) video, in its own units."""

@@ -10,10 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss.baselines.on_video import ColourByPixel, Reduction
+from jaxtoss.baselines import solvers
+from jaxtoss.baselines.on_video import ColourByPixel
 from jaxtoss.baselines.tnn import TNN
 from jaxtoss.prox import check_exponent
-from jaxtoss.results import Background, Restoration
+from jaxtoss.results import Restoration
 
 _FIXED_POINT_STEPS = 4
 
@@ -60,17 +61,8 @@ class ETRPCA(TNN):
         return generalised_soft(values, tau * by_value, weights.exponent)
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(ColourByPixel.of(ETRPCA, video, weights, options, reduction))
+solve = solvers.for_videos(ETRPCA, Weights, ColourByPixel, "solve")
+"""The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""
 
 
 def solve_cube(

@@ -6,14 +6,12 @@ window. Each pixel keeps the S frames with the least motion.
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import float_type, matmul
 from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median, order_statistic
-from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.results import Background
+from jaxtoss.baselines import solvers
 
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -73,13 +71,5 @@ def _least(motion: Array, keep: Array) -> Array:
     return lax.platform_dependent(cpu=by_frames, default=at_once)
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in its own units."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))
+solve = solvers.in_one_step(_estimate, Weights, fewest_frames=2)
+"""The background of a (frames, height, width[, channels]) video, in its own units."""

@@ -7,10 +7,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences
-from jaxtoss.baselines.on_video import PerChannel, Reduction
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
@@ -19,7 +18,6 @@ from jaxtoss.baselines.robust import (
     shrink_unfolding,
 )
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Background, Restoration
 
 _SPACE = (0, 1)
 
@@ -74,25 +72,7 @@ class LRTV(RobustPCA):
         return State(low_rank, sparse, state.multiplier + mu * gap, splits), residual
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(LRTV.of(cube, admm.weights_or_default(weights, Weights), options))
-
-
-def solve_video(
-    video: ArrayLike,
-    weights: VideoWeights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = admm.weights_or_default(weights, VideoWeights)
-    return driver(PerChannel.of(LRTV, video, weights, options, reduction))
+solve = solvers.for_cubes(LRTV.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""
+solve_video = solvers.for_videos(LRTV, VideoWeights)
+"""The background of a (frames, height, width[, channels]) video, each channel as a cube."""

@@ -1,13 +1,15 @@
-"""The temporal mean: the dominant part of the plain rank-one split."""
+"""The temporal mean: the dominant part of the plain rank-one split.
+
+>>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
+4.0
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import float_type
-from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.results import Background
+from jaxtoss.baselines import solvers
 
 
 class Weights(admm.NonNegative):
@@ -26,17 +28,5 @@ def _estimate(video: Array, weights: Weights) -> Array:
     return total / len(video)
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in its own units.
-
-    >>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
-    4.0
-    """
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(OneStep.of(_estimate, video, weights, options))
+solve = solvers.in_one_step(_estimate, Weights)
+"""The background of a (frames, height, width[, channels]) video, in its own units."""

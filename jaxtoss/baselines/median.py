@@ -1,12 +1,15 @@
-"""The temporal median: right wherever the background shows more than half of the time."""
+"""The temporal median: right wherever the background shows more than half of the time.
+
+>>> import jax.numpy as jnp
+>>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
+2.0
+"""
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.selection import median
-from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.results import Background
+from jaxtoss.baselines import solvers
 
 
 class Weights(admm.NonNegative):
@@ -17,18 +20,5 @@ def _estimate(video: Array, weights: Weights) -> Array:
     return median(video, axis=0)
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in its own units.
-
-    >>> import jax.numpy as jnp
-    >>> solve(jnp.array([1, 2, 9], jnp.uint8).reshape(3, 1, 1)).background.item()
-    2.0
-    """
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(OneStep.of(_estimate, video, weights, options))
+solve = solvers.in_one_step(_estimate, Weights)
+"""The background of a (frames, height, width[, channels]) video, in its own units."""

@@ -1,15 +1,20 @@
 """Minimum noise fraction (Green, Berman, Switzer and Craig 1988): PCA of the whitened cube.
 
 The noise is the difference between each pixel and its lower right neighbour, over √2.
+
+>>> cube = jnp.arange(12.0).reshape(3, 4, 1) ** 2 * jnp.array([1.0, 2.0, 3.0])
+>>> bool(jnp.allclose(solve(cube, Weights(rank=1)).clean, cube, atol=0.01))
+True
 """
+
+import functools
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.projection import Projection, covariance
-from jaxtoss.results import Restoration
 
 
 class Weights(admm.NonNegative):
@@ -26,18 +31,5 @@ def _whiten(cube: Array) -> tuple[Array, Array]:
     return vectors / roots, (vectors * roots).T
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """A (height, width, bands) cube, in any units, with only its least noisy components.
-
-    >>> cube = jnp.arange(12.0).reshape(3, 4, 1) ** 2 * jnp.array([1.0, 2.0, 3.0])
-    >>> bool(jnp.allclose(solve(cube, Weights(rank=1)).clean, cube, atol=0.01))
-    True
-    """
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(Projection.of(_whiten, cube, weights.rank, options))
+solve = solvers.for_cubes(functools.partial(Projection.of, _whiten), Weights)
+"""A (height, width, bands) cube, in any units, with only its least noisy components."""

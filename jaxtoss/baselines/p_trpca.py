@@ -5,14 +5,13 @@ is not readable. The steps are those of ETRPCA, which they credit.
 """
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.etrpca import generalised_soft
-from jaxtoss.baselines.on_video import ColourByPixel, Reduction
+from jaxtoss.baselines.on_video import ColourByPixel
 from jaxtoss.baselines.tnn import TNN
 from jaxtoss.prox import check_exponent
-from jaxtoss.results import Background
 
 
 class Weights(admm.NonNegative):
@@ -37,14 +36,5 @@ class PTRPCA(TNN):
         return generalised_soft(values, tau, self.weights.sparse_exponent)
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(ColourByPixel.of(PTRPCA, video, weights, options, reduction))
+solve = solvers.for_videos(PTRPCA, Weights, ColourByPixel, "solve")
+"""The background of a (frames, height, width[, channels]) video, in uint8 or in [0, 1]."""

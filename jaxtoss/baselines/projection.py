@@ -6,6 +6,7 @@ V holds the leading `rank` eigenvectors of the covariance of Y W, and W whitens 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,14 +37,14 @@ class Projection(admm.Problem[Array, Restoration]):
 
     @classmethod
     def of(
-        cls, whiten: Whiten, cube: ArrayLike, rank: admm.Scalar, options: admm.Options | None
+        cls, whiten: Whiten, cube: ArrayLike, weights: Any, options: admm.Options | None
     ) -> "Projection":
         """The problem for a cube, which is checked."""
         data, masked = check_cube(cube)
         if masked is not None:
             raise ValueError("this method takes no masked entries")
         options = admm.with_defaults(options, admm.Options(max_steps=1, tolerance=0.0))
-        return cls(options, data.astype(float_type(data)), rank, whiten)
+        return cls(options, data.astype(float_type(data)), weights.rank, whiten)
 
     def init(self) -> Array:
         return self.cube

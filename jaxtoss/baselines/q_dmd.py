@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import as_float, einsum
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.dmd import compress, still_mixture
-from jaxtoss.baselines.one_step import OneStep
-from jaxtoss.results import Background
 
 
 class Weights(admm.NonNegative):
@@ -43,15 +42,10 @@ def _estimate(video: Array, weights: Weights) -> Array:
     return jnp.stack([top.imag, -bottom.real, bottom.imag], axis=-1).reshape(video.shape[1:])
 
 
-def solve(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width, 3) colour video, in its own units."""
+def _check_colour(video: ArrayLike) -> None:
     if np.shape(video)[3:] != (3,):
         raise ValueError(f"Q-DMD needs colour, (frames, height, width, 3), got {np.shape(video)}")
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(OneStep.of(_estimate, video, weights, options, fewest_frames=2))
+
+
+solve = solvers.in_one_step(_estimate, Weights, _check_colour, fewest_frames=2)
+"""The background of a (frames, height, width, 3) colour video, in its own units."""

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +13,7 @@ from jaxtoss import admm, prox, singular, tsvd
 from jaxtoss._numerics.arrays import check_cube, extremes, float_type, matmul, peek
 from jaxtoss._numerics.platforms import each, in_any_member
 from jaxtoss._numerics.sharding import varying_like
+from jaxtoss.baselines import factors
 from jaxtoss.results import Restoration
 
 STANDARD_SCHEDULE = admm.Options(
@@ -64,6 +66,16 @@ class RobustPCA(admm.Problem[State, Restoration]):
     def finish(self, state: State, end: admm.Solution) -> Restoration:
         clean, removed = state.low_rank, self.data - state.low_rank
         return Restoration(clean=clean, removed=removed, sparse=state.sparse, **end.diagnostics)
+
+    def penalty_at(self, index: Array, start: ArrayLike) -> Array:
+        """The penalty of a schedule that starts `start` times as high, under the same cap."""
+        first = start * self.options.penalty
+        return eqx.tree_at(lambda options: options.penalty, self.options, first).penalty_at(index)
+
+    def dual_unit(self, sparse_weight: ArrayLike) -> Array:
+        """1 / max(σ₁, ‖Y‖∞/λ), which scales Y to a feasible multiplier of robust PCA."""
+        size = jnp.maximum(factors.spectral_norm(self.data), largest(self.data) / sparse_weight)
+        return factors.reciprocal(size)
 
     @property
     def matrix_scale(self) -> float:

@@ -5,9 +5,9 @@ L₍ₖ₎ is the mode-k unfolding. This follows the solver in Canyi Lu's LibADM
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
@@ -16,7 +16,6 @@ from jaxtoss.baselines.robust import (
     soft,
 )
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Restoration
 
 
 class Weights(admm.NonNegative):
@@ -48,12 +47,5 @@ class SNN(RobustPCA):
         return State(copies[0], sparse, multipliers, tuple(copies[1:])), residual
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(SNN.of(cube, admm.weights_or_default(weights, Weights), options))
+solve = solvers.for_cubes(SNN.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""

@@ -7,10 +7,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxtoss import admm, differences, singular
-from jaxtoss.baselines.on_video import PerChannel, Reduction
+from jaxtoss import admm, differences
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
@@ -20,7 +19,6 @@ from jaxtoss.baselines.robust import (
     soft,
 )
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Background, Restoration
 
 _SPACE = (0, 1)
 
@@ -39,10 +37,7 @@ class SSCTV(RobustPCA):
     )
 
     def init(self) -> State:
-        y = self.data
-        spectral_norm = singular.left_singular(y.reshape(-1, y.shape[2]).T, gram=True)[1][0]
-        size = jnp.maximum(spectral_norm, largest(y) / (self.weights.sparse * self.matrix_scale))
-        unit = 1 / jnp.where((size > 0) & jnp.isfinite(size), size, 1)
+        y, unit = self.data, self.dual_unit(self.weights.sparse * self.matrix_scale)
         pair = jnp.stack([unit * y] * len(_SPACE))
         return State(y, jnp.zeros_like(y), unit * y, (unit, jnp.zeros_like(pair), pair, pair))
 
@@ -69,25 +64,7 @@ class SSCTV(RobustPCA):
         return State(low_rank, sparse, state.multiplier + mu * gap, splits), residual
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(SSCTV.of(cube, admm.weights_or_default(weights, Weights), options))
-
-
-def solve_video(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(PerChannel.of(SSCTV, video, weights, options, reduction))
+solve = solvers.for_cubes(SSCTV.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""
+solve_video = solvers.for_videos(SSCTV, Weights)
+"""The background of a (frames, height, width[, channels]) video, each channel as a cube."""

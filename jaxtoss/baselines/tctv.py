@@ -7,11 +7,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences
 from jaxtoss._numerics.platforms import each
-from jaxtoss.baselines.on_video import PerChannel, Reduction
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
@@ -21,7 +20,6 @@ from jaxtoss.baselines.robust import (
 )
 from jaxtoss.models import Data, Gradient, Model, Penalty
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Background, Restoration
 
 _AXES = (0, 1, 2)
 
@@ -60,25 +58,7 @@ def _prox_tnn(edges: Array, tau: Array) -> Array:
     return each(lambda edge: shrink_slices(edge, soft(tau)), edges)
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TCTV.of(cube, admm.weights_or_default(weights, Weights), options))
-
-
-def solve_video(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(PerChannel.of(TCTV, video, weights, options, reduction))
+solve = solvers.for_cubes(TCTV.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""
+solve_video = solvers.for_videos(TCTV, Weights)
+"""The background of a (frames, height, width[, channels]) video, each channel as a cube."""

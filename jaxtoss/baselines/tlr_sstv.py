@@ -8,10 +8,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences
-from jaxtoss.baselines.on_video import PerChannel, Reduction
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import (
     RobustPCA,
     State,
@@ -20,7 +19,6 @@ from jaxtoss.baselines.robust import (
     soft,
 )
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Background, Restoration
 
 _AXES = (0, 1, 2)
 _MULTIPLIER_STEP = 1.618
@@ -66,25 +64,7 @@ class TLRSSTV(RobustPCA):
         return State(low_rank, sparse, state.multiplier + rate * gap, splits), residual
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TLRSSTV.of(cube, admm.weights_or_default(weights, Weights), options))
-
-
-def solve_video(
-    video: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    reduction: Reduction = "median",
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Background:
-    """The background of a (frames, height, width[, channels]) video, each channel as a cube."""
-    weights = admm.weights_or_default(weights, Weights)
-    return driver(PerChannel.of(TLRSSTV, video, weights, options, reduction))
+solve = solvers.for_cubes(TLRSSTV.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""
+solve_video = solvers.for_videos(TLRSSTV, Weights)
+"""The background of a (frames, height, width[, channels]) video, each channel as a cube."""

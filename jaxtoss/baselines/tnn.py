@@ -1,12 +1,11 @@
 """TNN (Lu et al. 2019): min ‖L‖_TNN + λ‖S‖₁ with Y = L + S. It follows the authors' code."""
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxtoss import admm
+from jaxtoss.baselines import solvers
 from jaxtoss.baselines.robust import RobustPCA, State, largest, shrink_slices
 from jaxtoss.prox import prox_l1
-from jaxtoss.results import Restoration
 
 
 class Weights(admm.NonNegative):
@@ -36,12 +35,5 @@ class TNN(RobustPCA):
         return State(low_rank, sparse, state.multiplier + mu * gap), residual
 
 
-def solve(
-    cube: ArrayLike,
-    weights: Weights | None = None,
-    *,
-    options: admm.Options | None = None,
-    driver: admm.Driver = admm.solve,
-) -> Restoration:
-    """Restore a (height, width, bands) cube in [0, 1]."""
-    return driver(TNN.of(cube, admm.weights_or_default(weights, Weights), options))
+solve = solvers.for_cubes(TNN.of, Weights)
+"""Restore a (height, width, bands) cube in [0, 1]."""
