@@ -98,3 +98,41 @@ def test_resampling_spreads_the_noise_to_neighbours(kind, expected):
 def test_an_unknown_sensor_is_named():
     with pytest.raises(ValueError, match=r"shot.*got 'film'"):
         noise.sensor(KEY, GREY, "film")
+
+
+def test_the_unclipped_cases_have_their_levels_and_their_bands():
+    clean = np.full((200, 60, 56), 0.5, np.float32)
+    drawn = {case: noise.unclipped(jax.random.key(0), clean, case) for case in noise.UNCLIPPED}
+    drawn = {case: np.asarray(cube) for case, cube in drawn.items()}
+    base = drawn["non-iid"]
+    assert drawn["iid"].std() == pytest.approx(0.1, rel=0.01)
+    assert 0.039 < base.std(axis=(0, 1)).min() < 0.06 < 0.18 < base.std(axis=(0, 1)).max() < 0.203
+    assert base.min() < 0 < 1 < base.max()
+
+    offsets = drawn["stripes"] - base
+    stripes = np.count_nonzero(offsets[0], axis=0)
+    assert np.ptp(offsets, axis=0).max() < 1e-6 < 0.24 < np.abs(offsets).max() <= 0.25
+    assert np.flatnonzero(stripes).tolist() == list(range(40, 47))
+    assert 20 <= stripes[40:47].min() < stripes.max() <= 40
+
+    dead = (drawn["dead-lines"] == 0).all(axis=0)
+    assert np.flatnonzero(dead.any(axis=0)).tolist() == list(range(22, 32))
+    assert 3 <= dead.sum(axis=0)[22:32].min() <= 12 < dead.sum(axis=0).max() <= 24
+
+    hit = drawn["impulses"] != base
+    assert set(drawn["impulses"][hit]) == {0, 1}
+    assert hit.mean(axis=(0, 1)).min() < 0.02 < 0.18 < hit.mean(axis=(0, 1)).max() < 0.21
+    mixed = np.where(dead, 0, drawn["impulses"]) + offsets
+    np.testing.assert_allclose(drawn["mixture"], mixed, atol=1e-6)
+    with pytest.raises(ValueError, match="one of iid, non-iid"):
+        noise.unclipped(jax.random.key(0), clean, 2)
+
+
+@pytest.mark.parametrize("order", ["impulses-first", "gaussian-first"])
+@pytest.mark.parametrize("case", [*noise.CASES, noise.Case(0, 0.3)])
+def test_debias_takes_the_mean_of_many_draws_back_to_the_truth(case, order):
+    levels = np.linspace(0, 1, 6, dtype=np.float32)
+    noisy = noise.corrupt(jax.random.key(0), np.tile(levels, (300, 300, 1)), case, order=order)
+    mean = np.asarray(noisy, float).mean(axis=(0, 1))
+    assert np.abs(mean - levels).max() > 0.07
+    np.testing.assert_allclose(noise.debias(mean, case), levels, atol=0.006)

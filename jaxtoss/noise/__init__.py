@@ -1,6 +1,7 @@
 """Simulated noise for (height, width, bands) cubes with values in [0, 1].
 
-`corrupt` gives the paper's four cases, and `sensor` the kinds that real sensors make.
+`corrupt` gives the paper's four cases, `unclipped` the six of later papers, and `sensor` the kinds
+that real sensors make.
 """
 
 from jaxtoss.noise.additive import (
@@ -14,6 +15,8 @@ from jaxtoss.noise.additive import (
     impulses,
     stripes,
 )
+from jaxtoss.noise.clipping import debias
+from jaxtoss.noise.mixtures import UNCLIPPED, unclipped
 from jaxtoss.noise.sensors import (
     SENSORS,
     Simulated,
@@ -29,12 +32,14 @@ from jaxtoss.noise.sensors import (
 __all__ = [
     "CASES",
     "SENSORS",
+    "UNCLIPPED",
     "Case",
     "Order",
     "Simulated",
     "bandwise_gaussian",
     "corrupt",
     "dead_lines",
+    "debias",
     "detector_gains",
     "dust",
     "gaussian",
@@ -45,4 +50,5 @@ __all__ = [
     "speckle",
     "spikes",
     "stripes",
+    "unclipped",
 ]

@@ -23,6 +23,16 @@ CASES = {1: Case(0.1), 2: Case(0.2), 3: Case(0.01, 0.1), 4: Case(0.1, 0.1)}
 """The paper's four noise cases."""
 
 
+def paper_case(case: int | Case) -> Case:
+    """The case of this number, or the one given, checked."""
+    if not isinstance(case, Case):
+        if case not in CASES:
+            raise ValueError(f"the noise case must be 1, 2, 3, 4 or a Case, got {case!r}")
+        case = CASES[case]
+    check_range("variance", case.variance)
+    return case
+
+
 def corrupt(
     key: Array,
     cube: ArrayLike,
@@ -40,13 +50,9 @@ def corrupt(
     >>> float(noisy.min()), float(noisy.max())
     (0.0, 1.0)
     """
-    if not isinstance(case, Case):
-        if case not in CASES:
-            raise ValueError(f"the noise case must be 1, 2, 3, 4 or a Case, got {case!r}")
-        case = CASES[case]
+    case = paper_case(case)
     if order not in get_args(Order):
         raise ValueError(f"order must be one of {get_args(Order)}, got {order!r}")
-    check_range("variance", case.variance)
     gaussian_key, impulse_key = jax.random.split(key)
     sigma = case.variance**0.5
     if order == "impulses-first":
