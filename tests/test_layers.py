@@ -19,7 +19,13 @@ PURE = [
     {"baselines"},
     {"sweeping", "tuning"},
 ]
-HOST = [{"io", "_extras"}, {"tiling", "plot", "_drawing"}, {"cli", "xarray"}, {"__main__"}]
+HOST = [
+    {"io", "_extras"},
+    {"tiling", "plot", "_drawing"},
+    {"plans"},
+    {"cli", "xarray"},
+    {"__main__"},
+]
 LEVEL = {name: level for level, names in enumerate(PURE + HOST) for name in names}
 LEVEL["_host"] = -1
 # Importing anything else in a pure layer makes the file an exception, which the code map lists.

@@ -9,7 +9,6 @@ from experiments.paper import (
     ablations,
     arguments,
     figures,
-    formats,
     methods,
     search,
     tables,
@@ -18,9 +17,10 @@ from experiments.paper import (
 )
 from experiments.paper.runs import FORMAT, Run, Store, versions
 from jaxtoss import io, plot
+from jaxtoss.plans import formats
 
 _RECORDED = (
-    *("seed", "order", "unclipped", "crop", "bands"),
+    *("seed", "order", "unclipped", "debias", "crop", "bands"),
     *("size", "frames", "consecutive", "effort", "tolerance"),
 )
 _SCORED_CASE = 3  # The noise case of the paper's figure with scores.
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Do each part that the arguments name."""
     args = arguments.parse(argv)
     args.out.mkdir(parents=True, exist_ok=True)
-    store = Store(args.out / "runs", args.tolerance, tuple(args.redo))
+    store = Store(args.out / "runs", args.tolerance, tuple(args.redo), args.debias)
     parts = {"cubes": _cubes, "videos": _videos, "splits": _splits, "timing": _timing}
     for part in args.parts:
         parts[part](args, store)

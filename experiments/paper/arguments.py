@@ -17,6 +17,7 @@ _CLIPS = (
     ("511", "Blurred", "boulevardJam", "boulevard", "badminton", "busStation"),
     ("badminton", "busStation", "HighwayI", "HallAndMonitor", "CaVignal", "Board"),
 )
+_METHODS = sorted({*methods.CUBE_KNOBS, *methods.VIDEO_KNOBS})
 _FULL = {"crop": methods.PAPER_SIDE, "size": None, "frames": 200, "consecutive": True}
 _QUICK = {
     "data": None,
@@ -36,6 +37,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
     args.parts = args.parts or list(PARTS if args.quick else PARTS[:-1])
+    if args.debias and args.unclipped:
+        parser.error("--debias undoes the effect of clipping, so it does not go with --unclipped")
+    usual = [name for name in _METHODS if args.debias or name not in methods.LATER]
+    args.methods = args.methods or usual
     if args.data is None and not args.quick:
         parser.error("give --data DIR, or set JAXTOSS_DATA, or try --quick")
     if min(args.crop, args.bands, args.frames, *(args.size or ())) < 2:
@@ -67,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="python -m experiments.paper",
         description="The paper's tables and figures. Run it again to resume.",
     )
-    add, names = parser.add_argument, sorted({*methods.CUBE_KNOBS, *methods.VIDEO_KNOBS})
+    add, names = parser.add_argument, _METHODS
     add(
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all but timing"
     )
@@ -77,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--full", action="store_true", help="as the paper: 200 x 200 x 80; 200 consecutive frames")
     add("--scenes", nargs="+", metavar="NAME", help="the cubes")
     add("--clips", nargs="+", metavar="NAME", help="the videos")
-    add("--methods", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names))
+    add("--methods", nargs="+", choices=names, metavar="NAME", help=", ".join(names))
     add(
         "--redo",
         nargs="+",
@@ -89,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--cases", nargs="+", type=int, choices=noise.CASES, default=list(noise.CASES))
     add("--order", choices=get_args(noise.Order), default="impulses-first", help="of the noise")
     add("--unclipped", action="store_true", help="do not clip the noisy cube to [0, 1]")
+    add("--debias", action="store_true", help="undo the bias that clipping leaves in each result")
     add("--seed", type=int, default=0, help="of the noise")
     add("--crop", type=int, default=48, help="the side of a cube's central crop (%(default)s)")
     add("--bands", type=int, default=80, help="at most this many, evenly spaced (%(default)s)")

@@ -13,7 +13,7 @@ import jaxtoss
 from experiments.paper import methods
 from experiments.paper.runs import Store, picture, pictured_bands
 from experiments.paper.search import Outcome
-from experiments.paper.tables import METRICS
+from jaxtoss.plans.formats import METRICS
 
 # A residual is shown out to this percentile of its size, so that a few outliers do not dim it.
 _RESIDUAL_PERCENTILE = 99.5

@@ -30,6 +30,10 @@ LABELS = {
     "tlr-sstv": "TLR-SSTV",
     "tctv": "TCTV",
     "ssctv-rpca": "SSCTV-RPCA",
+    "lrtdtv": "LRTDTV",
+    "e3dtv": "E-3DTV",
+    "ctv-rpca": "CTV-RPCA",
+    "rctv": "RCTV",
     "paper-weights": "TOSS, paper's weights",
     "paper": "TOSS",
     "paper-orthogonal": "TOSS, orthogonal",
@@ -55,16 +59,21 @@ class Knob(NamedTuple):
 # The powers keep each term's pull on one entry in the same ratio to the low-rank term's.
 _LOW_RANK, _RESIDUAL_TV, _SPARSE = Knob("low_rank", 2, 1), Knob("residual_tv", 3), Knob("sparse", 2)
 _PAPER_KNOBS = (_LOW_RANK, Knob("dominant_tv", 3), _RESIDUAL_TV, _SPARSE)
+_RANK = Knob("rank", 1.5, start=3, whole=True)
 CUBE_KNOBS = {
     "input": (),
-    "pca": (Knob("rank", 1.5, start=3, whole=True),),
-    "mnf": (Knob("rank", 1.5, start=3, whole=True),),
+    "pca": (_RANK,),
+    "mnf": (_RANK,),
     "snn": (Knob("spectral", 1.15), Knob("spatial", 2, 0.5)),
     "tnn": (Knob("sparse", 1.3),),
-    "lrtv": (Knob("sparse", 2), Knob("tv", 2, -1), Knob("rank", 1.5, start=3, whole=True)),
+    "lrtv": (Knob("sparse", 2), Knob("tv", 2, -1), _RANK),
     "tlr-sstv": (Knob("sparse", 1.5), Knob("tv", 2, -0.5), Knob("gaussian", 3, -0.5, start=0.3)),
     "tctv": (Knob("sparse", 1.3),),
     "ssctv-rpca": (Knob("sparse", 2),),
+    "lrtdtv": (Knob("tv", 2, start=0.5), Knob("spectral", 2), Knob("gaussian", 3, start=50), _RANK),
+    "e3dtv": (Knob("tv", 2, -1, start=0.002), _RANK),
+    "ctv-rpca": (Knob("sparse", 1.5, start=2), Knob("spectral", 2)),
+    "rctv": (Knob("tv", 2, start=0.5), Knob("gaussian", 3, start=8), _RANK),
     "paper-weights": (),
     "paper": _PAPER_KNOBS,
     "paper-orthogonal": _PAPER_KNOBS,
@@ -90,6 +99,8 @@ VIDEO_KNOBS = {
     "paper-no-tv": (Knob("sparse", 3),),
     "auto": (),
 }
+LATER = ("lrtdtv", "e3dtv", "ctv-rpca", "rctv")
+"""Not in the paper. They are made for unclipped noise, so by default they need --debias."""
 # These spend their last third of steps on digits that no score shows.
 STOPPED_EARLY = ("snn", "tnn", "tctv")
 

@@ -5,37 +5,15 @@ import statistics
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-from experiments.paper.formats import Cell, Number, Table
 from experiments.paper.methods import LABELS
 from experiments.paper.search import Outcome
 from jaxtoss.metrics import LOWER_IS_BETTER
+from jaxtoss.plans.formats import METRICS, Cell, Number, Table
 
 PUBLISHED = tomllib.loads(Path(__file__).with_name("published.toml").read_text(encoding="utf-8"))
 
 
-class Metric(NamedTuple):
-    """How a score is headed and rounded."""
-
-    label: str
-    decimals: int
-
-    def text(self, value: float) -> str:
-        """The value as tables and figures show it."""
-        return f"{value:.{self.decimals}f}"
-
-
-METRICS = {
-    "mpsnr": Metric("MPSNR", 2),
-    "mssim": Metric("MSSIM", 3),
-    "fsim": Metric("FSIM", 3),
-    "ergas": Metric("ERGAS", 1),
-    "age": Metric("AGE", 2),
-    "ms_ssim": Metric("MS-SSIM", 4),
-    "psnr": Metric("PSNR", 2),
-    "cqm": Metric("CQM", 2),
-}
 _WITH_TV = {"lrtv", "tlr-sstv", "tctv", "ssctv-rpca"}
 _TOSS = {"paper-weights", "paper", "auto"}
 _QUOTED = "Figures marked quoted are the paper's, on its own data."

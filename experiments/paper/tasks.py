@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-import hashlib
 import math
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from PIL import Image, ImageOps
 
 from experiments import datasets
 from jaxtoss import noise
+from jaxtoss.plans import inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,25 +42,21 @@ class Task:
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """All that tells this input from another, for the record of a run."""
-        digest = hashlib.sha256(self.data.tobytes() + self.truth.tobytes()).hexdigest()[:16]
-        shape = list(self.data.shape)
-        return {"scene": self.scene, "case": self.case, "shape": shape, "digest": digest}
+        return inputs.identity(self.scene, self.case, self.data, self.truth)
 
 
 def cube_task(
     scene: str, clean: np.ndarray, case: int, seed: int, order: noise.Order, clip: bool
 ) -> Task:
     """`clean` under one of the paper's noise cases."""
-    key = jax.random.fold_in(jax.random.key(seed), case)
-    noisy = np.asarray(noise.corrupt(key, clean, case, order=order, clip=clip))
+    noisy = inputs.paper_noise(clean, case, seed, order, clip)
     return Task(scene, case, noisy, clean, {"seed": seed, "order": order, "clip": clip})
 
 
 def cropped_cube(data: Path | None, scene: str, side: int, bands: int) -> np.ndarray:
     """The centre of a reference cube, at most `side` wide, with its bands thinned evenly."""
     cube = _made_up_cube() if data is None else datasets.load_cube(data, scene)
-    rows, columns = (_middle(size, side) for size in cube.shape[:2])
-    return cube[rows, columns][..., _evenly(cube.shape[2], bands)]
+    return inputs.centre(cube, side)[..., inputs.evenly(cube.shape[2], bands)]
 
 
 def video_task(
@@ -78,21 +72,10 @@ def video_task(
     """
     video, truth = _made_up_clip() if data is None else datasets.load_clip(data, scene)
     source = list(video.shape)
-    video = video[(_middle if consecutive else _evenly)(len(video), frames)]
+    video = video[(inputs.middle if consecutive else inputs.evenly)(len(video), frames)]
     if size is not None:
-        pictures = (Image.fromarray(image) for image in (truth, *video))
-        small = np.array([ImageOps.fit(image, size, Image.Resampling.BOX) for image in pictures])
-        truth, video = small[0], small[1:]
+        video, truth = inputs.shrunk(video, truth, height=size[1], width=size[0])
     return Task(scene, None, video, truth, {"source_shape": source})
-
-
-def _middle(available: int, wanted: int) -> slice:
-    first = max(0, (available - wanted) // 2)
-    return slice(first, first + wanted)
-
-
-def _evenly(available: int, wanted: int) -> np.ndarray:
-    return np.linspace(0, available - 1, min(available, wanted)).round().astype(int)
 
 
 def _made_up_cube() -> np.ndarray:

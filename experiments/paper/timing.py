@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from experiments.bench.harness import Timing, seconds, timed
 from experiments.paper import methods, search
-from experiments.paper.formats import Cell, Number, Table
 from experiments.paper.runs import Run, Store
 from experiments.paper.tables import PUBLISHED
 from experiments.paper.tasks import Task
+from jaxtoss.plans.formats import Cell, Number, Table
 
 _STOP_AT_ONCE = 1e30
 

@@ -1,1 +1,1 @@
-"""Scenes × noise cases × weights, or clips × weights: `python -m experiments.sweep --help`."""
+"""Plans for `jaxtoss sweep`."""

@@ -17,6 +17,7 @@ from jaxtoss.cli.flags.common import (
     add_running,
 )
 from jaxtoss.cli.flags.restore import add_restore
+from jaxtoss.cli.flags.sweep import add_sweep
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +51,7 @@ def build() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxtoss {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (add_restore, add_background, _split, _score, _demo):
+    for add in (add_restore, add_background, _split, _score, add_sweep, _demo):
         add(commands)
     return parser
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +56,25 @@ class Signature:
         self._second = positional[1] if len(positional) > 1 else None
         self.weights_class = self._second and _class_of(solver, self._second)
 
+    @property
+    def names(self) -> list[str]:
+        """The names that the solver declares: of its weights, its keywords and its options."""
+        fields = field_names(self.weights_class)
+        named = [p.name for p in self.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        options = _OPTION_NAMES if "options" in self.parameters else ()
+        return [*fields, *named[2 if self.weights_class else 1 :], *options]
+
+    def takes_any_weight(self, names: Collection[str]) -> bool:
+        """Whether its second argument holds whatever it does not declare of these `names`."""
+        second = self._second
+        if second is None or self.weights_class is not None:
+            return False
+        return second.name not in names and not isinstance(second.default, int | float)
+
+    @property
+    def takes_any_keyword(self) -> bool:
+        return any(p.kind is p.VAR_KEYWORD for p in self.parameters.values())
+
     def arguments(self, values: Mapping[str, Any]) -> Arguments:
         """The call that sets each name to its value."""
         fields = field_names(self.weights_class)
@@ -67,13 +86,13 @@ class Signature:
                 keywords[name] = value
             elif name in _OPTION_NAMES and "options" in self.parameters:
                 options[name] = value
-            elif self._second is not None and self.weights_class is None:
+            elif self.takes_any_weight(values):
                 weights[name] = value
-            elif any(p.kind is p.VAR_KEYWORD for p in self.parameters.values()):
+            elif self.takes_any_keyword:
                 keywords[name] = value
             else:
-                known = [*fields, *list(self.parameters)[2 if fields else 1 :]]
-                raise ValueError(f"the solver has no {name!r}; it has {', '.join(known) or 'none'}")
+                known = ", ".join(self.names) or "none"
+                raise ValueError(f"the solver has no {name!r}; it has {known}")
         if options:
             bound = self.parameters["options"].default
             bound = bound if isinstance(bound, admm.Options) else admm.Options()
@@ -115,4 +134,5 @@ def _class_of(solver: Callable[..., Any], parameter: inspect.Parameter) -> type 
         except (NameError, TypeError):
             annotation = None
     candidates = (annotation, *typing.get_args(annotation), type(parameter.default))
-    return next((c for c in candidates if isinstance(c, type) and field_names(c)), None)
+    classes = (c for c in candidates if isinstance(c, type))
+    return next((c for c in classes if dataclasses.is_dataclass(c) or field_names(c)), None)

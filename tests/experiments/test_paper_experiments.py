@@ -13,7 +13,6 @@ from experiments.paper import (
     ablations,
     arguments,
     figures,
-    formats,
     methods,
     runs,
     search,
@@ -23,6 +22,7 @@ from experiments.paper import (
 )
 from experiments.paper.__main__ import _carried, main
 from jaxtoss import admm, baselines, hsi, metrics
+from jaxtoss.plans import formats
 
 CUBE = tasks.Task("cube", 1, np.zeros((200, 200, 1)), np.zeros((200, 200, 1)), {})
 CLIP = tasks.Task("clip", None, np.zeros((2, 4, 4, 3)), np.zeros((4, 4, 3)), {})

@@ -18,6 +18,33 @@ _LATEX_WORDS = {
 }
 
 
+class Metric(NamedTuple):
+    """How a score is headed and rounded."""
+
+    label: str
+    decimals: int
+
+    def text(self, value: float) -> str:
+        """The value as tables and figures show it."""
+        return f"{value:.{self.decimals}f}"
+
+
+METRICS = {
+    "mpsnr": Metric("MPSNR", 2),
+    "mssim": Metric("MSSIM", 3),
+    "fsim": Metric("FSIM", 3),
+    "ergas": Metric("ERGAS", 1),
+    "ergas_textbook": Metric("ERGAS (Wald)", 2),
+    "sam": Metric("SAM", 2),
+    "age": Metric("AGE", 2),
+    "peps": Metric("pEPs", 4),
+    "pceps": Metric("pCEPs", 4),
+    "ms_ssim": Metric("MS-SSIM", 4),
+    "psnr": Metric("PSNR", 2),
+    "cqm": Metric("CQM", 2),
+}
+
+
 class Number(NamedTuple):
     """A formatted figure, in bold if it is the best of its group."""
 
@@ -83,7 +110,8 @@ def to_latex(table: Table) -> str:
 
     def show(cell: Cell) -> str:
         if isinstance(cell, Number):
-            return f"\\textbf{{{cell.text}}}" if cell.best else cell.text
+            text = cell.text.replace("±", r"$\pm$")
+            return f"\\textbf{{{text}}}" if cell.best else text
         return re.sub(r"[\\~^<>|&%$#_{}\[*]", escape, " ".join(cell.split()))
 
     alignment = "".join("r" if numeric else "l" for numeric in table.numeric)
