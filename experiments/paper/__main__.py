@@ -21,7 +21,7 @@ from jaxtoss.plans import formats
 
 _RECORDED = (
     *("seed", "order", "unclipped", "debias", "crop", "bands"),
-    *("size", "frames", "consecutive", "effort", "tolerance"),
+    *("size", "frames", "consecutive", "effort", "walk", "tolerance"),
 )
 _SCORED_CASE = 3  # The noise case of the paper's figure with scores.
 
@@ -91,7 +91,7 @@ def _compare(
     """Search, then write all that cubes and videos have in common."""
     outcomes = []
     for each in search.compare(
-        store, _names(args, part), inputs, args.effort, _carried(args, part)
+        store, _names(args, part), inputs, args.effort, _carried(args, part), args.walk
     ):
         task, score = each.task, each.best["scores"][each.task.target]
         print(f"{task.name:24} {each.method:14} {task.target} {score:6.2f}", flush=True)

@@ -39,11 +39,18 @@ def budget(knobs: int, effort: float) -> int:
 
 
 def search(
-    store: Store, method: str, task: Task, effort: float, earlier: Run | None = None
+    store: Store,
+    method: str,
+    task: Task,
+    effort: float,
+    earlier: Run | None = None,
+    walk: bool = False,
 ) -> Outcome:
     """Tune from the weights of an `earlier` run, or with twice the effort from the published ones.
 
     With no effort there is a single trial, at the earlier weights or else the published ones.
+    With `walk`, each whole number, such as a rank, first moves by ones while the score improves:
+    to COBYQA it is a staircase, on whose steps the search can stall.
     """
     published, knobs = methods.published_weights(method, task), methods.knobs(method, task)
     outcome = Outcome(method, task, [])
@@ -63,7 +70,18 @@ def search(
         }
         return attempt(published | moved)
 
+    origin = np.zeros(len(knobs))
     attempt(published if effort > 0 else first_weights(method, task, earlier))
+    for name in (knob.name for knob in knobs if knob.whole and walk):
+        start[name] = round(start[name])
+        least = attempt_at(origin)
+        for step in (1, -1):
+            while start[name] + step >= 1:
+                start[name] += step
+                if (found := attempt_at(origin)) >= least:
+                    start[name] -= step
+                    break
+                least = found
     if knobs and effort > 0:
         limits = {
             "maxfev": max(1, budget(len(knobs), effort if earlier else 2 * effort)),
@@ -71,13 +89,17 @@ def search(
             "final_tr_radius": _FINEST_MOVE,
         }
         bounds = [(-_REACH, _REACH)] * len(knobs)
-        origin = np.zeros(len(knobs))
         scipy.optimize.minimize(attempt_at, origin, method="COBYQA", bounds=bounds, options=limits)
     return outcome
 
 
 def compare(
-    store: Store, names: Sequence[str], tasks: Iterable[Task], effort: float, carried: Sequence[Run]
+    store: Store,
+    names: Sequence[str],
+    tasks: Iterable[Task],
+    effort: float,
+    carried: Sequence[Run],
+    walk: bool = False,
 ) -> Iterator[Outcome]:
     """Search each method on each task, from its best weights on the likest task so far.
 
@@ -87,7 +109,7 @@ def compare(
     for task in tasks:
         for method in names:
             earlier = likest(finished, method, task)
-            outcome = search(store, method, task, effort, earlier)
+            outcome = search(store, method, task, effort, earlier, walk)
             finished.append(outcome.best)
             yield outcome
 

@@ -91,16 +91,39 @@ def test_the_search_starts_at_the_published_weights_and_finds_a_planted_peak():
     assert len(outcome.trials) <= 1 + search.budget(1, 2)
 
 
+@pytest.mark.parametrize("best", [1, 3, 7])
+def test_a_rank_walks_to_its_best_value_from_either_side(best):
+    def run(method, task, weights, least):
+        scores = {"mpsnr": -abs(weights["rank"] - best)}
+        return {"id": str(weights), "weights": weights, "target": "mpsnr", "scores": scores}
+
+    outcome = search.search(SimpleNamespace(run=run), "pca", CUBE, effort=0, walk=True)
+    assert outcome.best["weights"] == {"rank": best}
+
+
+def test_a_method_gets_as_much_of_the_correction_as_helps_it(tmp_path):
+    task = tasks.cube_task("a", tasks.cropped_cube(None, "a", 32, 8), 2, 0, "impulses-first", True)
+    assert runs.best_debiased(task, task.truth)[0] == 0
+    dark = tasks.cube_task("a", np.full((32, 24, 8), 0.1, np.float32), 2, 0, "impulses-first", True)
+    stores = (runs.Store(tmp_path, debias=debias) for debias in (False, True))
+    plain, debiased = (store.run("pca", dark, {"rank": 0}, np.inf) for store in stores)
+    assert debiased["share"] == 1
+    assert debiased["scores"]["mpsnr"] > plain["scores"]["mpsnr"] + 10
+
+
 def test_carried_weights_follow_the_size():
     earlier = {"shape": [50, 50, 80], "weights": {"tv": 0.02, "sparse": 3.0, "rank": 4.0}}
     assert search.first_weights("lrtv", CUBE, earlier) == {"tv": 0.005, "sparse": 3.0, "rank": 4.0}
 
 
 def test_the_committed_weights_serve_every_row():
-    folder = Path(tables.__file__).parent / "measured" / "small"
+    def carried(folder, part):
+        carry = Path(tables.__file__).parent / "measured" / folder
+        return {run["method"] for run in _carried(SimpleNamespace(carry=carry), part)}
+
     for part, knobs in (("cubes", methods.CUBE_KNOBS), ("videos", methods.VIDEO_KNOBS)):
-        carried = {run["method"] for run in _carried(SimpleNamespace(carry=folder), part)}
-        assert carried >= {method for method in knobs if knobs[method]}
+        assert carried("small", part) >= {name for name in knobs if knobs[name]} - {*methods.LATER}
+    assert carried("debiased-small", "cubes") >= {*methods.LATER}
 
 
 def test_full_takes_consecutive_frames_from_the_middle():
