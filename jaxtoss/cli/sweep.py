@@ -55,6 +55,8 @@ def run(flags: Namespace) -> int:
 
 def _plan(flags: Namespace) -> Plan:
     given = {key: getattr(flags, key) for key in KEYS if getattr(flags, key) is not None}
+    if "seeds" in given:
+        given["seeds"] = [seed for group in given["seeds"] for seed in group]
     if "grid" in given:
         axes = [axis for group in given["grid"] for axis in group]
         if len(dict(axes)) < len(axes):
@@ -146,7 +148,8 @@ def _line(plan: Plan, entry: summary.Entry) -> str:
     where = ", ".join(filter(None, (entry.scene, case_name(entry.case), method)))
     metric = plan.metrics[0]
     score = summary.spread(entry.scores[metric], metric)
-    return f"{where}: {metric} {score} at {entry.weights or 'the defaults'}"
+    edge = f" (the grid ends there for {', '.join(entry.at_edge)})" if entry.at_edge else ""
+    return f"{where}: {metric} {score} at {entry.weights or 'the defaults'}{edge}"
 
 
 class _Progress:

@@ -25,8 +25,10 @@ class Entry(NamedTuple):
     weights: str
     scores: dict[str, np.ndarray]
     """One for each seed; NaN where the solve failed."""
-    at_step_limit: int
+    at_step_limit: int = 0
     """How many of the solves ended there."""
+    at_edge: tuple[str, ...] = ()
+    """The weights whose value is the least or the greatest of three or more in the grid."""
 
 
 def entries(outcome: Outcome, choice: Choice) -> Iterator[Entry]:
@@ -35,12 +37,14 @@ def entries(outcome: Outcome, choice: Choice) -> Iterator[Entry]:
     for row, (case, point) in enumerate(zip(plan.cases, choice, strict=True)):
         if point is None:
             scores = dict.fromkeys(plan.metrics, np.full(len(plan.seeds), np.nan))
-            yield Entry(label, outcome.scene, case, "", scores, 0)
+            yield Entry(label, outcome.scene, case, "", scores)
             continue
-        weights = " ".join(f"{name}={x:g}" for name, x in outcome.method.points[point].items())
+        chosen, grid = outcome.method.points[point], outcome.method.grid
+        weights = " ".join(f"{name}={value:g}" for name, value in chosen.items())
+        edge = (n for n, axis in grid.items() if axis[2:] and chosen[n] in (min(axis), max(axis)))
         scores = {name: outcome.sound(name)[row, :, point] for name in plan.metrics}
         stopped = int(np.sum(outcome.status[row, :, point] == Status.STEP_LIMIT))
-        yield Entry(label, outcome.scene, case, weights, scores, stopped)
+        yield Entry(label, outcome.scene, case, weights, scores, stopped, tuple(edge))
 
 
 def spread(scores: np.ndarray, metric: str) -> str:
@@ -78,7 +82,7 @@ def _csv_row(plan: Plan, entry: Entry) -> dict[str, Any]:
     row["weights"] = entry.weights
     for name, scores in entry.scores.items():
         row |= {f"{name}_mean": float(scores.mean()), f"{name}_std": _deviation(scores)}
-    return row | {"at_step_limit": entry.at_step_limit}
+    return row | {"at_step_limit": entry.at_step_limit, "at_edge": " ".join(entry.at_edge)}
 
 
 def _tables(plan: Plan, found: list[Entry], chosen_on: list[str], metric: str) -> Iterator[Table]:

@@ -105,7 +105,10 @@ class Signature:
         # Any other whole number given by keyword is a rank, a size or a switch, which fixes shapes.
         static = {name: value for name, value in keywords.items() if isinstance(value, int)}
         traced = {name: value for name, value in keywords.items() if name not in static}
-        built = (self.weights_class or Named)(**weights) if weights else None
+        required = (
+            self.weights_class and self._second and self._second.default is self._second.empty
+        )
+        built = (self.weights_class or Named)(**weights) if weights or required else None
         return Arguments(built, traced, tuple(static.items()))
 
 

@@ -87,7 +87,7 @@ def score(gain, seed, clean=CLEAN[0]):
 
 def test_a_users_model_is_swept_over_seeds_beside_a_baseline(run):
     run(
-        "sweep --scenes jasper --methods mine.py pca --cases iid Shot --seeds 3 5 8"
+        "sweep --scenes jasper --methods mine.py pca --cases iid Shot --seeds 3 5,8"
         " --grid mine.Gain=0.5,1 pca.rank=1"
     )
     rows = [row for row in rows_of() if (row["method"], row["case"]) == ("mine", "iid")]
@@ -151,6 +151,8 @@ def test_failed_solves_and_idle_weights_are_told(run):
     said = run(f"{line} mine.py:broken --grid gain=0.5,2")
     assert "1 of the solves broke down" in said.err
     assert said.out.endswith("at gain=2\n")
+    assert "ends there for gain" in run(f"{line} mine.py:scaled --grid gain=1,3,2").out
+    assert "ends there" not in run(f"{line} mine.py:scaled --grid gain=1,3,0.1").out
     assert "mpsnr failed" in run(f"{line} mine.py:broken --grid gain=0.5 --choose-on dark").out
     assert "every value of typo gives" in run(f"{line} mine.py --grid Gain=1 typo=1,2").err
 
@@ -228,11 +230,13 @@ def test_the_values_of_flags():
     line = "sweep --grid low-rank=1,2,p=1 tv=1:9:3 --size 48X64 --memory 1.5GiB --seed 2 plan.toml"
     read = parser.parse(line.split())
     assert read.grid == [[("low-rank", "1,2"), ("p", "1")], [("tv", "1:9:3")]]
-    assert (read.size, read.memory, read.seeds) == ((48, 64), 1.5 * 2**30, [2])
+    assert (read.size, read.memory, read.seeds) == ((48, 64), 1.5 * 2**30, [[2]])
     assert read.file == Path("plan.toml")
 
 
-@pytest.mark.parametrize("line", ["--grid 1,2", "--size 0x4", "--memory 0G", "--threads two"])
+@pytest.mark.parametrize(
+    "line", ["--grid 1,2", "--size 0x4", "--memory 0G", "--threads two", "--seeds 0-2"]
+)
 def test_a_bad_flag_is_refused_by_name(line, refused):
     assert f"argument {line.split()[0]}:" in refused(f"sweep {line}", status=2)
 

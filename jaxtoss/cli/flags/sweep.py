@@ -41,8 +41,8 @@ def add_sweep(commands: Any) -> None:
     add_flag(group, "--metrics", "NAME", "the first picks the best (default: mpsnr or age)", **many)
     cases = "1 2 3 4 (the default), unclipped ones such as mixture, or sensors such as shot"
     add_flag(group, "--cases", "CASE", cases, **many)
-    add_flag(group, "--seeds", "SEED", "one for each draw of the noise (default: 0)", int, **many)
-    add_flag(group, "--seed", "SEED", "one of them", int, dest="seeds", action="append")
+    add_flag(group, "--seeds", "SEED", "one for each draw of noise (default: 0)", _seeds, **many)
+    add_flag(group, "--seed", "SEED", "one of them", _seeds, dest="seeds", action="append")
     add_flag(group, "--crop", "SIDE", "use only the centre of each scene", values.count)
     add_flag(group, "--frames", "N", "evenly spaced frames of a clip (default: 60)", values.count)
     add_flag(group, "--size", "HxW", "shrink each clip to this", values.grid)
@@ -57,6 +57,13 @@ def add_sweep(commands: Any) -> None:
     add_flag(group, "--coordinator", "HOST:PORT", "join hosts by hand: where host 0 listens")
     add_flag(group, "--hosts", "N", "how many processes there are", values.count)
     add_flag(group, "--host-id", "N", "which of them this is, from 0", int)
+
+
+def _seeds(text: str) -> list[int]:
+    """From "3" or "0,1,2"."""
+    if not re.fullmatch(r"[0-9]+(,[0-9]+)*,?", text):
+        raise argparse.ArgumentTypeError(f"expected whole numbers such as 0 1 2, got {text!r}")
+    return [int(part) for part in text.rstrip(",").split(",")]
 
 
 def _axes(text: str) -> list[tuple[str, str]]:
