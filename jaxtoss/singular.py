@@ -1,16 +1,20 @@
 """Functions of a matrix that act on its singular values, with a derivative that stays finite."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.derivatives import last_derivative
 from jaxtoss._numerics.platforms import each_matrix
 
 Shrink = Callable[[Array], Array]
 """Maps singular values, (..., k) in falling order, entry by entry to new ones, and 0 to 0."""
+_NAME = "a function of singular values"
 
 
 def hermitian(matrices: Array) -> Array:
@@ -44,7 +48,8 @@ def map_singular_values(matrices: Array, shrink: Shrink, *, gram: bool = False) 
     """U shrink(σ) Vᴴ for each real or complex matrix M = U σ Vᴴ of (..., m, n).
 
     No square factor is formed on the long side. First derivatives, in M and in whatever `shrink`
-    closes over, are finite at zero and at tied singular values. See `left_singular` for `gram`.
+    closes over, are finite at zero and at tied singular values. A second derivative that involves M
+    raises an error. See `left_singular` for `gram`.
 
     >>> map_singular_values(jnp.array([[6.0, 8.0]]), lambda s: s / 2).round(4).tolist()
     [[3.0, 4.0]]
@@ -72,7 +77,7 @@ def _apply_gains(m: Array, gains: Array, u: Array, values: Array, slopes: Array)
     return matmul(matmul(u * gains[..., None, :].astype(u.dtype), hermitian(u)), m)
 
 
-@_apply_gains.defjvp
+@functools.partial(_apply_gains.defjvp, symbolic_zeros=True)
 def _apply_gains_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The result is g(MMᴴ) M, so the Daleckii–Krein formula gives its derivative.
 
@@ -80,6 +85,13 @@ def _apply_gains_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """
     m, gains, u, values, slopes = primals
     dm, dgains = tangents[:2]
+    rows = matmul(hermitian(u), last_derivative(m, _NAME))
+    inner = jnp.zeros_like(rows)
+    if not isinstance(dgains, SymbolicZero):
+        inner = dgains[..., None].astype(m.dtype) * rows
+    if isinstance(dm, SymbolicZero):
+        return _apply_gains(*primals), matmul(u, inner)
+    gains = last_derivative(gains, _NAME)
 
     def pairs(x: Array) -> tuple[Array, Array]:
         return x[..., :, None], x[..., None, :]
@@ -92,11 +104,8 @@ def _apply_gains_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     run = jnp.where(tied, (si + sj) ** 2, (si - sj) * (si + sj))
     divided = jnp.where(null, 0, rise / jnp.where(null, 1, run)).astype(m.dtype)
 
-    rows, drows = matmul(hermitian(u), m), matmul(hermitian(u), dm)
+    drows = matmul(hermitian(u), dm)
     dgram = matmul(drows, hermitian(rows))
-    inner = (
-        gains[..., None].astype(m.dtype) * drows
-        + dgains[..., None].astype(m.dtype) * rows
-        + matmul(divided * (dgram + hermitian(dgram)), rows)
-    )
+    inner += gains[..., None].astype(m.dtype) * drows
+    inner += matmul(divided * (dgram + hermitian(dgram)), rows)
     return _apply_gains(*primals), matmul(u, inner)

@@ -23,6 +23,7 @@ from jaxtoss._numerics.arrays import (
     peek,
     precision,
 )
+from jaxtoss._numerics.derivatives import first_order
 from jaxtoss._numerics.orthonormal import orthonormal
 
 
@@ -160,13 +161,13 @@ def principal_subspace(
 
 
 def _leading_eigenvectors(gram: Array, rank: int) -> Array:
-    """The last `rank` columns of `eigh`, reversed, with a derivative that survives ties."""
+    """The last `rank` columns of `eigh`, reversed, with a first derivative that survives ties."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
     values, vectors = values[::-1], vectors[:, ::-1]
     gaps = values[None, :rank] - values[:, None]
     apart = jnp.abs(gaps) > _dependence(gram.dtype) * values[0]
     # First-order perturbation theory. The change is zero in value and carries only the derivative.
-    change = matmul(vectors.T, matmul(gram - jax.lax.stop_gradient(gram), vectors[:, :rank]))
+    change = matmul(vectors.T, matmul(first_order(gram, "a principal subspace"), vectors[:, :rank]))
     return vectors[:, :rank] + matmul(vectors, change / jnp.where(apart, gaps, jnp.inf))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxtoss import prox, singular
+from jaxtoss import prox, singular, toss
 
 
 def planted(values):
@@ -50,3 +50,27 @@ def test_a_tall_matrix_needs_no_square_factor():
 
 def test_nan_comes_back_as_nan():
     assert np.isnan(jax.jit(prox.prox_nuclear)(jnp.full((3, 3), jnp.nan), 1.0)).all()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda m: prox.prox_nuclear(m, 1.5),
+        lambda m: prox.prox_tnn(m[..., None], 1.5, gram=True),
+        lambda m: toss.principal_subspace(m, 2),
+    ],
+)
+def test_a_second_derivative_through_a_decomposition_is_refused(function):
+    m = jnp.ones((5, 4))
+    for second in (jax.jacfwd, jax.jacrev):
+        with pytest.raises(ValueError, match="first derivatives only"):
+            jax.eval_shape(second(jax.grad(lambda m: function(m).sum())), m)
+    with pytest.raises((ValueError, NotImplementedError)):
+        jax.eval_shape(jax.hessian(lambda m: jax.lax.map(function, m).sum()), m[None])
+
+
+def test_a_second_derivative_in_the_threshold_alone_is_right(x64):
+    m = planted(np.array([4, 2, 0.5])).real
+    slope = jax.jit(jax.grad(lambda tau: jnp.sum(prox.prox_log_schatten(m[..., None], tau) ** 3)))
+    expected = (slope(0.5 + 1e-6) - slope(0.5 - 1e-6)) / 2e-6
+    assert_allclose(jax.jit(jax.grad(slope))(0.5), expected, rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -146,6 +147,11 @@ def precision() -> str | None:
     The choice is `jax.default_matmul_precision`, which is part of the key of every `jit`.
     """
     return None if jax.config.jax_default_matmul_precision else "highest"  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def full_precision() -> AbstractContextManager:
+    """A context in which a caller's own products and convolutions get the `precision` too."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def along(vector: Any, axis: int, ndim: int) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtoss._numerics.arrays import float_type
+from jaxtoss._numerics.arrays import float_type, full_precision
 from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.problem import (
@@ -109,12 +109,14 @@ def traceable(problem: Problem[State, Result]) -> Problem[State, Result]:
 
 def _start(problem: Problem[State, Any]) -> Progress[State]:
     history = jnp.zeros(problem.options.max_steps, _data_type(problem))
-    first = Progress(jnp.int32(Status.STEP_LIMIT), jnp.int32(0), history, problem.init())
+    with full_precision():
+        first = Progress(jnp.int32(Status.STEP_LIMIT), jnp.int32(0), history, problem.init())
     return varying_like(first, problem, first)
 
 
 def _step(problem: Problem[State, Any], progress: Progress[State]) -> Progress[State]:
-    state, residual = problem.step(progress.state, progress.steps)
+    with full_precision():
+        state, residual = problem.step(progress.state, progress.steps)
     residual = lax.stop_gradient(residual).astype(progress.history.dtype)
     settled = problem.settled(state, residual, progress.steps)
     status = jnp.where(settled, Status.CONVERGED.value, Status.STEP_LIMIT.value)
@@ -170,7 +172,8 @@ def _run(problem: Problem[State, Any]) -> Progress[State]:
 
 
 def _finish(problem: Problem[State, Result], progress: Progress[State]) -> Result:
-    return problem.finish(progress.state, Solution(**progress.diagnostics))
+    with full_precision():
+        return problem.finish(progress.state, Solution(**progress.diagnostics))
 
 
 def _unroll(problem: Problem[State, Result]) -> Result:
@@ -190,8 +193,9 @@ def _unroll(problem: Problem[State, Result]) -> Result:
         starts = first + math.prod(lengths[1:]) * jnp.arange(lengths[0], dtype=jnp.int32)
         return lax.scan(part, state, starts)[0]
 
-    state = take(_nesting(problem.options.max_steps), _start(problem).state, jnp.int32(0))
-    return problem.finish(state, end)
+    with full_precision():
+        state = take(_nesting(problem.options.max_steps), _start(problem).state, jnp.int32(0))
+        return problem.finish(state, end)
 
 
 def _step_if(due: Array, problem: Problem[State, Any], state: State, index: Array) -> State:
@@ -227,7 +231,8 @@ def _solve(problem: Problem[Any, Result]) -> Result:
 
 @_solve.def_jvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return eqx.filter_jvp(_unroll, primals, tangents)
+    with full_precision():  # Custom derivative rules are traced here.
+        return eqx.filter_jvp(_unroll, primals, tangents)
 
 
 def _advance(problem: Problem[State, Any], progress: Progress[State], steps: Array) -> Progress:
