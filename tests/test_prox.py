@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -92,3 +93,36 @@ def test_the_l21_and_huber_maps_minimise_their_objectives():
     for found, penalty in pairs:
         cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 1.2 * penalty)).solve(cp.CLARABEL)
         np.testing.assert_allclose(found, x.value, atol=2e-4)
+
+
+@pytest.mark.parametrize("tau", [0.0, 0.3, 1.0, 2.5, 40.0])
+def test_log_sum_and_poisson_against_a_grid(tau):
+    y, grid = np.linspace(-15, 15, 90), np.linspace(-16, 16, 32001)[:, None]
+    best = grid[np.argmin((grid - y) ** 2 / 2 + tau * np.log1p(np.abs(grid)), axis=0), 0]
+    assert_allclose(prox.prox_log_sum(y, tau), best, atol=2e-3)
+    counts, grid = np.arange(90) % 4, grid[grid > 0][:, None]
+    best = grid[np.argmin((grid - y) ** 2 / 2 + tau * (grid - counts * np.log(grid)), axis=0), 0]
+    assert_allclose(prox.prox_poisson(y, tau, counts), best, atol=2e-3)
+
+
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+
+
+@pytest.mark.parametrize(
+    ("transform", "matrices"),
+    [
+        ("dft", [np.fft.fft(np.eye(n), norm="ortho") * n**0.5 for n in (3, 4)]),
+        ("dct", [scipy.fft.dct(np.eye(n), axis=0, norm="ortho") for n in (3, 4)]),
+        ((2 * np.eye(3)[::-1], ROTATION), [2 * np.eye(3)[::-1], ROTATION]),
+    ],
+    ids=["dft", "dct", "given"],
+)
+def test_tnn_of_order_four_under_each_transform(transform, matrices):
+    y, both = np.random.default_rng(0).normal(size=(5, 2, 3, 4)), np.kron(*matrices)
+    u, s, vh = np.linalg.svd((y.reshape(10, 12) @ both.T).T.reshape(12, 5, 2), False)
+    shrunk = np.linalg.solve(both, (u * np.maximum(s - 2, 0)[:, None] @ vh).reshape(12, 10))
+    found, norm = jax.jit(
+        lambda y: (prox.prox_tnn(y, 2.0, transform=transform), prox.tnn(y, transform=transform))
+    )(y)
+    assert_allclose(found, shrunk.T.real.reshape(y.shape), atol=1e-5)
+    assert_allclose(norm, s.sum() / np.sum(np.abs(both[0]) ** 2), rtol=1e-5)

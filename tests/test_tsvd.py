@@ -37,3 +37,24 @@ def test_planes_are_the_real_fft(depth):
     planes = jax.jit(tsvd.to_planes)(x)
     assert_allclose(tsvd.combine(planes), np.moveaxis(np.fft.rfft(x), 2, 0), atol=1e-4)
     assert_allclose(jax.jit(tsvd.from_planes, static_argnums=1)(planes, depth), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("transform", ["dft", "dct"])
+def test_factors_of_order_four_rebuild_the_tensor(transform):
+    @jax.jit
+    def rebuilt(x):
+        u, s, v = tsvd.tsvd(x, transform=transform)
+        scaled = tsvd.product(u, s, transform=transform)
+        return tsvd.product(scaled, tsvd.transpose(v, transform=transform), transform=transform)
+
+    x = np.random.default_rng(3).normal(size=(3, 2, 4, 6))
+    assert_allclose(rebuilt(x), x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [("fft", "must be"), (np.eye(3), "for each tube axis"), (np.tri(4), "orthogonal")],
+)
+def test_a_bad_transform_is_refused(transform, message):
+    with pytest.raises(ValueError, match=message):
+        tsvd.singular_values(np.ones((2, 2, 4)), transform=transform)

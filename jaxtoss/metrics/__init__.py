@@ -1,6 +1,7 @@
 """Quality measures, each as f(reference, estimate), pure and usable under jit and vmap.
 
-Cubes are (height, width, bands) in [0, 1]. Background images are (height, width[, 3]) in 0..255.
+Cubes are (height, width, bands) in [0, 1], and a series of them has its dates first.
+Background images are (height, width[, 3]) in 0..255.
 """
 
 from jaxtoss.metrics.backgrounds import age, cqm, ms_ssim, pceps, peps, psnr, score_background

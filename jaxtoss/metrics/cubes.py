@@ -1,5 +1,9 @@
-"""Scores of a restored (height, width, bands) cube in [0, 1]. Nothing is clipped or rounded."""
+"""Scores of a restored (height, width, bands) cube in [0, 1]. Nothing is clipped or rounded.
 
+A series (dates, height, width, bands) gets the mean of its cubes' scores.
+"""
+
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,8 +16,21 @@ from jaxtoss.metrics.features import feature_similarity
 from jaxtoss.metrics.pairs import as_float_pair
 from jaxtoss.metrics.structural import WINDOW, ssim_factors
 
+Metric = Callable[[ArrayLike, ArrayLike], Array]
 
-@jax.jit
+
+def _of_cubes(metric: Metric) -> Metric:
+    """The metric of one cube, compiled, and extended to a series."""
+
+    @functools.wraps(metric)
+    def score(reference: ArrayLike, estimate: ArrayLike) -> Array:
+        pair = as_float_pair(reference, estimate)
+        return each(lambda two: metric(*two), pair).mean() if pair[0].ndim == 4 else metric(*pair)
+
+    return jax.jit(score)
+
+
+@_of_cubes
 def mpsnr(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """The mean over bands of -10 log₁₀(MSE), in dB; infinite if a band is exact.
 
@@ -23,7 +40,7 @@ def mpsnr(reference: ArrayLike, estimate: ArrayLike) -> Array:
     return -10 * jnp.log10(_band_errors(*_cubes(reference, estimate))).mean()
 
 
-@jax.jit
+@_of_cubes
 def mssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """The mean over bands of SSIM, with an 11 x 11 Gaussian window (smaller only if it must be).
 
@@ -39,7 +56,7 @@ def mssim(reference: ArrayLike, estimate: ArrayLike) -> Array:
     return _mean_over_bands(ssim, *_cubes(reference, estimate))
 
 
-@jax.jit
+@_of_cubes
 def fsim(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """The mean over bands of FSIM, which compares phase congruency and gradient magnitude.
 
@@ -50,7 +67,7 @@ def fsim(reference: ArrayLike, estimate: ArrayLike) -> Array:
     return _mean_over_bands(feature_similarity, *_cubes(reference, estimate))
 
 
-@jax.jit
+@_of_cubes
 def ergas(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """ERGAS as in the paper's tables: 100 √(mean over bands of MSE / mean), on a 0..255 scale.
 
@@ -63,7 +80,7 @@ def ergas(reference: ArrayLike, estimate: ArrayLike) -> Array:
     return _relative_error(255 * _band_errors(reference, estimate), reference.mean(axis=(0, 1)))
 
 
-@jax.jit
+@_of_cubes
 def ergas_textbook(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """Wald's ERGAS, which has no unit: 100 √(mean over bands of MSE / mean²).
 
@@ -74,7 +91,7 @@ def ergas_textbook(reference: ArrayLike, estimate: ArrayLike) -> Array:
     return _relative_error(_band_errors(reference, estimate), reference.mean(axis=(0, 1)) ** 2)
 
 
-@jax.jit
+@_of_cubes
 def sam(reference: ArrayLike, estimate: ArrayLike) -> Array:
     """The mean over pixels of the angle between the two spectra, in degrees.
 
@@ -108,7 +125,10 @@ def score_cube(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
 def _cubes(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
     reference, estimate = as_float_pair(reference, estimate)
     if reference.ndim != 3:
-        raise ValueError(f"expected (height, width, bands) cubes, got shape {reference.shape}")
+        raise ValueError(
+            "expected (height, width, bands) cubes, or series of them along a first axis; "
+            f"got shape {reference.shape}"
+        )
     return reference, estimate
 
 

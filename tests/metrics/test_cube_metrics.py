@@ -83,3 +83,12 @@ def test_the_gradient_of_mssim_points_uphill():
 def test_refuses_wrong_shapes(first, second, message):
     with pytest.raises(ValueError, match=message):
         metrics.score_cube(np.zeros(first), np.zeros(second))
+
+
+def test_a_series_gets_the_mean_of_its_cubes_scores():
+    clean, noisy = formula_cubes()
+    halfway = (clean + noisy) / 2
+    found = metrics.score_cube(np.stack([clean, clean]), np.stack([noisy, halfway]))
+    for name, first in zip(NAMES, MATLAB[32, 24, 8], strict=True):
+        second = float(getattr(metrics, name)(clean, halfway))
+        assert found[name] == pytest.approx((first + second) / 2, rel=1e-4)
