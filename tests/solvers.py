@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxtoss
 from jaxtoss import baselines, hsi, metrics, prox, video
-from jaxtoss.models import Blur, Data, Gradient, Model, Penalty, Split
+from jaxtoss.models import Blur, Component, Data, Gradient, Model, Patches, Penalty, Poisson, Split
 
 # Wide enough for the tracked singular vectors, whose program holds the dense path too.
 CUBE = np.random.default_rng(0).random((40, 36, 8), np.float32)
@@ -22,8 +22,22 @@ def declared(cube):
     return Model(data, [edges], Split(rank=2, orthogonal=True, refit=True)).solve()
 
 
+def of_several_unknowns(cube):
+    """A component, a split along two axes, one inside an operator, and weights by band."""
+    inside = Split(rank=2, axis=0, residual=False, refit=True)
+    penalties = [
+        Penalty(0.1, prox.prox_log_sum, Patches(2, 1), "coefficients", split=inside),
+        Penalty(cube[0, 0], prox.prox_l1, on="stripes"),
+    ]
+    split = Split(rank=2, axis=(0, 2), residual=False, refit=True)
+    return Model(
+        Poisson(cube), penalties, split, components=[Component("stripes", constant=0)]
+    ).solve()
+
+
 CALLS = {
     "a declared model": (declared, CUBE),
+    "a model of several unknowns": (of_several_unknowns, CUBE),
     "hsi.model": (lambda x: hsi.model(x).solve(), CUBE),
     "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
     "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2, refit=True), CUBE),

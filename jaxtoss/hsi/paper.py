@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 from jaxtoss import admm, differences, prox, toss, tsvd
 from jaxtoss._host import blas
 from jaxtoss._numerics import subspace
-from jaxtoss._numerics.arrays import as_float, check_cube
+from jaxtoss._numerics.arrays import as_float, check_cube, matmul
 from jaxtoss._numerics.platforms import computed_once
 from jaxtoss.hsi import shrinkage
+from jaxtoss.models.refit import turn_towards
 from jaxtoss.results import Restoration
 
 DEFAULTS = admm.Options(max_steps=40, tolerance=1e-3, penalty=0.18, growth=1.17, max_penalty=1e4)
@@ -154,7 +155,7 @@ class _Model(admm.Problem[_State, Restoration]):
     def init(self) -> _State:
         # The model is not convex. Starting R from the noisy residual ends several dB lower.
         coefficients, zero = _project(self.cube, self.basis), jnp.zeros_like(self.cube)
-        edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
+        edges = self._edges(coefficients)
         guess = shrinkage.first_guess(self.cube.shape, self.cube.dtype)
         return _State(coefficients, zero, edges, zero, (zero, zero, zero), guess, self.basis)
 
@@ -163,7 +164,9 @@ class _Model(admm.Problem[_State, Restoration]):
         rescale = penalty / self.options.penalty_at(index + 1)
         # Minimising over S leaves the misfit clipped at λ₄.
         misfit = computed_once(lambda: prox.clip(self._misfit(state), self.weights.sparse), index)
-        coefficients, edges = self._update_dominant(state, misfit, penalty, rescale)
+        held = [prox.clip(e, self.weights.dominant_tv / penalty) for e in state.dominant_edges]
+        targets = [e - 2 * m for e, m in zip(state.dominant_edges, held, strict=True)]
+        coefficients = self._solve_dominant(state, misfit, penalty, targets)
         moved = coefficients - state.coefficients
 
         shrunk, guess = self._shrink(state, penalty)
@@ -193,10 +196,16 @@ class _Model(admm.Problem[_State, Restoration]):
         if self.refit:
             left = misfit - _expand(moved, basis) - change
             # U steps as far as R does, so that the growing penalty settles both.
-            held = (residual, _project(pull(), basis) / stiffness) if self.orthogonal else None
-            basis = subspace.refitted(basis, coefficients, left / stiffness, 0, held)
+            dragged = (residual, _project(pull(), basis) / stiffness) if self.orthogonal else None
+            basis = subspace.refitted(basis, coefficients, left / stiffness, 0, dragged)
             residual = self._allowed(residual, basis)
             error += jnp.sum(_expand(coefficients, basis - state.basis) ** 2)
+            if len(coefficients) > 1:
+                turn = turn_towards(self._edges(coefficients), targets, index)
+                before, coefficients = coefficients, _project(coefficients, turn)
+                basis = matmul(basis, turn)
+                error += jnp.sum((coefficients - before) ** 2)
+        edges = tuple(e + rescale * m for e, m in zip(self._edges(coefficients), held, strict=True))
         state = _State(coefficients, residual, edges, low_rank, multipliers, guess, basis)
         return state, admm.relative(error, self.energy)
 
@@ -219,16 +228,15 @@ class _Model(admm.Problem[_State, Restoration]):
         misfit = self.cube - _expand(state.coefficients, state.basis) - state.residual
         return misfit if self.mask is None else jnp.where(self.mask, misfit, 0)
 
-    def _update_dominant(
-        self, state: _State, misfit: Array, penalty: Array, rescale: Array
-    ) -> tuple[Array, tuple[Array, ...]]:
-        held = [prox.clip(e, self.weights.dominant_tv / penalty) for e in state.dominant_edges]
-        targets = [e - 2 * m for e, m in zip(state.dominant_edges, held, strict=True)]
+    def _edges(self, coefficients: Array) -> tuple[Array, ...]:
+        return differences.gradient(coefficients, _SPACE, periodic=self.periodic)
+
+    def _solve_dominant(
+        self, state: _State, misfit: Array, penalty: Array, targets: list[Array]
+    ) -> Array:
         rhs = state.coefficients + _project(misfit, state.basis)
         rhs += penalty * differences.gradient_adjoint(targets, _SPACE, periodic=self.periodic)
-        coefficients = differences.solve(rhs, _SPACE, scale=penalty, periodic=self.periodic)
-        edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
-        return coefficients, tuple(e + rescale * m for e, m in zip(edges, held, strict=True))
+        return differences.solve(rhs, _SPACE, scale=penalty, periodic=self.periodic)
 
     def _shrink(self, state: _State, penalty: Array) -> tuple[Array, Array]:
         def shrink(values: Array) -> Array:

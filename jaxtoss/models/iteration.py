@@ -1,4 +1,4 @@
-"""The ADMM of a declared model, minimise Σ λⱼ gⱼ(Bⱼx − bⱼ) over x = (A, R).
+"""The ADMM of a declared model, minimise Σ λⱼ gⱼ(Bⱼx − bⱼ) over x = (A, R, the components).
 
 Each term with a proximal map gets a split zⱼ = Bⱼx − bⱼ, a multiplier yⱼ and a penalty ρⱼ. A step:
 
@@ -6,8 +6,7 @@ Each term with a proximal map gets a split zⱼ = Bⱼx − bⱼ, a multiplier y
     zⱼ = prox(v, λⱼ/ρⱼ),  yⱼ = ρⱼ (v − zⱼ)
     ρⱼ moves to balance the split's two residuals
     x  = argmin Σ ρⱼ/2 ‖Bⱼx − bⱼ − zⱼ + yⱼ/ρⱼ‖² + the quadratic terms
-
-The primal residual is ‖Bx − b − z‖ over the size of x and z. The dual one is ‖ρ Δz‖ / ‖y‖.
+    each basis that is refitted moves down the same sum
 """
 
 from typing import Any, NamedTuple
@@ -17,59 +16,60 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from jaxtoss import admm
-from jaxtoss._numerics import subspace
 from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
+from jaxtoss._numerics.sharding import varying_like
+from jaxtoss.models import refit, residuals
+from jaxtoss.models.estimate import Estimate
 from jaxtoss.models.linear_step import LinearStep, mean_gain
+from jaxtoss.models.start import data_stiffness, inner_bases
+from jaxtoss.models.structure import Modes, modes_of
 from jaxtoss.models.terms import Data, Denoiser, Term
-from jaxtoss.models.unknowns import Frame, Point, add, energy, pull_back
-from jaxtoss.results import Restoration
+from jaxtoss.models.unknowns import (
+    Frame,
+    Parts,
+    Point,
+    add,
+    arguments,
+    energy,
+    positive,
+    pull_back,
+    spread,
+)
 
-RELAXATION = 1.7
-"""α for convex models. On the video model 1.45 and 1.85 both take more steps."""
-# A penalty moves by at most this factor in the first step. The logarithm of that bound falls as
-# 1/(1 + k/_ADAPTING_STEPS)², which is summable, so the ADMM of a convex model still converges.
-_FIRST_FACTOR, _ADAPTING_STEPS = 8.0, 30
 # Measuring the residuals is a third of a step, so after the first few steps only some do it.
 _FIRST_MEASURED, _MEASURED_EVERY = 6, 4
-# A change of this many float epsilons of an array's size is only rounding.
-_ROUNDING = 4
+# The bases rest once their relative gain is under this share of the tolerance, so that the convex
+# remainder can settle. They move again if it rises above the tolerance.
+_RESTING_SHARE = 0.1
 
 
-class Estimate(Restoration):
-    """The result of a `Model`: X is `clean`, and `removed` is the misfit of the first data term."""
+class Constants(NamedTuple):
+    """What is measured once, at the start."""
 
-    primal: Float[Array, " max_steps"] | None = None
-    """The relative primal residual, as last measured at each step. `history` is the larger one."""
-    dual: Float[Array, " max_steps"] | None = None
-    penalties: Float[Array, " terms"] | None = None
-    """The last ρ of each term, the data terms first; its weight if it is in the linear step."""
+    gains: Array
+    """The mean eigenvalue of each BⱼᵀBⱼ."""
+    natural: Array
+    """The ρ at which each split is as stiff as the data."""
+    scale: residuals.Scale
 
 
 class State(NamedTuple):
     point: Point
-    basis: Any
+    bases: tuple
     splits: tuple
     """(z, v) of each term, or None for one in the linear step."""
+    inner_bases: tuple
+    """For each term, the bases of its own split in each member of z."""
+    resting: Array
     stiffness: Array
     """ρ of a term that is split, and the weight of one that is not."""
     shrunk_at: Array
     """The ρ of the last shrinkage, so that y = ρ (v − z) need not be stored."""
-    gains: Array
+    constants: Constants
     residuals: Array
     """(2, max_steps): primal and dual."""
-
-
-class _Sizes(NamedTuple):
-    """Sums of squares over one split."""
-
-    gap: Array
-    move: Array
-    split: Array
-    multiplier: Array
-    """Scaled: y / ρ."""
 
 
 class Iteration(admm.Problem[State, Estimate]):
@@ -77,116 +77,157 @@ class Iteration(admm.Problem[State, Estimate]):
 
     terms: tuple[Term, ...]
     start: Point
-    basis: Any
+    bases: tuple
     relaxation: admm.Scalar
-    axis: int = eqx.field(static=True, default=0)
-    orthogonal: bool = eqx.field(static=True, default=False)
-    refit: bool = eqx.field(static=True, default=False)
+    modes: Modes = eqx.field(static=True)
+    orthogonal: bool = eqx.field(static=True)
+    several: bool = eqx.field(static=True)
+    """Whether the split was declared with a tuple of axes."""
 
     def init(self) -> State:
-        parts = self._frame(self.basis).parts(self.start)
-        gains = jnp.stack([mean_gain(term, parts[term.on]) for term in self.terms])
-        splits = []
-        for term in self.terms:
-            z = term.argument(parts[term.on])
-            splits.append((z, z) if term.is_split else None)
-        rho = self._stiffness(self._first_penalties(gains))
-        residuals = jnp.zeros((2, self.options.max_steps), gains.dtype)
-        return State(self.start, self.basis, tuple(splits), rho, rho, gains, residuals)
+        frame = self._frame(self.bases)
+        parts = frame.parts(self.start)
+        pairs = list(zip(self.terms, arguments(self.terms, parts), strict=True))
+        splits = tuple((z, z) if term.is_split else None for term, z in pairs)
+        inside = tuple(inner_bases(term.inner_split, z) for term, z in pairs)
+
+        gains = [mean_gain(t, parts[t.on]) / frame.copies(self.start, t.on) for t in self.terms]
+        each = zip(self.terms, gains, strict=True)
+        data = add(*(data_stiffness(t, g.dtype) * g for t, g in each if isinstance(t, Data)))
+        gains = jnp.stack(gains)
+        scale = residuals.Scale(energy(self.start), spread(parts["whole"]))
+        constants = Constants(gains, positive(data) / positive(gains), scale)
+        rho = constants.natural
+        if self.options.penalty is not None:
+            rho = jnp.full_like(gains, self.options.penalty_at(0))
+        rho, history = self._stiffness(rho), jnp.zeros((2, self.options.max_steps), gains.dtype)
+        resting = jnp.array(False)
+        return State(self.start, self.bases, splits, inside, resting, rho, rho, constants, history)
 
     def step(self, state: State, index: Array) -> tuple[State, Array]:
-        frame = self._frame(state.basis)
-        parts = frame.parts(state.point)
-        splits = self._shrink(state, parts)
+        frame, gains = self._frame(state.bases), state.constants.gains
+        parts, pace = frame.parts(state.point), refit.Pace.at(index, state.resting, gains.dtype)
+        splits, inside, inner_gain = self._shrink(state, parts, index, pace)
 
-        def measure() -> tuple[_Sizes, Array]:
-            return self._sizes(state, parts, splits), energy(state.point)
+        def measure() -> tuple[residuals.Sizes, residuals.Scale]:
+            first = state.constants.scale
+            travel = energy(parts["whole"] - self._frame(self.bases).parts(self.start)["whole"])
+            sizes = residuals.measure(arguments(self.terms, parts), state.splits, splits)
+            return sizes, residuals.Scale(
+                jnp.maximum(first.size, energy(state.point)), first.spread + travel
+            )
 
         due = (index < _FIRST_MEASURED) | ((index + 1) % _MEASURED_EVERY == 0)
-        sizes, size = lax.cond(in_any_member(due), measure, lambda: blank(measure))
-        stiffness = self._next_stiffness(
-            state, jnp.where(due, _balance(sizes, size * state.gains, index), 1)
-        )
+        sizes, scale = lax.cond(in_any_member(due), measure, lambda: blank(measure))
+        balance = jnp.where(due, residuals.balance(sizes, scale, gains, index), 1)
+        stiffness = self._next_stiffness(state, balance)
 
-        def pulls(parts: dict) -> dict:
-            return self._pulls(parts, splits, stiffness, state.stiffness)
+        def forces(parts: Parts) -> list[Any]:
+            values = arguments(self.terms, parts)
+            return list(map(_force, values, splits, stiffness, state.stiffness))
 
-        linear = LinearStep.of(self.terms, frame, state.point, state.gains)
-        pull = computed_once(lambda: frame.gather(pulls(parts), state.point), index)
-        change = linear.solve(stiffness, frame, pull)
+        def pull() -> Point:
+            return frame.gather(pull_back(self.terms, forces(parts), parts), state.point)
+
+        linear = LinearStep.of(self.terms, frame, state.point, gains)
+        change = linear.solve(stiffness, frame, computed_once(pull, index))
         point, moved = frame.allowed(jax.tree.map(jnp.add, state.point, change)), energy(change)
-        if self.refit:
-            curvature, before = linear.curvature(stiffness, frame, point), frame
-            frame = self._refitted(frame, point, pulls(frame.parts(point)), curvature)
-            point = frame.allowed(point)
-            moved += energy(frame.expand(point.coefficients) - before.expand(point.coefficients))
+        quadratic = refit.Quadratic(self.terms, stiffness, forces)
+        bases, point, gain = self._refitted(quadratic, frame, point, pace, due)
 
-        residuals = _residuals(sizes, state.stiffness, state.gains, size, moved)
-        residuals = jnp.where(due, residuals, state.residuals[:, index - 1])
-        history = state.residuals.at[:, index].set(residuals)
-        new = State(point, frame.basis, splits, stiffness, state.stiffness, state.gains, history)
+        is_split = jnp.array([term.is_split for term in self.terms])
+        found = residuals.residuals(sizes, scale, gains, state.stiffness, is_split, moved)
+        if self.options.growth is not None:
+            excess = jnp.where(is_split, state.stiffness / state.constants.natural, 0)
+            found = found.at[1].max(residuals.unresolved(excess))
+        resting = state.resting
+        if any(self.modes.refit) or any(term.refits for term in self.terms):
+            share = residuals.relative_gain(gain + inner_gain, sizes, scale, gains, state.stiffness)
+            limit = (
+                jnp.where(resting, 1, _RESTING_SHARE).astype(share.dtype) * self.options.tolerance
+            )
+            resting, found = jnp.where(due, share < limit, resting), found.at[1].max(share)
+        found = jnp.where(due, found, state.residuals[:, index - 1])
+        history = state.residuals.at[:, index].set(found)
+        new = State(
+            point,
+            bases,
+            splits,
+            inside,
+            resting,
+            stiffness,
+            state.stiffness,
+            state.constants,
+            history,
+        )
         chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
         # NaN must show at once, also in a step that measures nothing.
-        return new, residuals.max() + 0 * moved
+        return new, found.max() + 0 * moved
 
     def finish(self, state: State, end: admm.Solution) -> Estimate:
-        whole, first = self._frame(state.basis).parts(state.point)["whole"], self.terms[0]
+        parts, first = self._frame(state.bases).parts(state.point), self.terms[0]
         assert isinstance(first, Data)
+        ndim = parts["whole"].ndim
+        basis, axis = state.bases, tuple(axis - ndim for axis in self.modes.axes)
+        if not self.several:
+            basis, axis = (basis[0], axis[0]) if basis else (None, -ndim)
         return Estimate(
-            clean=whole,
-            removed=first.removed(whole),
-            basis=state.basis,
+            clean=parts["whole"],
+            removed=first.removed(parts["whole"]),
+            basis=basis,
             coefficients=state.point.coefficients,
-            axis=self.axis - whole.ndim,
+            axis=axis,
             primal=state.residuals[0],
             dual=state.residuals[1],
             penalties=state.stiffness,
+            components={name: parts[name] for name in state.point.components},
+            inner_bases=tuple(members for members in state.inner_bases if members),
             **end.diagnostics,
         )
 
-    def _frame(self, basis: Any) -> Frame:
-        return Frame(basis, self.axis, self.orthogonal)
-
-    def _weight(self, term: Term) -> Array:
-        return jnp.asarray(term.weight, jax.tree.leaves(self.start)[0].dtype)
-
-    def _first_penalties(self, gains: Array) -> Array:
-        """By default every split starts as stiff as the data."""
-        if self.options.penalty is not None:
-            return jnp.full_like(gains, self.options.penalty_at(0))
-        pairs = zip(self.terms, gains, strict=True)
-        data = add(*(self._weight(term) * gain for term, gain in pairs if isinstance(term, Data)))
-        return _positive(data) / _positive(gains)
+    def _frame(self, bases: tuple) -> Frame:
+        first = self.terms[0]
+        assert isinstance(first, Data)
+        return Frame(bases, self.modes.axes, self.orthogonal, first.observed.shape)
 
     def _stiffness(self, rho: Array) -> Array:
         """ρ for the terms whose penalty is free to choose, and the weight for the others."""
-        free = [term.is_split and not isinstance(term, Denoiser) for term in self.terms]
-        return jnp.where(jnp.array(free), rho, jnp.stack([*map(self._weight, self.terms)]))
 
-    def _shrink(self, state: State, parts: dict) -> tuple:
-        """Each split's new (z, v)."""
-        alpha = jnp.asarray(self.relaxation, state.gains.dtype)
+        def one(term: Term, own: Array) -> Array:
+            is_free = term.is_split and not isinstance(term, Denoiser)
+            return own if is_free else jnp.asarray(term.weight, own.dtype)
 
-        def one(term: Term, split: Any, rho: Array, last: Array) -> Any:
+        return jnp.stack([*map(one, self.terms, rho)])
+
+    def _shrink(
+        self, state: State, parts: Parts, index: Array, pace: refit.Pace
+    ) -> tuple[tuple, tuple, Array]:
+        """Each term's new (z, v) and inner bases, and the gain of moving those."""
+        alpha, nothing = (
+            jnp.asarray(self.relaxation, pace.damping.dtype),
+            jnp.zeros_like(pace.damping),
+        )
+
+        def one(term: Term, value: Any, split: Any, bases: Any, rho: Array, last: Array) -> tuple:
             if split is None:
-                return None
-            value, kept = term.argument(parts[term.on]), last / _positive(rho)
+                return None, bases, nothing
+            kept, rho = last / positive(rho), positive(rho)
             v = jax.tree.map(lambda b, z, v: z + alpha * (b - z) + kept * (v - z), value, *split)
-            return term.shrink(v, _positive(rho)), v
+            if term.inner_split is None:
+                return (term.shrink(v, rho, index), v), bases, nothing
 
-        return tuple(map(one, self.terms, state.splits, state.stiffness, state.shrunk_at))
+            def member(x: Array, own: tuple) -> tuple[Array, tuple, Array]:
+                modes = modes_of(term.inner_split, x.shape)[0]
+                return refit.shrunk_inside(lambda c: term.shrink(c, rho), x, modes, own, pace)
 
-    def _sizes(self, state: State, parts: dict, splits: tuple) -> _Sizes:
-        """Of each term; zero for one that has no split."""
+            leaves, tree = jax.tree.flatten(v)
+            z, bases, gains = zip(*map(member, leaves, bases), strict=True)
+            return (jax.tree.unflatten(tree, z), v), bases, rho * add(*gains)
 
-        def one(term: Term, old: Any, new: Any) -> Array:
-            if new is None:
-                return jnp.zeros(len(_Sizes._fields), state.gains.dtype)
-            (z, v), value = new, term.argument(parts[term.on])
-            gap, move, u = (jax.tree.map(jnp.subtract, z, other) for other in (value, old[0], v))
-            return jnp.stack([*map(energy, (gap, move, z, u))])
-
-        return _Sizes(*jnp.stack([*map(one, self.terms, state.splits, splits)], axis=1))
+        given = (state.splits, state.inner_bases, state.stiffness, state.shrunk_at)
+        found = map(one, self.terms, arguments(self.terms, parts), *given)
+        splits, inside, gains = zip(*found, strict=True)
+        return splits, inside, add(*gains)
 
     def _next_stiffness(self, state: State, balance: Array) -> Array:
         """The schedule of the options if they have a growth, and otherwise residual balancing."""
@@ -194,64 +235,35 @@ class Iteration(admm.Problem[State, Estimate]):
         if options.growth is not None:
             rho = rho * jnp.asarray(options.growth, rho.dtype)
         else:
-            rho = rho * balance
-            if self.refit:  # A product of unknowns settles only where its splits stay stiff.
-                bilinear = jnp.array([term.on in ("whole", "dominant") for term in self.terms])
-                rho = jnp.maximum(rho, jnp.where(bilinear, self._first_penalties(state.gains), 0))
+            # A product of unknowns settles only where its splits stay stiff.
+            moving = ("whole", "dominant") if any(self.modes.refit) else ()
+            bilinear = jnp.array([term.on in moving or term.refits for term in self.terms])
+            rho = jnp.maximum(rho * balance, jnp.where(bilinear, state.constants.natural, 0))
         if options.max_penalty is not None:
             rho = jnp.minimum(rho, jnp.asarray(options.max_penalty, rho.dtype))
         return self._stiffness(rho)
 
-    def _pulls(self, parts: dict, splits: tuple, stiffness: Array, shrunk_at: Array) -> dict:
-        """Minus the gradient of the augmented Lagrangian, in each part."""
+    def _refitted(
+        self, quadratic: refit.Quadratic, frame: Frame, point: Point, pace: refit.Pace, due: Array
+    ) -> tuple[tuple, Point, Array]:
+        """The bases, the point and the gain after a move of each free basis in turn."""
+        still = (frame.bases, point, jnp.zeros_like(pace.damping))
+        if not any(self.modes.refit):
+            return still
 
-        def force(term: Term, split: Any, c: Array, last: Array) -> Any:
-            value = term.argument(parts[term.on])
-            if split is None:
-                return jax.tree.map(lambda b: -c * b, value)
-            return jax.tree.map(lambda b, z, v: c * (z - b) + last * (z - v), value, *split)
+        def move() -> tuple[tuple, Point, Array]:
+            now, there, total = frame, point, still[2]
+            for mode in (k for k, is_free in enumerate(self.modes.refit) if is_free):
+                now, there, gain = refit.refitted(quadratic, now, there, mode, pace)
+                total += gain
+            return varying_like((now.bases, there, total), point)
 
-        return pull_back(
-            self.terms, list(map(force, self.terms, splits, stiffness, shrunk_at)), parts
-        )
-
-    def _refitted(self, frame: Frame, point: Point, pulls: dict, curvature: Array) -> Frame:
-        """A descent step in U, with A and R kept."""
-        curvature = _positive(curvature)
-        held = None
-        if self.orthogonal:
-            held = point.residual, frame.project(add(pulls["residual"], pulls["whole"])) / curvature
-        pull = add(pulls["dominant"], pulls["whole"]) / curvature
-        return self._frame(
-            subspace.refitted(frame.basis, point.coefficients, pull, self.axis, held)
-        )
+        needed = in_any_member(due | ~pace.resting)
+        return lax.cond(needed, move, lambda: varying_like(still, point))
 
 
-def _positive(x: Array) -> Array:
-    return jnp.where(x > 0, x, 1)
-
-
-def _noise(size: Array) -> Array:
-    """The sum of squares that rounding leaves in an array of this one."""
-    limits = jnp.finfo(size.dtype)
-    return (_ROUNDING * limits.eps) ** 2 * size + limits.tiny / limits.eps
-
-
-def _balance(sizes: _Sizes, scale: Array, index: Array) -> Array:
-    """The factor √(primal / dual) for each ρ, of that split's own relative residuals."""
-    noise = _noise(scale)
-    primal = jnp.log(sizes.gap + noise) - jnp.log(sizes.split + sizes.gap + noise)
-    dual = jnp.log(sizes.move + noise) - jnp.log(sizes.multiplier + sizes.move + noise)
-    bound = jnp.log(_FIRST_FACTOR) / (1 + index.astype(scale.dtype) / _ADAPTING_STEPS) ** 2
-    return jnp.exp(bound * jnp.tanh((primal - dual) / 4))
-
-
-def _residuals(sizes: _Sizes, rho: Array, gains: Array, size: Array, moved: Array) -> Array:
-    """Primal and dual. The dual one is at least the relative step of x, which may be inexact."""
-    sizes, rho, gains, size, moved = lax.stop_gradient((sizes, rho, _positive(gains), size, moved))
-    primal = admm.relative(jnp.sum(sizes.gap / gains), size + jnp.sum(sizes.split / gains))
-    move = jnp.maximum(sizes.move - _noise(size * gains), 0)
-    dual = admm.relative(
-        jnp.sum(rho**2 * gains * move), jnp.sum(rho**2 * gains * (sizes.multiplier + move))
-    )
-    return jnp.stack([primal, jnp.maximum(dual, admm.relative(moved, size + moved))])
+def _force(value: Any, split: Any, c: Array, last: Array) -> Any:
+    """Minus the gradient of the augmented Lagrangian, in one term's argument."""
+    if split is None:
+        return jax.tree.map(lambda b: -c * b, value)
+    return jax.tree.map(lambda b, z, v: c * (z - b) + last * (z - v), value, *split)

@@ -8,8 +8,17 @@ transformed too, each fibre then has a system of its own:
     w U a + k r + U ν = pull_r
     Uᵀr = 0 if the split is orthogonal, and ν = 0 if not
 
-Eliminating r leaves rank × rank unknowns. Where some LⱼᵀLⱼ is not diagonal it is replaced by one
-that is, and this solve preconditions conjugate gradients on the true M.
+Eliminating r leaves rank × rank unknowns. A split along several axes has its fibres along one of
+them, and needs the sums to be constant along the others.
+
+Components Cₖ meet X only in the first data term, of stiffness c. Let pₖ be the sum on Cₖ, and qₖ be
+1/pₖ at the frequencies that Cₖ has and zero elsewhere. They are eliminated first, which leaves X
+that term's force f:
+
+    f = c′ (X + Σ qₖ pullₖ),  c′ = c / (1 + c Σ qₖ),  Cₖ = qₖ (pullₖ − f)
+
+Where some LⱼᵀLⱼ is not diagonal it is replaced by one that is, and this solve preconditions
+conjugate gradients on the true M.
 """
 
 from collections.abc import Sequence
@@ -18,21 +27,20 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
 from jaxtoss import differences, toss
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.sharding import varying_like
+from jaxtoss.models.conjugate import conjugate_gradients
 from jaxtoss.models.operators import Diagonal, Operator
-from jaxtoss.models.terms import Part, Term
-from jaxtoss.models.unknowns import Frame, Point, add, energy, pull_back
+from jaxtoss.models.terms import Term
+from jaxtoss.models.unknowns import Frame, Point, add, energy, images, pull_back
 
 # M may be singular, so this share of the terms' stiffness ties each step to the last iterate.
-# That changes no fixed point.
-_DAMPING = 1e-6
-# Of conjugate gradients. They solve for the change, so their error shrinks as the ADMM settles.
-_INNER_TOLERANCE, _MOST_INNER_STEPS = 1e-2, 30
+# That changes no fixed point. A component needs more, since qₖ magnifies the rounding in f.
+_DAMPING, _COMPONENT_DAMPING = 1e-6, 1e-4
 
 
 class Transform(NamedTuple):
@@ -63,32 +71,45 @@ class Transform(NamedTuple):
 
 
 class LinearStep(NamedTuple):
-    """M's structure. Only the stiffnesses cⱼ and the basis change from step to step."""
+    """M's structure. Only the stiffnesses cⱼ and the bases change from step to step."""
 
     terms: Sequence[Term]
     transform: Transform
     spectra: list[Array]
+    mode: int
+    """Which of the split's axes the fibres lie along."""
+    eliminated: bool
+    """Whether the components are, or else count as apart from X."""
     exact: bool
 
     @classmethod
     def of(cls, terms: Sequence[Term], frame: Frame, point: Point, gains: Array) -> "LinearStep":
         """`gains` holds each term's `mean_gain`, which stands in where no diagonal form fits."""
-        parts, transform, spectra, exact = frame.parts(point), Transform(), [], True
-        for term, gain in zip(terms, gains, strict=True):
-            like = parts[term.on]
-            form = Diagonal(gain.reshape((1,) * like.ndim), exact=term.operator is None)
-            if isinstance(term.operator, Operator):
-                own = term.operator.diagonal(like)
+        parts = frame.parts(point)
+        forms = [t.operator.diagonal(parts[t.on]) if _has_form(t) else None for t in terms]
+        constant = {axis for name in point.components for axis in frame.constant(point, name)}
+        varying = constant.union(*(form.axes for form in forms if form))
+        modes = range(len(frame.axes))
+        mode = min(modes, key=lambda k: (frame.axes[k] not in varying, frame.ranks[k]), default=0)
+        flat = set(frame.axes) - set(frame.axes[mode : mode + 1])
+        eliminated = terms[0].operator is None and not constant & flat
+
+        transform, spectra, exact = Transform(), [], eliminated or not point.components
+        for term, own, gain in zip(terms, forms, gains, strict=True):
+            form = Diagonal(gain.reshape((1,) * parts[term.on].ndim), exact=term.operator is None)
+            if own is not None and (eliminated or term.on not in point.components):
+                own = _averaged(own, flat, 1 / frame.copies(point, term.on))
                 wider = transform.widened(own)
                 # U mixes the split's axis, so that must have a transform of its own.
-                tangled = frame.axis in own.axes and point.coefficients is not None
-                if wider and not (
-                    tangled and (term.on == "coefficients" or frame.axis in wider.joint)
-                ):
+                tangled = set(frame.axes) & set(own.axes)
+                if wider and not (tangled and (term.on == "coefficients" or tangled & wider.joint)):
                     form, transform = own, wider
             spectra.append(form.values)
             exact &= form.exact
-        return cls(terms, transform, spectra, exact)
+        if eliminated:  # In either transform, a constant is the first frequency.
+            unused = constant - transform.periodic
+            transform = transform._replace(mirrored=transform.mirrored | unused)
+        return cls(terms, transform, spectra, mode, eliminated, exact)
 
     def solve(self, stiffness: Array, frame: Frame, pull: Point) -> Point:
         """Δ for the stiffnesses cⱼ."""
@@ -98,65 +119,114 @@ class LinearStep(NamedTuple):
 
         def apply(change: Point) -> Point:
             parts = frame.parts(change)
-            forces = [t.linear(c * parts[t.on]) for t, c in zip(self.terms, stiffness, strict=True)]
+            pairs = zip(stiffness, images(self.terms, parts), strict=True)
+            forces = [jax.tree.map(c.__mul__, image) for c, image in pairs]
             pulled = frame.gather(pull_back(self.terms, forces, parts), change)
             return frame.allowed(jax.tree.map(lambda p, x: p + damping * x, pulled, change))
 
         # Linearising drops any offset of an operator, and does the set-up once, outside the loop.
         matrix = jax.linearize(apply, pull)[1]
         nearly = jax.linearize(lambda left: self._solve_diagonal(stiffness, frame, left), pull)[1]
-        limits = {"tol": _INNER_TOLERANCE, "maxiter": _MOST_INNER_STEPS}
-        return cg(matrix, frame.allowed(pull), M=nearly, **limits)[0]
-
-    def curvature(self, stiffness: Array, frame: Frame, point: Point) -> Array:
-        """About the largest eigenvalue of M on the parts that move when U turns."""
-        moving = ("whole", "dominant", "residual") if frame.orthogonal else ("whole", "dominant")
-        parts, peaks = frame.parts(point), []
-        for term, c, values in zip(self.terms, stiffness, self.spectra, strict=True):
-            if term.on in moving:
-                opaque = term.operator is not None and values.size == 1
-                peaks.append(c * (_peak_gain(term, parts[term.on]) if opaque else values.max()))
-        return add(*peaks)
+        return conjugate_gradients(matrix, frame.allowed(pull), nearly)
 
     def _damping(self, stiffness: Array) -> Array:
         total = add(*(c * values.mean() for c, values in zip(stiffness, self.spectra, strict=True)))
         return jnp.where(total > 0, _DAMPING * total, 1)
 
+    def _total(self, stiffness: Array, on: str, first: int = 0) -> Any:
+        """Σ cⱼ LⱼᵀLⱼ over the terms on a part, from term `first` on."""
+        each = [*zip(self.terms, stiffness, self.spectra, strict=True)][first:]
+        return add(*(c * values for term, c, values in each if term.on == on))
+
     def _solve_diagonal(self, stiffness: Array, frame: Frame, pull: Point) -> Point:
-        def total(on: Part) -> Any:
-            each = zip(self.terms, stiffness, self.spectra, strict=True)
-            return add(*(c * values for term, c, values in each if term.on == on))
+        damping, w = self._damping(stiffness), self._total(stiffness, "whole")
+        every, c = set(range(w.ndim)), stiffness[0]
+        loose = damping * (_COMPONENT_DAMPING / _DAMPING)
+        p = {name: add(self._total(stiffness, name), loose) for name in pull.components}
 
-        damping, w = self._damping(stiffness), total("whole")
-        every = set(range(w.ndim))
-        others, e = every - {frame.axis}, add(total("residual"), damping)
-        if pull.coefficients is None:
-            r = self.transform(pull.residual, every) / (w + e)
-            return Point(None, self.transform(r, every, inverse=True))
+        def transformed(point: Point, inverse: bool) -> Point:
+            def along(axes: set[int], tree: Any) -> Any:
+                return jax.tree.map(lambda x: self.transform(x, axes, inverse), tree)
 
-        along = self.transform._replace(joint=frozenset())
-        shaped = jnp.expand_dims(frame.basis, range(1, frame.axis + 1)).swapaxes(0, frame.axis)
-        frame = frame._replace(basis=along(shaped, {frame.axis}).reshape(frame.basis.shape))
-        pull_a, s = self.transform(pull.coefficients, others), add(total("coefficients"), damping)
-        if pull.residual is None:
-            a = _solve(_reduced(frame, add(total("dominant"), w, s)), pull_a, frame.axis)
-            return Point(self.transform(a, others, inverse=True), None)
+            a, r, components = point
+            if self.eliminated:
+                components = along(every, components)
+            return Point(along(every - set(frame.axes), a), along(every, r), components)
 
-        k, pull_r = w + e, self.transform(pull.residual, every)
-        schur = _reduced(frame, add(total("dominant"), w * e / k, s))
+        like, pull, frame = pull, transformed(pull, False), self._transformed(frame)
+        if pull.components and self.eliminated:
+            q = {k: _first_only(pull.components[k], frame.observed) / p[k] for k in p}
+            moved, softer = (
+                add(*(q[k] * pull.components[k] for k in p)),
+                c / (1 + c * add(*q.values())),
+            )
+            taken = frame.gather({"whole": softer * moved}, pull._replace(components={}))
+            on_x = jax.tree.map(jnp.subtract, pull._replace(components={}), taken)
+            w = add(softer, self._total(stiffness, "whole", first=1))
+            change = self._solve_fibres(stiffness, frame, on_x, w)
+            f = softer * (frame.parts(change)["whole"] + moved)
+            components = {
+                k: (x - f[tuple(map(slice, x.shape))]) / p[k] for k, x in pull.components.items()
+            }
+        else:
+            change = self._solve_fibres(stiffness, frame, pull, w)
+            components = {k: x / (c + p[k]) for k, x in pull.components.items()}
+        change = transformed(change._replace(components=components), True)
+        chex.assert_trees_all_equal_shapes_and_dtypes(change, like)
+        return change
+
+    def _transformed(self, frame: Frame) -> Frame:
+        if not frame.axes:
+            return frame
+        axis, basis = frame.axes[self.mode], frame.bases[self.mode]
+        shaped = jnp.expand_dims(basis, range(1, axis + 1)).swapaxes(0, axis)
+        basis = self.transform._replace(joint=frozenset())(shaped, {axis}).reshape(basis.shape)
+        return frame.with_basis(self.mode, basis)
+
+    def _solve_fibres(self, stiffness: Array, frame: Frame, pull: Point, w: Array) -> Point:
+        """a and r, with everything transformed."""
+        damping, (pull_a, pull_r, _) = self._damping(stiffness), pull
+        e = add(self._total(stiffness, "residual"), damping)
+        if pull_a is None:
+            return Point(None, pull_r / (w + e), {})
+
+        axis, basis = frame.axes[self.mode], frame.bases[self.mode]
+        own = add(*(self._total(stiffness, on) for on in ("dominant", "coefficients")), damping)
+        if pull_r is None:
+            return Point(_solve(_reduced(basis, axis, own + w), pull_a, axis), None, {})
+
+        k = w + e
+        schur = _reduced(basis, axis, own + w * e / k)
         pull_a -= frame.project(w / k * pull_r)
         if frame.orthogonal:
-            coupling, compliance = _reduced(frame, w / k), _reduced(frame, 1 / k)
+            coupling, compliance = _reduced(basis, axis, w / k), _reduced(basis, axis, 1 / k)
             a, nu = _solve_held(
-                schur, coupling, compliance, pull_a, frame.project(pull_r / k), frame.axis
+                schur, coupling, compliance, pull_a, frame.project(pull_r / k), axis
             )
             pull_r -= frame.expand(nu)
         else:
-            a = _solve(schur, pull_a, frame.axis)
-        r = (pull_r - w * frame.expand(a)) / k
-        change = Point(self.transform(a, others, True), self.transform(r, every, True))
-        chex.assert_trees_all_equal_shapes_and_dtypes(change, pull)
-        return change
+            a = _solve(schur, pull_a, axis)
+        return Point(a, (pull_r - w * frame.expand(a)) / k, {})
+
+
+def _has_form(term: Term) -> bool:
+    return isinstance(term.operator, Operator)
+
+
+def _averaged(form: Diagonal, axes: set[int], scale: float) -> Diagonal:
+    """`scale` times the nearest form that is constant along these axes."""
+    lost = axes & set(form.axes)
+    return form._replace(
+        values=scale * form.values.mean(tuple(lost), keepdims=True),
+        axes=tuple(axis for axis in form.axes if axis not in lost),
+        exact=form.exact and not lost,
+    )
+
+
+def _first_only(component: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """One at the frequencies that a component has: along a constant axis, only the first."""
+    lengths = [full if own < full else 1 for own, full in zip(component.shape, shape, strict=True)]
+    return np.eye(1, np.prod(lengths), dtype=component.dtype).reshape(lengths)
 
 
 def mean_gain(term: Term, part: Array) -> Array:
@@ -165,32 +235,20 @@ def mean_gain(term: Term, part: Array) -> Array:
         return jnp.ones((), part.dtype)
     if isinstance(term.operator, Operator):
         return term.operator.diagonal(part).values.mean()
-    return energy(_tangent(term, _probe(part))) / part.size
-
-
-def _peak_gain(term: Term, part: Array) -> Array:
-    """‖LᵀL p‖² / ‖L p‖² for a random p: the largest eigenvalue, if all but the zeros are alike."""
-    image = _tangent(term, _probe(part))
-    back, forth = energy(pull_back([term], [image], {term.on: part})), energy(image)
-    return back / jnp.where(forth > 0, forth, 1)
+    return energy(term.tangent(_probe(part))) / part.size
 
 
 def _probe(like: Array) -> Array:
     return varying_like(jax.random.rademacher(jax.random.key(0), like.shape, like.dtype), like)
 
 
-def _tangent(term: Term, part: Array) -> Any:
-    """L part, less any offset that the operator adds."""
-    return jax.jvp(term.linear, (part,), (part,))[1]
-
-
-def _reduced(frame: Frame, diagonal: Array) -> Array:
+def _reduced(basis: Array, axis: int, diagonal: Array) -> Array:
     """Uᵀ diag U of each fibre, as (rank, rank, *others); (1, 1, *others) for a multiple of I."""
-    length, rank = frame.basis.shape
-    if diagonal.shape[frame.axis] == 1:
-        return jnp.moveaxis(diagonal, frame.axis, 0)[None]
-    products = (frame.basis[:, :, None] * frame.basis[:, None, :]).reshape(length, -1)
-    flat = jnp.moveaxis(toss.mode_product(diagonal, products.T, frame.axis), frame.axis, 0)
+    length, rank = basis.shape
+    if diagonal.shape[axis] == 1:
+        return jnp.moveaxis(diagonal, axis, 0)[None]
+    products = (basis[:, :, None] * basis[:, None, :]).reshape(length, -1)
+    flat = jnp.moveaxis(toss.mode_product(diagonal, products.T, axis), axis, 0)
     return flat.reshape(rank, rank, *flat.shape[1:])
 
 

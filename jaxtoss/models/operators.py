@@ -4,6 +4,7 @@ Any other linear function serves as an operator too, but makes the linear step i
 """
 
 import abc
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import differences
-from jaxtoss._numerics.arrays import as_float, as_real, check_axis, einsum
+from jaxtoss._numerics.arrays import as_float, as_real, einsum
+from jaxtoss.models.structure import as_axes, from_front
 
 
 class Diagonal(NamedTuple):
@@ -42,17 +44,9 @@ class Operator(eqx.Module):
 
 
 def _as_axes(axes: int | Iterable[int]) -> tuple[int, ...]:
-    given = tuple(axes) if isinstance(axes, Iterable) else (axes,)
-    if not given or not all(isinstance(axis, int | np.integer) for axis in given):
+    if not (given := as_axes(axes)):
         raise ValueError(f"expected one or more axes as whole numbers, got {axes!r}")
-    return tuple(map(int, given))
-
-
-def _from_front(axes: tuple[int, ...], ndim: int) -> tuple[int, ...]:
-    counted = tuple(check_axis(axis, ndim) for axis in axes)
-    if len(set(counted)) < len(counted):
-        raise ValueError(f"the axes {axes} name one axis twice")
-    return counted
+    return given
 
 
 class Gradient(Operator):
@@ -74,9 +68,36 @@ class Gradient(Operator):
         return jnp.stack(edges) if self.stacked else edges
 
     def diagonal(self, like: Array) -> Diagonal:
-        axes = _from_front(self.axes, like.ndim)
+        axes = from_front(self.axes, like.ndim)
         values = differences.laplacian_spectrum(like, axes, periodic=self.periodic)
         return Diagonal(values, axes, self.periodic)
+
+
+class Patches(Operator):
+    """The patch of side `size` along `axes` that starts at each entry, along a new first axis.
+
+    Patches wrap round, and are divided by the root of their length, so that LᵀL = I. A penalty's
+    own `Split` along that first axis is a transform of the patches.
+
+    >>> Patches(4, 0)(jnp.array([2.0, 4.0, 6.0, 8.0]))[:, 1].tolist()
+    [2.0, 3.0, 4.0, 1.0]
+    """
+
+    size: int = eqx.field(static=True)
+    axes: tuple[int, ...] = eqx.field(static=True, default=(0, 1), converter=_as_axes)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.size, int | np.integer) or self.size < 1:
+            raise ValueError(f"a patch's size must be a whole number from 1, got {self.size!r}")
+
+    def __call__(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        axes = from_front(self.axes, x.ndim)
+        shifts = list(itertools.product(range(0, -self.size, -1), repeat=len(axes)))
+        return jnp.stack([jnp.roll(x, shift, axes) for shift in shifts]) / len(shifts) ** 0.5
+
+    def diagonal(self, like: Array) -> Diagonal:
+        return Diagonal(jnp.ones((1,) * like.ndim, like.dtype))
 
 
 class Blur(Operator):
@@ -101,7 +122,7 @@ class Blur(Operator):
 
     def __call__(self, x: ArrayLike) -> Array:
         x = as_float(x)
-        axes = _from_front(self.axes, x.ndim)
+        axes = from_front(self.axes, x.ndim)
         reach = {} if self.periodic else dict(zip(axes, self.kernel.shape, strict=True))
         margins = [reach.get(axis, 0) // 2 for axis in range(x.ndim)]
         padded = jnp.pad(x, [(margin, margin) for margin in margins], "symmetric")
@@ -113,7 +134,7 @@ class Blur(Operator):
         return blurred[tuple(slice(m, m + n) for m, n in zip(margins, x.shape, strict=True))]
 
     def diagonal(self, like: Array) -> Diagonal:
-        axes = _from_front(self.axes, like.ndim)
+        axes = from_front(self.axes, like.ndim)
         sizes = [like.shape[axis] for axis in axes]
         response = self._response(
             like, [np.arange(n) / (n if self.periodic else 2 * n) for n in sizes]

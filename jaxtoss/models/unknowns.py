@@ -1,6 +1,7 @@
-"""The unknowns (A, R), the parts that terms act on, and the way back by transposition."""
+"""The unknowns, the parts that terms act on, and the way back by transposition."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,60 +11,110 @@ from jax import Array
 
 from jaxtoss import differences, toss
 from jaxtoss.models.operators import Gradient
-from jaxtoss.models.terms import Part, Term
+from jaxtoss.models.terms import Term
+
+Parts = dict[str, Any]
+"""Each part that the model has by name, and under `ADDED` the sum of its components."""
+ADDED = ""
 
 
 class Point(NamedTuple):
-    """A and R, or a direction in them. A model with no split has R = X, and may lack either."""
+    """The unknowns, or a direction in them. A model with no split has R = X, and may lack either.
+
+    A component has length one along the axes where it is constant, and the norm of its full form.
+    """
 
     coefficients: Any
     residual: Any
+    components: dict[str, Array]
 
 
 class Frame(NamedTuple):
     """How a `Point` makes up X."""
 
-    basis: Any
-    axis: int
-    orthogonal: bool
+    bases: tuple[Array, ...]
+    axes: tuple[int, ...]
+    orthogonal: bool = False
+    observed: tuple[int, ...] = ()
+    """The shape of the first data, to which the components are added."""
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return tuple(basis.shape[1] for basis in self.bases)
+
+    def with_basis(self, mode: int, basis: Array) -> "Frame":
+        return self._replace(bases=(*self.bases[:mode], basis, *self.bases[mode + 1 :]))
 
     def project(self, x: Array) -> Array:
-        """X ×ₙ Uᵀ."""
-        return toss.mode_product(x, self.basis.T, self.axis)
+        """X ×ₙ Uₙᵀ for each axis n of the split."""
+        for basis, axis in zip(self.bases, self.axes, strict=True):
+            x = toss.mode_product(x, basis.T, axis)
+        return x
 
     def expand(self, coefficients: Array) -> Array:
-        """A ×ₙ U."""
-        return toss.mode_product(coefficients, self.basis, self.axis)
+        """A ×ₙ Uₙ for each axis n of the split."""
+        for basis, axis in zip(self.bases, self.axes, strict=True):
+            coefficients = toss.mode_product(coefficients, basis, axis)
+        return coefficients
 
-    def parts(self, point: Point) -> dict[Part, Any]:
-        """Each part by name; None for one that the model lacks."""
-        a, r = point
+    def constant(self, point: Point, name: str) -> tuple[int, ...]:
+        """The axes along which a component is constant."""
+        lengths = zip(point.components[name].shape, self.observed, strict=True)
+        return tuple(axis for axis, (own, full) in enumerate(lengths) if own < full)
+
+    def copies(self, point: Point, name: str) -> int:
+        """How often each entry of a part occurs in the data."""
+        is_component = name in point.components
+        return math.prod(self.observed) // point.components[name].size if is_component else 1
+
+    def parts(self, point: Point) -> Parts:
+        a, r, _ = point
         dominant = None if a is None else self.expand(a)
-        return {"coefficients": a, "dominant": dominant, "residual": r, "whole": add(dominant, r)}
+        parts = {"coefficients": a, "dominant": dominant, "residual": r, "whole": add(dominant, r)}
+        components = {k: x * self.copies(point, k) ** -0.5 for k, x in point.components.items()}
+        parts |= components | {ADDED: add(*components.values())}
+        return {name: part for name, part in parts.items() if part is not None}
 
-    def gather(self, pulls: dict[Part, Any], like: Point) -> Point:
+    def gather(self, pulls: Parts, like: Point) -> Point:
         """The adjoint of `parts`."""
+
+        def on_component(name: str) -> Array:
+            added = pulls[ADDED].sum(self.constant(like, name), keepdims=True)
+            return add(pulls.get(name), added) * self.copies(like, name) ** -0.5
+
         a = r = None
         if like.coefficients is not None:
-            on_dominant = self.project(add(pulls["dominant"], pulls["whole"]))
-            a = add(pulls["coefficients"], on_dominant)
+            on_dominant = self.project(add(pulls.get("dominant"), pulls["whole"]))
+            a = add(pulls.get("coefficients"), on_dominant)
         if like.residual is not None:
-            r = add(pulls["residual"], pulls["whole"])
-        return Point(a, r)
+            r = add(pulls.get("residual"), pulls["whole"])
+        return Point(a, r, {name: on_component(name) for name in like.components})
 
     def allowed(self, point: Point) -> Point:
-        """The nearest point that keeps to R ⟂ U, if that is asked for."""
-        a, r = point
-        return Point(a, r - self.expand(self.project(r))) if self.orthogonal else point
+        """The nearest point that keeps R orthogonal to the subspace, if that is asked for."""
+        r = point.residual
+        return (
+            point._replace(residual=r - self.expand(self.project(r))) if self.orthogonal else point
+        )
 
 
-def pull_back(
-    terms: Sequence[Term], forces: Sequence[Any], parts: dict[Part, Any]
-) -> dict[Part, Any]:
+def images(terms: Sequence[Term], parts: Parts) -> list[Any]:
+    """Bⱼx of each term."""
+    first, *rest = (term.linear(parts[term.on]) for term in terms)
+    return [add(first, parts.get(ADDED)), *rest]
+
+
+def arguments(terms: Sequence[Term], parts: Parts) -> list[Any]:
+    """Bⱼx − bⱼ of each term."""
+    first, *rest = (term.argument(parts[term.on]) for term in terms)
+    return [add(first, parts.get(ADDED)), *rest]
+
+
+def pull_back(terms: Sequence[Term], forces: Sequence[Any], parts: Parts) -> Parts:
     """Σ Lᵀ force over the terms on each part."""
-    pulls = dict.fromkeys(parts)
+    pulls = {ADDED: forces[0]} if ADDED in parts else {}
     for term, force in zip(terms, forces, strict=True):
-        pulls[term.on] = add(pulls[term.on], _adjoint(term, parts[term.on], force))
+        pulls[term.on] = add(pulls.get(term.on), _adjoint(term, parts[term.on], force))
     return pulls
 
 
@@ -87,3 +138,18 @@ def add(*arrays: Any) -> Any:
 def energy(tree: Any) -> Array:
     """The sum of squares of a pytree."""
     return add(*(jnp.sum(leaf**2) for leaf in jax.tree.leaves(tree)))
+
+
+def spread(x: Array) -> Array:
+    """The sum of squares about each band's mean, where the bands lie along the last axis."""
+    return energy(x - x.mean(tuple(range(x.ndim - 1)) if x.ndim > 1 else None, keepdims=True))
+
+
+def inner(first: Any, second: Any) -> Array:
+    """The inner product of two pytrees."""
+    return add(*jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), first, second)))
+
+
+def positive(x: Array) -> Array:
+    """`x`, or 1 where it is no use as a divisor."""
+    return jnp.where(x > 0, x, 1)

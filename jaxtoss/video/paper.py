@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
 from jaxtoss._numerics import subspace
-from jaxtoss._numerics.arrays import as_float, check_video, einsum, float_type, is_traced
+from jaxtoss._numerics.arrays import as_float, check_video, einsum, float_type, is_traced, matmul
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.platforms import computed_once, each, is_on_cpu
+from jaxtoss.models.refit import turn_towards
 from jaxtoss.results import Background
 
 DEFAULTS = admm.Options(max_steps=100, tolerance=5e-4, penalty=0.02)
@@ -210,6 +211,19 @@ class _Model(admm.Problem[_State, Background]):
         )
         coefficients, foreground, nu = self._solve_together(a_rhs, r_rhs, state.subspace)
 
+        fitted, error = state.subspace, 0
+        if self.refit:
+            misfit = self._scaled() - foreground - toss.mode_product(coefficients, fitted.basis, 0)
+            held = (foreground, nu) if self.orthogonal else None
+            basis = subspace.refitted(fitted.basis, coefficients, misfit, 0, held)
+            error = jnp.sum(toss.mode_product(coefficients, basis - fitted.basis, 0) ** 2)
+            if len(coefficients) > 1:
+                edges = differences.gradient(coefficients, _SPACE, periodic=self.periodic)
+                turn = turn_towards(edges, [target(0), target(1)], index)
+                basis = matmul(basis, turn)
+                coefficients = toss.mode_product(coefficients, turn.T, 0)
+            fitted = self._subspace(basis)
+
         values = self._split_values(coefficients, foreground)
         splits = tuple(
             v + _RELAXATION * (value - prox.prox_l1(v, bound))
@@ -217,15 +231,8 @@ class _Model(admm.Problem[_State, Background]):
         )
         # The root mean square, over the video's entries, of the background's change and of the
         # gap between R and its sparse copy.
-        error = jnp.sum((coefficients - state.coefficients) ** 2)
+        error += jnp.sum((coefficients - state.coefficients) ** 2)
         error += jnp.sum((foreground - prox.prox_l1(splits[2], bounds[2])) ** 2)
-        fitted = state.subspace
-        if self.refit:
-            misfit = self._scaled() - foreground - toss.mode_product(coefficients, fitted.basis, 0)
-            held = (foreground, nu) if self.orthogonal else None
-            basis = subspace.refitted(fitted.basis, coefficients, misfit, 0, held)
-            error += jnp.sum(toss.mode_product(coefficients, basis - fitted.basis, 0) ** 2)
-            fitted = self._subspace(basis)
         state = _State(coefficients, foreground, splits, fitted)
         return state, admm.relative(error, jnp.asarray(foreground.size, foreground.dtype))
 

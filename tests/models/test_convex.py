@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 from jaxtoss import Options, Status, prox
-from jaxtoss.models import Blur, Data, Gradient, Model, Penalty, Split
+from jaxtoss.models import Blur, Component, Data, Gradient, Model, Patches, Penalty, Poisson, Split
 from jaxtoss.models.linear_step import LinearStep
 from jaxtoss.models.unknowns import Frame
 from jaxtoss.prox import prox_l1
 from tests.checks import cvxpy_tv
+from tests.models.manual import declared
 
 RNG = np.random.default_rng(0)
 SHAPE = (6, 4, 5)
@@ -124,6 +125,52 @@ def orthogonal_with_a_mask_as_operator_and_a_nuclear_norm():
     return Model(data, penalties, Split(u, axis=0, orthogonal=True)), cost, [held], False
 
 
+def down_the_columns():
+    return matrix(lambda c: np.broadcast_to(c, SHAPE), (1, *SHAPE[1:]))
+
+
+def stripes():
+    x, offsets = cp.Variable(Y.size), cp.Variable(Y[0].size)
+    cost = misfit(x + down_the_columns() @ offsets) + 0.05 * cp.norm1(offsets)
+    return declared.destripe(Y, 0.03, 0.05), cost + 0.03 * cvxpy_tv(x, SHAPE, (0, 1)), [], True
+
+
+def series_split_along_dates_and_bands():
+    y = Y.reshape(3, 4, 2, 5)
+    dates = np.linalg.svd(y.reshape(3, -1))[0][:, :2]
+    bands = np.linalg.svd(y.reshape(-1, 5))[2][:3].T
+    core, r = cp.Variable(48), cp.Variable(y.size)
+    cost = misfit(np.kron(np.kron(dates, np.eye(8)), bands) @ core + r) + 0.1 * cp.norm1(r)
+    cost += 0.03 * cvxpy_tv(core, (2, 4, 2, 3), (1, 2))
+    return declared.series(y, 0.03, 0.1, (2, 3)), cost, [], True
+
+
+def counts_with_two_components_and_weights_by_band_and_entry():
+    counts, by_band = np.floor(4 * Y), np.linspace(0.5, 2, 5)
+    x, offsets, spots = cp.Variable(Y.size), cp.Variable(Y[0].size), cp.Variable(Y.size)
+    losses = cp.kl_div(counts.ravel(), x + down_the_columns() @ offsets + spots)
+    cost = (SEEN * by_band).ravel() @ losses + cp.sum_squares(offsets) / 2
+    cost += (0.2 + Y).ravel() @ cp.abs(spots) + cp.normNuc(cp.reshape(x, (-1, 5), order="C"))
+    penalties = [
+        Penalty(1.0, partial(prox.prox_nuclear, axis=-1)),
+        Penalty(1.0, None, on="offsets"),
+        Penalty(0.2 + Y, prox_l1, on="spots"),
+    ]
+    components = [Component("offsets", constant=0), "spots"]
+    model = Model(Poisson(counts, mask=SEEN, weight=by_band), penalties, components=components)
+    return model, cost, [], True
+
+
+def a_split_inside_the_patches():
+    x, v = cp.Variable(Y.size), basis(4, 3)
+    shifts = [(0, 0), (0, -1), (-1, 0), (-1, -1)]
+    patches = cp.vstack([matrix(lambda x, s=s: np.roll(x, s, (0, 1)) / 2) @ x for s in shifts])
+    core = cp.Variable((3, Y.size))
+    inside = Split(v, axis=0, residual=False)
+    model = Model(Y, [Penalty(0.1, prox_l1, Patches(2), split=inside)])
+    return model, misfit(x) + 0.1 * cp.sum(cp.abs(core)), [patches == v @ core], True
+
+
 @pytest.mark.parametrize(
     "case",
     [
@@ -133,6 +180,10 @@ def orthogonal_with_a_mask_as_operator_and_a_nuclear_norm():
         mirrored_deblurring_with_outliers_and_no_split,
         fusion,
         orthogonal_with_a_mask_as_operator_and_a_nuclear_norm,
+        stripes,
+        series_split_along_dates_and_bands,
+        counts_with_two_components_and_weights_by_band_and_entry,
+        a_split_inside_the_patches,
     ],
 )
 def test_the_objective_is_cvxpys_optimum(case, x64):
@@ -143,6 +194,8 @@ def test_the_objective_is_cvxpys_optimum(case, x64):
     assert_allclose(model.objective(result), best, rtol=1e-5)
 
     problem = model.problem()
-    frame = Frame(problem.basis, problem.axis, problem.orthogonal)
+    frame = Frame(
+        problem.bases, problem.modes.axes, problem.orthogonal, model.data[0].observed.shape
+    )
     gains = np.ones(len(problem.terms))
     assert LinearStep.of(problem.terms, frame, problem.start, gains).exact == diagonal

@@ -1,5 +1,7 @@
 """A declared model under JAX's transformations, with learned parts, and on bad input."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,19 @@ from jax.sharding import Mesh, PartitionSpec
 from numpy.testing import assert_allclose
 
 from jaxtoss import Options, Status, admm, prox
-from jaxtoss.models import Blur, Data, Denoiser, Gradient, Model, Penalty, Split
+from jaxtoss._numerics.programs import Program
+from jaxtoss.models import (
+    Blur,
+    Component,
+    Data,
+    Denoiser,
+    Gradient,
+    Model,
+    Patches,
+    Penalty,
+    Poisson,
+    Split,
+)
 from jaxtoss.prox import prox_l1
 from tests.checks import assert_gradient_matches_differences
 
@@ -59,6 +73,12 @@ def test_the_penalty_adapts_from_a_bad_start_and_is_held_by_a_growth_of_one():
         assert (held.primal[-1] > held.dual[-1]) == (penalty < 1)
 
 
+def test_a_solve_that_a_growing_penalty_froze_has_not_converged():
+    frozen = flatten(Y, options=Options(penalty=1.0, growth=3, max_penalty=1e9))
+    assert np.abs(frozen.clean - flatten(Y).clean).max() > 0.01
+    assert frozen.status == Status.STEP_LIMIT
+
+
 def test_each_member_of_a_vmap_in_a_shard_map_has_its_own_result():
     def solve(gains):
         edges = Penalty(0.1, prox_l1, Gradient(0))
@@ -88,17 +108,56 @@ def test_gradients_in_weight_data_subspace_and_operator_match_finite_differences
     assert_gradient_matches_differences(loss, arguments, rtol=1e-4)
 
 
-def test_the_gradient_through_an_iterative_step_is_that_of_the_solution():
-    h, y = np.float32(RNG.normal(size=(7, 5))), np.float32(RNG.normal(size=7))
+def test_the_gradient_through_an_iterative_step_is_that_of_the_steps_taken(x64):
+    """The matrix is so ill-conditioned that the inner solve stops far from its solution."""
+    h = np.random.default_rng(0).normal(size=(12, 12)) * np.geomspace(1, 0.01, 12)
 
-    def declared(h):
-        model = Model(Data(y, lambda x: h @ x), [Penalty(0.5, None)], start=(5,))
-        return model.solve(options=Options(8, 0.0)).clean.sum()
+    @jax.jit
+    def loss(h, weight):
+        model = Model(Data(np.arange(12.0), lambda x: h @ x), [Penalty(weight, None)])
+        return model.solve(options=Options(2, 0.0)).clean.sum()
 
-    def direct(h):
-        return jnp.linalg.solve(h.T @ h + 0.5 * jnp.eye(5), h.T @ y).sum()
+    exact = np.linalg.solve(h.T @ h + 1e-4 * np.eye(12), h.T @ np.arange(12)).sum()
+    assert abs(loss(h, 1e-4) / exact - 1) > 0.01
+    assert_gradient_matches_differences(loss, (h, 1e-4), rtol=0.01, h=1e-3)
 
-    assert_allclose(jax.grad(declared)(h), jax.jit(jax.grad(direct))(h), atol=1e-4)
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "in a loop"])
+def test_functions_that_differ_only_in_their_derivative_are_two_programs(kind):
+    def rounded(slope):
+        if kind == "vjp":
+            function = jax.custom_vjp(lambda v: jnp.round(v))
+            function.defvjp(lambda v: (jnp.round(v), None), lambda _, g: (slope * g,))
+            return function
+        function = jax.custom_jvp(lambda v: jnp.round(v))
+        function.defjvp(lambda v, dv: (function(*v), slope * dv[0]))
+        return function if kind == "jvp" else lambda v: jax.lax.map(function, v)
+
+    for slopes in ((0.5, 2.0), (np.full(5, 0.5, np.float32), np.full(5, 2, np.float32))):
+        first, other, same = (Program.trace(rounded(slopes[k]), Y)[0] for k in (0, 1, 0))
+        assert first == same != other
+
+
+def test_a_users_own_products_lower_at_full_precision():
+    def solve(y, response):
+        prior = Denoiser(1.0, lambda v: jax.vmap(lambda row: jnp.convolve(row, y[0], "same"))(v))
+        return Model(Data(y, lambda x: x @ response), [prior]).solve().clean
+
+    text = jax.export.export(jax.jit(solve), platforms=["tpu"])(Y, Y[:5]).mlir_module()
+    for operation in ("stablehlo.dot_general", "stablehlo.convolution"):
+        lines = [line for line in text.splitlines() if operation in line]
+        assert lines
+        assert all("HIGHEST" in line for line in lines)
+
+
+def test_an_indexed_denoiser_gets_the_number_of_the_step():
+    """With ρ = 1 and Y = 0, x and the multiplier u follow from z by hand."""
+    prior = Denoiser(1.0, lambda v, step: jnp.full_like(v, step + 1), indexed=True)
+    x = u = 0.0
+    for z in (1, 2, 3, 4):
+        u += x - z
+        x = (z - u) / 2
+    assert_allclose(Model(0 * Y, [prior]).solve(options=Options(4, 0.0)).clean, x, rtol=1e-4)
 
 
 def test_a_network_stands_in_for_a_prox_and_trains():
@@ -151,8 +210,47 @@ def test_a_refitted_subspace_completes_a_planted_tensor():
         (lambda: Model(Y, split=Split(np.ones(4))), r"basis of shape \(5,\)"),
         (lambda: Model(Y, split=Split(rank=9)), "rank from 1 to 5"),
         (lambda: Model(Y, relaxation=2), "between 0 and 2"),
+        (lambda: Model(Y, [Penalty(np.ones(6), prox_l1)]), "do not broadcast"),
+        (lambda: Model(Y, [Penalty(np.ones(5), prox.prox_nuclear)]), "must be one number"),
+        (lambda: Model(Y, [Penalty(1, prox_l1, split=Split())]), "residual=False"),
+        (lambda: Model(Y, [Penalty(1, prox_l1, Patches(0))]), "whole number from 1"),
+        (lambda: Model(Y, split=Split(rank=(1, 2, 3), axis=(0, 1))), "one rank for each axis"),
+        (lambda: Model(Y, split=Split(axis=(1, -1))), "one axis twice"),
+        (lambda: Model(Y, components=["spots", "spots"]), "one name"),
+        (lambda: Model(Y, components=[Component("residual")]), "name of its own"),
+        (lambda: Model(Poisson(-Y)), "must not be negative"),
     ],
 )
 def test_bad_declarations_are_named(declare, message):
     with pytest.raises(ValueError, match=message):
         declare().solve()
+
+
+CUBE = Y.reshape(3, 2, 5)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "settings", "message"),
+    [
+        (Penalty(1, prox.prox_nuclear), {}, "as a stack"),
+        (Penalty(1, partial(prox.prox_nuclear, gram=True), Gradient(0)), {}, "as a stack"),
+        (Penalty(1, prox.prox_l21, Gradient((0, 1))), {}, "stacked=True"),
+        (Penalty(1, prox.prox_tnn, Gradient((0, 1), stacked=True)), {}, "unstacked"),
+        (Penalty(1, prox_l1, on="dominant"), {"split": Split()}, "residual has no penalty"),
+        (Penalty(1, prox_l1), {"components": ["spots"]}, "'spots' has no penalty"),
+        (
+            Penalty(1, prox_l1, Gradient(0), "coefficients"),
+            {"split": Split(rank=2, axis=(0, 2), residual=False)},
+            "different basis vectors",
+        ),
+    ],
+)
+def test_a_likely_slip_warns(penalty, settings, message):
+    with pytest.warns(UserWarning, match=message):
+        jax.eval_shape(lambda: Model(CUBE, [penalty], **settings).problem().start)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_slip_that_is_spelled_out_does_not_warn():
+    stack, groups = partial(prox.prox_nuclear, axis=None), partial(prox.prox_l21, axis=0)
+    assert Model(CUBE, [Penalty(1, stack), Penalty(1, groups, Gradient(1))]).problem().terms
