@@ -87,10 +87,18 @@ def tune(
     def arguments(weights: Any) -> Arguments:
         return signature.arguments(weights) if isinstance(weights, Mapping) else Arguments(weights)
 
-    space = Space(start, only, signed=not isinstance(arguments(start).weights, admm.NonNegative))
     trace = functools.partial(members.batches, solver, judge, [arguments(start)])
     _, pairs, batches = datasets.read(data, data_axis, reference, trace)
     sets, references = map(list, zip(*pairs, strict=True))
+
+    def refuses(weights: Any) -> bool:
+        try:
+            jax.eval_shape(lambda one: (arguments(weights).given_to(solver, one), 0)[1], sets[0])
+        except ValueError:
+            return True
+        return False
+
+    space = Space(start, only, refuses)
     over_sets = functools.partial(
         sweep, reference=None if reference is None else references, score_arguments=judge.takes
     )

@@ -7,6 +7,7 @@ import pytest
 
 import jaxtoss
 from jaxtoss import admm, hsi, metrics, noise, tune
+from jaxtoss.models import Penalty
 from jaxtoss.tuning import holdout
 from tests.sweeping import cases
 
@@ -68,6 +69,17 @@ def test_a_weight_of_zero_stays_off():
     tuned = tune(lambda x, w: x * (w.a + w.b), [1.0], Pair(1, 0), reference=3.0)
     assert tuned.weights.b == 0
     assert tuned.weights.a == pytest.approx(3, rel=0.05)
+
+
+def test_plain_weights_do_not_turn_negative_but_a_free_array_may():
+    def solver(x, w):
+        by_band = Penalty(w["by_band"], None).weight
+        return jnp.concatenate([by_band + w["off"], w["bias"]])
+
+    start = {"by_band": np.array([1.0, 0.0]), "off": 0.0, "bias": np.zeros(1)}
+    found = tune(solver, [1.0], start, reference=-np.ones(3), steps=3).weights
+    assert found["off"] == found["by_band"][1] == 0
+    assert found["bias"][0] < 0 < found["by_band"][0] < 0.5
 
 
 def test_a_network_is_tuned_by_its_exact_gradient():
