@@ -46,7 +46,7 @@ class Model(eqx.Module):
             1000 with a refitted split.
 
     >>> from jaxtoss import prox
-    >>> model = Model(jnp.array([3.0, -0.5]), [Penalty(1.0, prox.prox_l1)])
+    >>> model = Model(np.array([3.0, -0.5]), [Penalty(1.0, prox.prox_l1)])
     >>> round(model.solve().clean[0].item(), 2)
     2.0
     """
