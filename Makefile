@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
-.PHONY: demo test test-oldest lint docs bench accelerator-check paper paper-full paper-timing paper-quick
+.PHONY: demo test test-oldest lint docs bench accelerator-check paper paper-full paper-fair paper-timing paper-quick
 
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo --overwrite
@@ -44,6 +44,11 @@ paper: $(VENV)/installed
 
 paper-full: $(VENV)/installed
 	$(RUN) experiments.paper --full --size 80 60 --effort 0 --carry experiments/paper/measured/small $(WITH_DATA)
+
+paper-fair: $(VENV)/installed
+	$(RUN) experiments.paper cubes --full --debias --effort 0 --out runs/fair $(WITH_DATA) \
+	    --carry experiments/paper/measured/debiased-small --carry experiments/paper/measured/small \
+	    --methods pca mnf snn tnn lrtv tlr-sstv tctv ssctv-rpca lrtdtv e3dtv ctv-rpca rctv paper auto
 
 paper-timing: $(VENV)/installed
 	$(RUN) experiments.paper timing --crop 64 --carry experiments/paper/measured/small $(WITH_DATA)

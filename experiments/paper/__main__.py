@@ -4,6 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 
 from experiments.paper import (
     ablations,
@@ -137,9 +138,10 @@ def _write_record(args: Namespace, part: str, best: Sequence[Run]) -> None:
 
 
 def _carried(args: Namespace, part: str) -> list[Run]:
-    if args.carry is None:
-        return []
-    path = args.carry / f"{part}.json"
+    return [run for folder in args.carry for run in _best_runs(folder / f"{part}.json")]
+
+
+def _best_runs(path: Path) -> list[Run]:
     record = json.loads(io.read_text(path))
     if not isinstance(record, dict) or record.get("version") != FORMAT or "best" not in record:
         raise ValueError(f"{path} is not a record of format {FORMAT} from this command")

@@ -108,6 +108,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--effort", type=float, default=1.0, help="scales the search; 0 is none (%(default)s)")
     add("--walk", action="store_true", help="first move each rank by ones while that helps")
-    add("--carry", type=Path, metavar="DIR", help="start from the best weights of that output")
+    add(
+        "--carry",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="start from the best weights of that output; of several, the first that has them",
+    )
     add("--tolerance", type=float, default=3e-3, help="of SNN, TNN and TCTV (%(default)s)")
     return parser

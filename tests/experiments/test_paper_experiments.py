@@ -119,7 +119,7 @@ def test_carried_weights_follow_the_size():
 def test_the_committed_weights_serve_every_row():
     def carried(folder, part):
         carry = Path(tables.__file__).parent / "measured" / folder
-        return {run["method"] for run in _carried(SimpleNamespace(carry=carry), part)}
+        return {run["method"] for run in _carried(SimpleNamespace(carry=[carry]), part)}
 
     for part, knobs in (("cubes", methods.CUBE_KNOBS), ("videos", methods.VIDEO_KNOBS)):
         assert carried("small", part) >= {name for name in knobs if knobs[name]} - {*methods.LATER}
