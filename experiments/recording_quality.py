@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 import jaxtoss
-import jaxtoss.cli
 import jaxtoss.io
+from jaxtoss.cli import main
 
 FIRST_FRAME, DARK, JUMP = 300, 0.62, 5
 """The mouse is alone from that frame on, and under that share of the median's brightness. A jump
@@ -35,7 +35,7 @@ def tracked_path(path: Path) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         outputs = ["-o", f"{folder}/arena.png", "--objects", table := f"{folder}/objects.csv"]
         flags = ["--frames", f"{FIRST_FRAME}:", "--downscale", "2", "-q"]
-        assert jaxtoss.cli.main(["background", str(path), *outputs, *flags]) == 0
+        assert main(["background", str(path), *outputs, *flags]) == 0
         rows = np.sort(np.genfromtxt(table, delimiter=",", names=True), order=["frame", "area"])
     largest = rows[np.diff(rows["frame"], append=np.inf) > 0]
     return np.stack([largest["y"], largest["x"]], 1) / 2

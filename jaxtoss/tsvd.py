@@ -229,7 +229,7 @@ def _conjugate_svd(slices: Array, depths: tuple[int, ...]) -> tuple[Array, ...]:
     frequencies = np.indices(kept).reshape(len(kept), -1)
     opposite = -frequencies % np.array(depths)[:, None]
     paired = np.flatnonzero(opposite[-1] < kept[-1])
-    partners = np.ravel_multi_index(tuple(opposite[:, paired]), kept)
+    partners = np.asarray(np.ravel_multi_index(tuple(opposite[:, paired]), kept))
     real = paired[paired == partners]
     later, earlier = paired[paired > partners], partners[paired > partners]
     flat = slices.reshape(-1, *slices.shape[-2:])

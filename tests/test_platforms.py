@@ -28,13 +28,14 @@ def branches(text):
 
 # The driver has two loops: the steps, and their replay after a failure. The robust methods have
 # a branch for each decomposition that can be skipped, and a declared model one for measuring.
+# With a loss other than squares, that model also searches once for its first penalty.
 @pytest.mark.parametrize(
     ("name", "loops", "choices"),
     [
         ("video.solve", 2, 0),
         ("cube metrics", 0, 0),
         ("tnn", 2, 1),
-        ("tctv", 2, 2),
+        ("tctv", 3, 2),
         ("ssctv-rpca", 2, 1),
         ("lrtv on video", 2, 1),
         ("mean on video", 2, 0),

@@ -138,6 +138,7 @@ def write_pictures(
         shares = np.ceil(255 * coverage / coverage.max()).astype(np.uint8)
         io.write_image(_coverage_of(outputs.panorama), shares)
     if outputs.fit:
+        assert found.save is not None
         found.save(outputs.fit)
 
 
@@ -173,6 +174,7 @@ def write_layers(
         objects, last_scene = [], None
         for position, (foreground, mask, scene) in enumerate(found.layers):
             if foregrounds:
+                assert foreground is not None
                 foregrounds(foreground)
             if masks:
                 masks(mask)

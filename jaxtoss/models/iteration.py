@@ -168,7 +168,8 @@ class Iteration(admm.Problem[State, Estimate]):
         parts, first = self._frame(state.bases).parts(state.point), self.terms[0]
         assert isinstance(first, Data)
         ndim = parts["whole"].ndim
-        basis, axis = state.bases, tuple(axis - ndim for axis in self.modes.axes)
+        basis: Any = state.bases
+        axis: Any = tuple(axis - ndim for axis in self.modes.axes)
         if not self.several:
             basis, axis = (basis[0], axis[0]) if basis else (None, -ndim)
         return Estimate(

@@ -22,6 +22,7 @@ conjugate gradients on the true M.
 """
 
 from collections.abc import Sequence
+import math
 from typing import Any, NamedTuple
 
 import chex
@@ -226,7 +227,7 @@ def _averaged(form: Diagonal, axes: set[int], scale: float) -> Diagonal:
 def _first_only(component: Array, shape: tuple[int, ...]) -> np.ndarray:
     """One at the frequencies that a component has: along a constant axis, only the first."""
     lengths = [full if own < full else 1 for own, full in zip(component.shape, shape, strict=True)]
-    return np.eye(1, np.prod(lengths), dtype=component.dtype).reshape(lengths)
+    return np.eye(1, math.prod(lengths), dtype=component.dtype).reshape(lengths)
 
 
 def mean_gain(term: Term, part: Array) -> Array:

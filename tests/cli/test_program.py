@@ -19,7 +19,7 @@ ENDLESS = "--method snn --set tolerance=0,growth=1,max_steps=10000000"
 def test_every_flag_has_help_and_every_example_parses():
     actions = parser.build()._actions
     commands = next(a for a in actions if isinstance(a, argparse._SubParsersAction)).choices
-    assert list(commands) == ["restore", "background", "split", "score", "demo"]
+    assert list(commands) == ["restore", "background", "split", "score", "sweep", "demo"]
     for name, command in commands.items():
         assert all(action.help for action in command._actions)
         examples = command.format_help().partition("examples:\n")[2].splitlines()

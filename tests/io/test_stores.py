@@ -81,6 +81,7 @@ def test_a_zipped_store(tmp_path, inside):
 
 @pytest.mark.parametrize("dtype", [None, np.float32])
 def test_hyperspy_with_blosc_and_a_variance(tmp_path, dtype):
+    hdf5plugin.register("blosc")  # netCDF4 brings one too, with which h5py can only read.
     with h5py.File(tmp_path / "a.hspy", "w") as file:
         file.attrs["file_format"] = "HyperSpy"
         for name in ("map", "map/metadata/Signal/Noise_properties/_sig_variance"):

@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import h5py
 import numpy as np
@@ -43,7 +43,7 @@ def open_contents(path: Path, stack: ExitStack, *, matlab: bool = False) -> Cont
     file.visititems(visit)
     # NeXus gathers a signal and its axes by links, also into other files. Those names count.
     for group in [name for name in groups if text(groups[name].get("NX_class", "")) == "NXdata"]:
-        for key, node in file[group].items():
+        for key, node in cast(h5py.Group, file[group]).items():
             if isinstance(node, h5py.Dataset):
                 found.variables[:] = [v for v in found.variables if file[v.name] != node]
                 found.files += {Path(node.file.filename)} - {path}

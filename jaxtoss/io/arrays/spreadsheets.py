@@ -36,7 +36,7 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
     across = _is_axis(listed) and 2 * len(listed) > len(titles)
     counted = across and _counts(listed)  # As pandas titles columns that have no name.
     top = int(across or (np.isinf(table[0]) & ~np.isinf(table[1:]).any(axis=0)).any())
-    columns = np.isfinite(titles) if across else ~np.isinf(table[top:]).any(axis=0)
+    columns = np.asarray(np.isfinite(titles) if across else ~np.isinf(table[top:]).any(axis=0))
     if (wrong := np.argwhere(np.isinf(table[top:]) & columns)).size:
         row, column = wrong[0]
         raise ValueError(
