@@ -21,8 +21,8 @@ Where some LⱼᵀLⱼ is not diagonal it is replaced by one that is, and this s
 conjugate gradients on the true M.
 """
 
-from collections.abc import Sequence
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import chex

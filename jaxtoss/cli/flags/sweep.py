@@ -15,8 +15,8 @@ def add_sweep(commands: Any) -> None:
         commands,
         "sweep",
         "compare methods over scenes, noise cases, seeds and weights; run it again to resume",
-        "--scenes jasper.mat --methods mine.py:solve rctv --cases mixture --seeds 0 1 2 \\\n"
-        "      --grid mine.tv=0.01:1:5 rctv.tv=0.2,0.4,0.8 -o runs/mine",
+        "--scenes jasper.mat --methods mine.py:solve rctv --cases mixture --seeds 0 1 2",
+        "--scenes jasper.mat --methods mine.py --grid tv=0.01:1:5 -o runs/mine",
         "plan.toml --data DIR",
     )
     add_flag(
