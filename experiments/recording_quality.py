@@ -18,9 +18,9 @@ FRAMES, WRONG = 100, 40
 """The visitors' frames that are fitted, and the grey levels by which a pixel is not the room's."""
 
 
-def reference_path(path: Path) -> np.ndarray:
+def reference_path(path: Path, first: int = FIRST_FRAME) -> np.ndarray:
     """The centre of the largest dark blob in each frame, at half size."""
-    video = jaxtoss.io.open_video(path, frames=slice(FIRST_FRAME, None), downscale=2)
+    video = jaxtoss.io.open_video(path, frames=slice(first, None), downscale=2)
     limit = DARK * np.median(video.read(range(0, len(video), 50)).mean(-1), axis=0)
     square, centres = np.ones((3, 3)), []
     for frame in video:
@@ -30,11 +30,11 @@ def reference_path(path: Path) -> np.ndarray:
     return np.array(centres)
 
 
-def tracked_path(path: Path) -> np.ndarray:
+def tracked_path(path: Path, first: int = FIRST_FRAME) -> np.ndarray:
     """The same of the largest object in the command's table, for the frames that have any."""
     with tempfile.TemporaryDirectory() as folder:
         outputs = ["-o", f"{folder}/arena.png", "--objects", table := f"{folder}/objects.csv"]
-        flags = ["--frames", f"{FIRST_FRAME}:", "--downscale", "2", "-q"]
+        flags = ["--frames", f"{first}:", "--downscale", "2", "-q"]
         assert main(["background", str(path), *outputs, *flags]) == 0
         rows = np.sort(np.genfromtxt(table, delimiter=",", names=True), order=["frame", "area"])
     largest = rows[np.diff(rows["frame"], append=np.inf) > 0]

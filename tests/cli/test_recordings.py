@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import xarray
 
+from experiments import recording_quality
 from jaxtoss import io
 from jaxtoss.cli import background, background_report
 
@@ -183,3 +184,13 @@ def test_the_mouse_is_one_object_where_its_dark_body_is(run, data, method, furth
     assert rows["time"] == pytest.approx(rows["frame"] / 30)
     distances = np.hypot(rows["x"] - x, rows["y"] - y)
     assert np.median(distances) < 4 and distances.max() < furthest  # Its body is 50 pixels long.
+
+
+def test_the_path_of_the_mouse_is_as_long_as_that_of_its_dark_body(data):
+    reference, tracked = (
+        np.hypot(*np.diff(find(data / "recordings/mouse.mp4", first=9400), axis=0).T)
+        for find in (recording_quality.reference_path, recording_quality.tracked_path)
+    )
+    assert len(tracked) == len(reference) == 599
+    assert tracked.sum() == pytest.approx(reference.sum(), rel=0.08)
+    assert tracked.max() < recording_quality.JUMP
