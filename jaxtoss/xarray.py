@@ -151,7 +151,7 @@ def background(
         [_dimension(video, others, channel_dim, "channel_dim", _COLOUR)] if others[2:] else []
     )
     ordered = video.transpose(time, *_image_dimensions(video, time, *channels), *channels)
-    frames, first = _Frames(ordered), ordered[0].to_numpy()
+    frames, first = _LabelledClip(ordered), ordered[0].to_numpy()
     fit = fit_sample(frames, default_budget(), **settings | {"masks": False})
     picture = np.where(frames.empty, first, np.asarray(fit.background))
     picture = picture.astype(np.promote_types(first.dtype, np.float32))
@@ -207,7 +207,7 @@ def _image_dimensions(array: "DataArray", *others: Hashable) -> list[Hashable]:
     return image[::-1] if ACROSS.fullmatch(str(image[0])) else image
 
 
-class _Frames:
+class _LabelledClip:
     """A clip with time first as a `VideoSource`, with each pixel's median in its gaps."""
 
     def __init__(self, clip: "DataArray") -> None:

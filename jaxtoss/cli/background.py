@@ -114,7 +114,10 @@ def _check_memory(video: io.VideoReader, method: str, memory: float) -> None:
 
 
 def _with_fixed_weights(
-    video: io.VideoReader, solver: methods.Solver, progress: console.Progress, memory: float
+    video: io.VideoReader,
+    solver: methods.ChosenMethod,
+    progress: console.ProgressBar,
+    memory: float,
 ) -> Found:
     solve, signed, facts, unit = solver.reporting_to(progress), None, {}, 1.0
     if solver.name in _PER_PIXEL:

@@ -29,7 +29,7 @@ _TABLE_BYTES = 500
 _FIT_BYTES, _FIT_BYTES_AN_ENTRY = 20 * 10**6, 25
 
 
-class Outputs(NamedTuple):
+class BackgroundOutputs(NamedTuple):
     """Where each output of one recording goes, if it is wanted."""
 
     image: Path
@@ -50,7 +50,7 @@ class Outputs(NamedTuple):
 
 def claim(
     video: io.VideoReader, arguments: Namespace, places: destinations.Destinations
-) -> Outputs:
+) -> BackgroundOutputs:
     """Check that each output can be written."""
     stem, several = destinations.name_of(video.path), len(arguments.inputs) > 1
 
@@ -87,7 +87,7 @@ def claim(
         reserve([panorama, _coverage_of(panorama)], pictures.room_needed(panorama, video, 4))
     if fit := further(arguments.save_fit, ".npz"):
         reserve([fit], _FIT_BYTES + _FIT_BYTES_AN_ENTRY * math.prod(video.shape[1:]))
-    return Outputs(image, foreground, masks, names, objects, report, panorama, fit)
+    return BackgroundOutputs(image, foreground, masks, names, objects, report, panorama, fit)
 
 
 def _mask_suffix(arguments: Namespace) -> str:
@@ -124,7 +124,10 @@ def _coverage_of(panorama: Path) -> Path:
 
 
 def write_pictures(
-    video: io.VideoReader, found: Found, outputs: Outputs, places: destinations.Destinations
+    video: io.VideoReader,
+    found: Found,
+    outputs: BackgroundOutputs,
+    places: destinations.Destinations,
 ) -> None:
     """Write what the fit alone gives."""
     pictures.write_background(outputs.image, found.background, video)
@@ -145,9 +148,9 @@ def write_pictures(
 def write_layers(
     video: io.VideoReader,
     found: Found,
-    outputs: Outputs,
+    outputs: BackgroundOutputs,
     report: background_report.Report | None,
-    progress: console.Progress,
+    progress: console.ProgressBar,
 ) -> None:
     """Take each frame's layer to the foreground, the masks, the table and the report."""
     if not outputs.has_layers:

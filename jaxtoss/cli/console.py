@@ -53,7 +53,7 @@ def fail(error: Exception, path: Path | None = None) -> None:
     say(f"error: {message}" if named else f"error: {path}: {message}")
 
 
-class Progress:
+class ProgressBar:
     """A bar over the steps of one solve, over tiles, or over frames."""
 
     def __init__(self, show: Callable[[float, str], object] = lambda share, stage: None) -> None:
@@ -61,7 +61,7 @@ class Progress:
         self._times: list[float] = []
 
     def __reduce__(self) -> tuple:
-        return Progress, ()  # A worker has no terminal.
+        return ProgressBar, ()  # A worker has no terminal.
 
     def solve(self, done: int, total: int) -> None:
         """Solve number `done` of `total` begins, and reports its steps."""
@@ -98,16 +98,16 @@ class Progress:
 
 
 @contextlib.contextmanager
-def progress(name: str, quiet: bool) -> Iterator[Progress]:
+def progress(name: str, quiet: bool) -> Iterator[ProgressBar]:
     """A progress bar, if a terminal is there to show it."""
     if quiet or not sys.stderr.isatty():
-        yield Progress()
+        yield ProgressBar()
         return
     bars = _bars()
     task = bars.add_task(one_line(name), total=1, stage="reading")
     bars.start()
     try:
-        yield Progress(lambda share, stage: bars.update(task, completed=share, stage=stage))
+        yield ProgressBar(lambda share, stage: bars.update(task, completed=share, stage=stage))
     finally:
         if len(bars.tasks) == 1:
             bars.stop()

@@ -12,7 +12,7 @@ from jaxtoss import io, tiling
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.formats import detect_format
 from jaxtoss.io.series import Repeated
-from jaxtoss.io.stored import Cropped, View
+from jaxtoss.io.stored import Cropped, Transposed
 from jaxtoss.io.tables import read_curve
 
 FLAGS = ("dark", "white", "white_dark")
@@ -74,7 +74,7 @@ def _opened(path: Path, scan: io.CubeReader, stack: ExitStack) -> io.CubeReader:
     """A cube laid out like the scan, or a bare array of (width, bands) or (bands,)."""
     format = detect_format(path)
     if format == "npy" and (rank := len((array := open_array(path, stack)).shape)) < 3:
-        frame = View(array, (*[None] * (3 - rank), *range(rank)))
+        frame = Transposed(array, (*[None] * (3 - rank), *range(rank)))
         return io.CubeReader(frame, io.Metadata(), (path,), format)
     alike = format in ARRAY_FORMATS and format == detect_format(scan.files[0])
     axes = scan.stored_axes if alike and len(scan.stored_axes or ()) == 3 else None

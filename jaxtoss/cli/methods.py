@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtoss import baselines
-from jaxtoss.cli.console import Progress
+from jaxtoss.cli.console import ProgressBar
 from jaxtoss.tiling.memory import PROCESS, in_words
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-class Solver(NamedTuple):
+class ChosenMethod(NamedTuple):
     """A method's function with the user's settings as its keyword arguments."""
 
     name: str
@@ -26,7 +26,7 @@ class Solver(NamedTuple):
         """Whether the function has this parameter."""
         return keyword in inspect.signature(self.function).parameters
 
-    def reporting_to(self, progress: Progress) -> functools.partial:
+    def reporting_to(self, progress: ProgressBar) -> functools.partial:
         """The function, with its settings and a driver that moves the progress bar."""
         from jaxtoss import admm
 
@@ -35,7 +35,7 @@ class Solver(NamedTuple):
         return functools.partial(self.function, **self.keywords, driver=driver)
 
 
-def cube_solver(name: str, settings: dict[str, str]) -> Solver:
+def cube_solver(name: str, settings: dict[str, str]) -> ChosenMethod:
     """A method for cubes."""
     if name == "auto":
         from jaxtoss.hsi.auto import restore
@@ -48,7 +48,7 @@ def cube_solver(name: str, settings: dict[str, str]) -> Solver:
     return _configured(name, *baselines.CUBE_METHODS[name], settings)
 
 
-def video_solver(name: str, settings: dict[str, str]) -> Solver:
+def video_solver(name: str, settings: dict[str, str]) -> ChosenMethod:
     """A method for videos."""
     if name == "auto":
         from jaxtoss.video.auto import background
@@ -63,7 +63,7 @@ def video_solver(name: str, settings: dict[str, str]) -> Solver:
 
 def _configured(
     name: str, function: Callable[..., Any], weights: Any, settings: dict[str, str]
-) -> Solver:
+) -> ChosenMethod:
     """Each setting goes to the weights, the options or the function, whichever has its name."""
     from jaxtoss.admm import Options
 
@@ -89,7 +89,7 @@ def _configured(
     )
     keywords |= {"weights": weights(**own)} if own else {}
     keywords |= {"options": Options(**options)} if options else {}
-    return Solver(name, function, keywords)
+    return ChosenMethod(name, function, keywords)
 
 
 def _converted(name: str, text: str, kind: type) -> Any:

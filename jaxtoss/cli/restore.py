@@ -138,7 +138,9 @@ def _tile(scene: tiling.Scene, arguments: Namespace, notes: list[str]) -> tuple[
     return tile
 
 
-def _remarks(scene: tiling.Scene, solver: methods.Solver, scale: str, dtype: np.dtype) -> list[str]:
+def _remarks(
+    scene: tiling.Scene, solver: methods.ChosenMethod, scale: str, dtype: np.dtype
+) -> list[str]:
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
     if not survey.counts.any() and (named := findings.companion_names(scene)):

@@ -22,7 +22,7 @@ FILE_FLAGS = ("mask", *laboratory.FLAGS, "fit")
 _FIT_BYTES = 1000
 
 
-class Outputs(NamedTuple):
+class RestoreOutputs(NamedTuple):
     """The checked paths of one input's results."""
 
     cube: Path
@@ -75,7 +75,7 @@ def open_scene(reader: io.CubeReader, arguments: Namespace, stack: ExitStack) ->
 
 def claim(
     path: Path, reader: io.CubeReader, arguments: Namespace, places: destinations.Destinations
-) -> Outputs:
+) -> RestoreOutputs:
     """Find the outputs' paths, and check that all of them can be written."""
     usual = np.float32 if arguments.dark or arguments.white else reader.dtype
     dtype = np.dtype(arguments.dtype or usual)
@@ -115,7 +115,7 @@ def claim(
         if len(arguments.inputs) > 1:
             fit.parent.mkdir(parents=True, exist_ok=True)
         places.claim([fit], _FIT_BYTES * reader.shape[2])
-    return Outputs(output, dtype, further, folder, fit, resumable, components)
+    return RestoreOutputs(output, dtype, further, folder, fit, resumable, components)
 
 
 def _output(path: Path, reader: io.CubeReader, arguments: Namespace) -> Path:
@@ -147,7 +147,7 @@ def _template(reader: io.CubeReader) -> io.CubeReader | None:
 
 
 def create(
-    outputs: Outputs,
+    outputs: RestoreOutputs,
     reader: io.CubeReader,
     scene: tiling.Scene,
     arguments: Namespace,

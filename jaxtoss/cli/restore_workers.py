@@ -17,7 +17,7 @@ from jaxtoss.io.cubes.writing import storable
 from jaxtoss.tiling.cubes import Run
 from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.references import Reflectance
-from jaxtoss.tiling.solvers import Solver
+from jaxtoss.tiling.solvers import TileSolver
 from jaxtoss.tiling.sources import CUBE, FURTHER, TYPES, UNROUNDED
 
 # Any other flag may change the values, and so keeps a run from resuming another.
@@ -66,12 +66,12 @@ def plan(
     scene: tiling.Scene,
     reader: io.CubeReader,
     tile: tuple[int, int] | None,
-    solver: Solver,
-    outputs: restore_files.Outputs,
+    solver: TileSolver,
+    outputs: restore_files.RestoreOutputs,
     arguments: Namespace,
     stack: contextlib.ExitStack,
 ) -> tuple[Run, Any]:
-    """The run, and for a Zarr output its `Journal`, whose `stack` must outlast the publishing."""
+    """The run, and for a Zarr output its journal, whose `stack` must outlast the publishing."""
     if not outputs.resumable:
         return Run(scene, tile, solver), None
     from jaxtoss.tiling.journal import earlier_tile, journal_of

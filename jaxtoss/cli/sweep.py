@@ -15,8 +15,8 @@ from jaxtoss import io, plot
 from jaxtoss.admm import Status
 from jaxtoss.cli import console
 from jaxtoss.plans import inputs, methods, pictures, running, summary
-from jaxtoss.plans.journal import Journal
-from jaxtoss.plans.outcomes import Choice, Outcome, case_name, choose
+from jaxtoss.plans.journal import SweepJournal
+from jaxtoss.plans.outcomes import Choice, ScoreGrid, case_name, choose
 from jaxtoss.plans.plan import KEYS, Plan, make_plan, read_file
 from jaxtoss.sweeping.table import csv_text
 
@@ -35,7 +35,7 @@ def run(flags: Namespace) -> int:
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         console.say(f"warning: {message}")
 
-    job = _Job(rows, flags)
+    job = _SweepRun(rows, flags)
     # One draw is enough to choose by, and the grid is most of the work.
     trials = [job.run(dataclasses.replace(plan, seeds=plan.seeds[:1]), one) for one in held_out]
     choices = [choose(outcomes) for outcomes in zip(*trials, strict=True)]
@@ -65,7 +65,7 @@ def _plan(flags: Namespace) -> Plan:
     return make_plan(read_file(flags.file) if flags.file else {}, given)
 
 
-def _scenes(plan: Plan, flags: Namespace) -> tuple[list[inputs.Scene], list[inputs.Scene]]:
+def _scenes(plan: Plan, flags: Namespace) -> tuple[list[inputs.Dataset], list[inputs.Dataset]]:
     """Those to choose the weights on, and those to report on."""
     given = (*plan.choose_on, *plan.scenes, *plan.clips)
     scenes = [inputs.load(plan, flags.data, name) for name in given]
@@ -91,22 +91,22 @@ def _join_hosts(flags: Namespace) -> None:
         jax.distributed.initialize()
 
 
-class _Job:
+class _SweepRun:
     """Runs scene after scene, and keeps the folder of results up to date. Only host 0 writes."""
 
-    def __init__(self, rows: list[methods.Method], flags: Namespace) -> None:
+    def __init__(self, rows: list[methods.Contender], flags: Namespace) -> None:
         self._methods, self._folder, self._rows = rows, flags.out, []
         self._resources = {name: getattr(flags, name) for name in ("memory", "chunk", "threads")}
         self.writes = jax.process_index() == 0
         self.speaks = self.writes and not flags.quiet
         if self.writes:
             flags.out.mkdir(parents=True, exist_ok=True)
-        self._journal = Journal(flags.out / "journal.jsonl" if self.writes else None)
+        self._journal = SweepJournal(flags.out / "journal.jsonl" if self.writes else None)
         self._journal.add([])  # An unwritable folder shows now, not after the first solve.
 
     def run(
-        self, plan: Plan, scene: inputs.Scene, choices: list[Choice] | None = None
-    ) -> list[Outcome]:
+        self, plan: Plan, scene: inputs.Dataset, choices: list[Choice] | None = None
+    ) -> list[ScoreGrid]:
         """Each method on the scene: at its whole grid, or at its choice for each case."""
         bench, outcomes = running.Bench(plan, scene, self._journal, **self._resources), []
         for index, method in enumerate(self._methods):
@@ -114,13 +114,13 @@ class _Job:
             for case, point in enumerate(choices[index] if choices else ()):
                 wanted[case] = [other == point for other in range(len(method.points))]
             name = f"{scene.name}, {method.label}"
-            report = _Progress(name, int(wanted.sum())) if self.speaks else lambda *counts: None
+            report = _ProgressLine(name, int(wanted.sum())) if self.speaks else lambda *counts: None
             outcomes.append(bench.run(method, wanted, report))
             if self.writes:
                 self._write(outcomes[-1], name, whole_grid=not choices)
         return outcomes
 
-    def _write(self, outcome: Outcome, title: str, whole_grid: bool) -> None:
+    def _write(self, outcome: ScoreGrid, title: str, whole_grid: bool) -> None:
         self._rows += outcome.rows()
         with io.atomic(self._folder / "results.csv") as draft:
             draft.write_text(csv_text(self._rows), encoding="utf-8", newline="")
@@ -152,7 +152,7 @@ def _line(plan: Plan, entry: summary.Entry) -> str:
     return f"{where}: {metric} {score} at {entry.weights or 'the defaults'}{edge}"
 
 
-class _Progress:
+class _ProgressLine:
     """A line on standard error, redrawn on a terminal and repeated now and then in a log."""
 
     def __init__(self, name: str, total: int) -> None:

@@ -86,7 +86,9 @@ def solve(
     columns = None if basis is None else toss.check_basis(basis, data.shape[2])
     with blas.one_thread():
         prepared = _prepare(data, seen, columns, int(rank), center)
-        return driver(_Model(options, *prepared, weights, p, orthogonal, periodic, exact, refit))
+        return driver(
+            _CubeProblem(options, *prepared, weights, p, orthogonal, periodic, exact, refit)
+        )
 
 
 def objective(
@@ -140,7 +142,7 @@ class _State(NamedTuple):
     basis: Array
 
 
-class _Model(admm.Problem[_State, Restoration]):
+class _CubeProblem(admm.Problem[_State, Restoration]):
     cube: Array
     mask: Array | None
     basis: Array

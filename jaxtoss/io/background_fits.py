@@ -13,7 +13,7 @@ from jaxtoss.io.staging import PathLike, atomic
 if TYPE_CHECKING:
     from jaxtoss.admm import Solution
     from jaxtoss.results import Background
-    from jaxtoss.video.auto.model import Model
+    from jaxtoss.video.auto.model import BackgroundModel
 
 VERSION = 1
 _KIND = "background"
@@ -70,7 +70,7 @@ def read_background_fit(path: PathLike, *, shape: tuple[int, ...] | None = None)
     return result_of(model, end, model.fitted)
 
 
-def write_model(path: PathLike, model: "Model", end: "Solution") -> None:
+def write_model(path: PathLike, model: "BackgroundModel", end: "Solution") -> None:
     """`write_background_fit`, of a model and how its fit ended."""
     leaves = jax.tree_util.tree_leaves_with_path(model.replace(resting=None))
     arrays: dict[str, Any] = {jax.tree_util.keystr(at).lstrip("."): leaf for at, leaf in leaves}
@@ -79,7 +79,9 @@ def write_model(path: PathLike, model: "Model", end: "Solution") -> None:
         np.savez(file, kind=_KIND, version=VERSION, **arrays)
 
 
-def read_model(path: PathLike, shape: tuple[int, ...] | None) -> tuple["Model", "Solution"]:
+def read_model(
+    path: PathLike, shape: tuple[int, ...] | None
+) -> tuple["BackgroundModel", "Solution"]:
     """What `write_model` saved."""
     from jaxtoss.admm import Solution
 
@@ -110,18 +112,20 @@ def read_model(path: PathLike, shape: tuple[int, ...] | None) -> tuple["Model", 
     return model, Solution(*(arrays[name] for name in ("status", "steps", "history")))
 
 
-def _assembled(arrays: dict[str, Any]) -> "Model":
+def _assembled(arrays: dict[str, Any]) -> "BackgroundModel":
     from jaxtoss.video.auto import levels, masks, model, picture, scenes, subspace
 
     def part(kind: Any, prefix: str, **given: Any) -> Any:
         return kind(**{name: arrays.get(f"{prefix}.{name}") for name in kind._fields} | given)
 
     lengths = _lengths(arrays)
-    own = {"view": scenes.View, "subspace": subspace.Subspace, "picture": picture.Picture}
-    whole = model.Model(
+    own = {"view": scenes.Viewport, "subspace": subspace.Subspace, "picture": picture.Picture}
+    whole = model.BackgroundModel(
         levels=part(levels.Levels, "levels"),
-        scenes=part(model.Scene, "scenes", **{n: part(k, f"scenes.{n}") for n, k in own.items()}),
-        fitted=part(model.Frames, "fitted"),
+        scenes=part(
+            model.SceneModel, "scenes", **{n: part(k, f"scenes.{n}") for n, k in own.items()}
+        ),
+        fitted=part(model.Placements, "fitted"),
         habits=part(masks.Habits, "habits"),
         controls=part(masks.Controls, "controls"),
         resting=None,

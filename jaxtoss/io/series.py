@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss._numerics.folding import Folding
-from jaxtoss.io.stored import View
+from jaxtoss.io.stored import Transposed
 from jaxtoss.io.windows import Stored, Window, bounded, extent, load
 
 
@@ -27,7 +27,7 @@ class Stacked:
         for frame, inside, rows in self._frames(bounded(window, self.shape)):
             frame[inside] = block[rows]
 
-    def _frames(self, window: Window) -> Iterator[tuple[View, Window, slice]]:
+    def _frames(self, window: Window) -> Iterator[tuple[Transposed, Window, slice]]:
         """Each image that a window meets, the window in it, and which of its rows those are."""
         folding, rows = self.folding, window[0]
         height, lengths = (
@@ -40,7 +40,7 @@ class Stacked:
             first, last = max(rows.start, top), min(rows.stop, top + height)
             inside = (slice(first - top, last - top), *window[1:])
             yield (
-                View(self.array, folding.cube_axes, at),
+                Transposed(self.array, folding.cube_axes, at),
                 inside,
                 slice(first - rows.start, last - rows.start),
             )

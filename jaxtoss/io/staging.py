@@ -26,7 +26,7 @@ _large_folders: dict[Path, tuple[int, list[str]]] = {}
 _MOST_FOLDERS = 64
 
 
-class _Batch(contextlib.ExitStack):
+class _Drafts(contextlib.ExitStack):
     """Drafts that wait to be renamed. Leaving the block removes their hidden folders."""
 
     def __init__(self, guard: Callable[[Path], object] = lambda target: None) -> None:
@@ -56,13 +56,13 @@ class _Batch(contextlib.ExitStack):
                 draft.replace(target)
 
 
-_batch: contextvars.ContextVar[_Batch | None] = contextvars.ContextVar("batch", default=None)
+_batch: contextvars.ContextVar[_Drafts | None] = contextvars.ContextVar("batch", default=None)
 
 
 @contextlib.contextmanager
 def together(guard: Callable[[Path], object]) -> Iterator[None]:
     """Hold back all outputs until the block succeeds, and `guard` passes each that is replaced."""
-    with _Batch(guard) as batch:
+    with _Drafts(guard) as batch:
         batch.callback(_batch.reset, _batch.set(batch))
         yield
         batch.publish()
@@ -154,7 +154,7 @@ def abandon_all() -> None:
 
 
 @contextlib.contextmanager
-def _staged(folder: Path, name: str) -> Iterator[tuple[_Batch, Path]]:
+def _staged(folder: Path, name: str) -> Iterator[tuple[_Drafts, Path]]:
     """A hidden folder, in the batch of `together` unless it is a part of another draft."""
     if not folder.is_dir():
         raise FileNotFoundError(errno.ENOENT, "no such folder", str(folder))
@@ -163,7 +163,7 @@ def _staged(folder: Path, name: str) -> Iterator[tuple[_Batch, Path]]:
         shared = None
     prefix = f".{name[:40]}.{zlib.crc32(platform.node().encode()):08x}-"
     _remove_orphans(folder, prefix)
-    with _Batch() as own:
+    with _Drafts() as own:
         with _publishing:
             stage = Path(tempfile.mkdtemp(".partial", f"{prefix}{os.getpid()}-", folder))
             _unfinished.add(stage)

@@ -85,7 +85,7 @@ class RawArray:
             raise ValueError("the file ends before its data does: it is truncated")
 
 
-class View:
+class Transposed:
     """An array with its axes rearranged, by default reversed, without reading it.
 
     None among `axes` adds one. An axis that is left out stays `at` an index, by default 0.

@@ -13,7 +13,7 @@ from jaxtoss.plans import datasets
 from jaxtoss.plans.plan import Case, Plan
 
 
-class Scene(NamedTuple):
+class Dataset(NamedTuple):
     """A clean cube, which is its own truth, or a clip with its true background."""
 
     name: str
@@ -21,7 +21,7 @@ class Scene(NamedTuple):
     truth: np.ndarray
 
 
-def load(plan: Plan, folder: Path, given: str) -> Scene:
+def load(plan: Plan, folder: Path, given: str) -> Dataset:
     """The scene or clip of this name in `folder`, or else at this path, cut as the plan says."""
     path = (datasets.find_cube if plan.scenes else datasets.find_clip)(folder, given)
     name = given.lower()
@@ -36,13 +36,13 @@ def load(plan: Plan, folder: Path, given: str) -> Scene:
     if plan.scenes:
         cube = datasets.read_cube(path)
         cube = centre(cube, plan.crop or max(cube.shape))
-        return Scene(name, cube, cube)
+        return Dataset(name, cube, cube)
     video, truth = datasets.read_clip(path)
     video = video[evenly(len(video), plan.frames)]
-    return Scene(name, *(shrunk(video, truth, *plan.size) if plan.size else (video, truth)))
+    return Dataset(name, *(shrunk(video, truth, *plan.size) if plan.size else (video, truth)))
 
 
-def draw(scene: Scene, case: Case, seed: int | None) -> tuple[np.ndarray, np.ndarray]:
+def draw(scene: Dataset, case: Case, seed: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The input and its truth. A clip has no case and no seed, and stays as it is."""
     if case is None or seed is None:
         return scene.data, scene.truth

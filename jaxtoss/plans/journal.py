@@ -29,7 +29,7 @@ def _digest(*facts: Any) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:24]
 
 
-class Journal:
+class SweepJournal:
     """Lines are only ever added; one that a kill cut short is passed over.
 
     With no path it is kept in memory, as on every host but the first.

@@ -16,7 +16,7 @@ from jaxtoss.sweeping.grids import read_grid
 from jaxtoss.sweeping.scores import estimate_of
 
 
-class Method(NamedTuple):
+class Contender(NamedTuple):
     """A row of the tables."""
 
     label: str
@@ -39,7 +39,7 @@ class Method(NamedTuple):
         return not self.source and self.name != "auto"
 
 
-def resolve(plan: Plan) -> list[Method]:
+def resolve(plan: Plan) -> list[Contender]:
     """The plan's methods. Each can be called at every point of its grid."""
     found = [_find(label, given, bool(plan.scenes)) for label, given in plan.methods.items()]
     scopes = {folded(name.rpartition(".")[0]) for name in plan.grid}
@@ -57,21 +57,21 @@ def resolve(plan: Plan) -> list[Method]:
     return methods
 
 
-def _find(label: str, given: str, cubes: bool) -> Method:
+def _find(label: str, given: str, cubes: bool) -> Contender:
     place, function = source_of(given)
     if function:
         solver, checksum = sources.load(place, function)
-        return Method(label, function, _solving(solver), {}, checksum)
+        return Contender(label, function, _solving(solver), {}, checksum)
     others = baselines.CUBE_METHODS if cubes else baselines.VIDEO_METHODS
     try:
         name = values.one_of(("paper", "auto", *others), given)
     except ValueError as error:
         raise ValueError(f"method: {error}; your own is FILE.py:NAME or MODULE:NAME") from None
     if name == "paper":
-        return Method(label, name, jaxtoss.hsi.solve if cubes else jaxtoss.video.solve, {})
+        return Contender(label, name, jaxtoss.hsi.solve if cubes else jaxtoss.video.solve, {})
     if name == "auto":
-        return Method(label, name, jaxtoss.restore if cubes else jaxtoss.background, {})
-    return Method(label, name, others[name].solve, {})
+        return Contender(label, name, jaxtoss.restore if cubes else jaxtoss.background, {})
+    return Contender(label, name, others[name].solve, {})
 
 
 def _solving(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -89,7 +89,7 @@ def _solving(function: Callable[..., Any]) -> Callable[..., Any]:
     return solver
 
 
-def _share(grid: Grid, method: Method, alone: bool) -> Grid:
+def _share(grid: Grid, method: Contender, alone: bool) -> Grid:
     """The axes that are the method's by its label, over the common ones that it can take."""
     signature = Signature(method.solver)
     declared = {folded(name): name for name in signature.names}
@@ -108,7 +108,7 @@ def _share(grid: Grid, method: Method, alone: bool) -> Grid:
     } | own
 
 
-def _check_call(method: Method) -> None:
+def _check_call(method: Contender) -> None:
     call = read_grid(method.solver, method.grid).points[0]
     signature = inspect.signature(method.solver)
     try:

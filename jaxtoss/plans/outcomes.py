@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtoss.admm import Status
 from jaxtoss.plans.journal import Record
-from jaxtoss.plans.methods import Method
+from jaxtoss.plans.methods import Contender
 from jaxtoss.plans.plan import Case, Plan
 from jaxtoss.sweeping import NOT_RUN, Sweep
 from jaxtoss.sweeping.scores import lower_is_better
@@ -18,18 +18,18 @@ Choice = list[int | None]
 _COLUMNS = ("scene", "clip", "case", "seed", "method", "status", "steps", "format_version")
 
 
-class Outcome(NamedTuple):
+class ScoreGrid(NamedTuple):
     """Every array is (cases, seeds, points). A score is NaN where nothing was run."""
 
     plan: Plan
     scene: str
-    method: Method
+    method: Contender
     scores: dict[str, np.ndarray]
     status: np.ndarray
     steps: np.ndarray
 
     @classmethod
-    def of(cls, plan: Plan, scene: str, method: Method, records: list[Record]) -> "Outcome":
+    def of(cls, plan: Plan, scene: str, method: Contender, records: list[Record]) -> "ScoreGrid":
         """From the members' records, which are empty for those that were not run."""
 
         def array(cells: list[Any], dtype: type) -> np.ndarray:
@@ -84,7 +84,7 @@ def case_name(case: Case) -> str:
     return f"case {case}" if isinstance(case, int) else case or ""
 
 
-def choose(outcomes: Sequence[Outcome]) -> Choice:
+def choose(outcomes: Sequence[ScoreGrid]) -> Choice:
     """The best points of one method by the first metric's mean over these scenes and their seeds.
 
     A point that failed on any of them is passed over.

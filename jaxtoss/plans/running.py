@@ -11,9 +11,9 @@ from jax.experimental import multihost_utils
 import jaxtoss
 from jaxtoss import metrics
 from jaxtoss.plans import inputs, sources
-from jaxtoss.plans.journal import Journal, Record
-from jaxtoss.plans.methods import Method
-from jaxtoss.plans.outcomes import Outcome
+from jaxtoss.plans.journal import Record, SweepJournal
+from jaxtoss.plans.methods import Contender
+from jaxtoss.plans.outcomes import ScoreGrid
 from jaxtoss.plans.plan import Plan
 from jaxtoss.sweeping import NOT_RUN, Sweep
 
@@ -21,7 +21,7 @@ Report = Callable[[int, int], object]
 """Takes how many members have been solved, and how many the journal had."""
 
 
-def rehearse(plan: Plan, method: Method, scenes: list[inputs.Scene]) -> None:
+def rehearse(plan: Plan, method: Contender, scenes: list[inputs.Dataset]) -> None:
     """Trace the method on each shape of input, so that it fails before anything is solved."""
     if method.source or method.grid:
         examples = {scene.data.shape: scene[1:] for scene in scenes}
@@ -32,7 +32,9 @@ def rehearse(plan: Plan, method: Method, scenes: list[inputs.Scene]) -> None:
 class Bench:
     """A scene under every noise case and seed, for one method after another to run on."""
 
-    def __init__(self, plan: Plan, scene: inputs.Scene, journal: Journal, **resources: Any) -> None:
+    def __init__(
+        self, plan: Plan, scene: inputs.Dataset, journal: SweepJournal, **resources: Any
+    ) -> None:
         self._plan, self._scene, self._journal, self._resources = plan, scene, journal, resources
         draws = list(itertools.product(plan.cases, plan.seeds))
         self._pairs = [inputs.draw(scene, case, seed) for case, seed in draws]
@@ -41,7 +43,7 @@ class Bench:
             for (case, seed), pair in zip(draws, self._pairs, strict=True)
         ]
 
-    def run(self, method: Method, wanted: np.ndarray, report: Report) -> Outcome:
+    def run(self, method: Contender, wanted: np.ndarray, report: Report) -> ScoreGrid:
         """The members that are `wanted` of (cases, seeds, points), from the journal or solved."""
         names, members = self._plan.metrics, list(self._members(method))
 
@@ -73,16 +75,16 @@ class Bench:
             where = missing.reshape(len(self._pairs), *map(len, method.grid.values()))
             _sweep(self._plan, method, self._pairs, where=where, report=save, **self._resources)
         records = [record(index) if wanted.flat[index] else {} for index in range(wanted.size)]
-        return Outcome.of(self._plan, self._scene.name, method, records)
+        return ScoreGrid.of(self._plan, self._scene.name, method, records)
 
-    def _members(self, method: Method) -> Iterator[Record]:
+    def _members(self, method: Contender) -> Iterator[Record]:
         code = {"method": method.name, "release": jaxtoss.__version__}
         code |= {"source": method.source} if method.source else {}
         for identity, point in itertools.product(self._identities, method.points):
             yield identity | code | {"weights": point}
 
 
-def _sweep(plan: Plan, method: Method, pairs: list[tuple], **more: Any) -> Sweep:
+def _sweep(plan: Plan, method: Contender, pairs: list[tuple], **more: Any) -> Sweep:
     return jaxtoss.sweep(
         method.solver,
         [data for data, _ in pairs],

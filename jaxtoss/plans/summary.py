@@ -10,7 +10,7 @@ from jaxtoss import io
 from jaxtoss.admm import Status
 from jaxtoss.plans import formats
 from jaxtoss.plans.formats import METRICS, Cell, Number, Table
-from jaxtoss.plans.outcomes import Choice, Outcome, case_name
+from jaxtoss.plans.outcomes import Choice, ScoreGrid, case_name
 from jaxtoss.plans.plan import Case, Plan
 from jaxtoss.sweeping.scores import lower_is_better
 from jaxtoss.sweeping.table import csv_text
@@ -31,7 +31,7 @@ class Entry(NamedTuple):
     """The weights whose value is the least or the greatest of three or more in the grid."""
 
 
-def entries(outcome: Outcome, choice: Choice) -> Iterator[Entry]:
+def entries(outcome: ScoreGrid, choice: Choice) -> Iterator[Entry]:
     """One for each case."""
     plan, label = outcome.plan, outcome.method.label
     for row, (case, point) in enumerate(zip(plan.cases, choice, strict=True)):

@@ -19,7 +19,7 @@ _NOT_TRACEABLE = (
 )
 
 
-class Reading(NamedTuple):
+class Interpretation(NamedTuple):
     """One way to understand `data`."""
 
     description: str
@@ -62,7 +62,7 @@ class Reading(NamedTuple):
 
 def read(
     data: Any, axis: DataAxis, reference: Any, trace: Callable[[list[tuple], bool], Traced]
-) -> tuple[Reading, list[tuple], Traced]:
+) -> tuple[Interpretation, list[tuple], Traced]:
     """The likeliest reading that `trace` accepts, its (data, reference) pairs, and the answer."""
     failures: dict[str, Exception] = {}
     accepted = []
@@ -90,7 +90,7 @@ def read(
     raise ValueError("\n".join(["the solver or the score fails", *reasons])) from errors[0]
 
 
-def _readings(data: Any, axis: DataAxis) -> Iterator[Reading]:
+def _readings(data: Any, axis: DataAxis) -> Iterator[Interpretation]:
     """The ways to understand `data`, the likeliest first. A stated `axis` leaves one."""
     leaves = jax.tree.leaves(data)
     if not leaves or not all(np.size(leaf) for leaf in leaves):
@@ -102,20 +102,24 @@ def _readings(data: Any, axis: DataAxis) -> Iterator[Reading]:
         names = tuple(data) if isinstance(data, Mapping) else tuple(range(len(data)))
         if not guessing and axis != 0:
             raise ValueError(f"a list or dict of data sets has data_axis=0, not {axis}")
-        yield Reading(f"{len(data)} data sets", names, [data[name] for name in names])
+        yield Interpretation(f"{len(data)} data sets", names, [data[name] for name in names])
         if isinstance(data, list) or not guessing:
             return
     cut = axis if isinstance(axis, int) else 0
     lengths = {np.shape(x)[cut] if -np.ndim(x) <= cut < np.ndim(x) else 0 for x in leaves}
     if axis is not None and len(lengths) == 1 and (count := lengths.pop()):
-        yield Reading(f"a stack of {count} data sets", tuple(range(count)), _slices(data, cut), cut)
+        yield Interpretation(
+            f"a stack of {count} data sets", tuple(range(count)), _slices(data, cut), cut
+        )
     elif isinstance(axis, int):
         raise ValueError(f"data_axis={axis} needs arrays of one length along that axis")
     # Only now, because a solver that indexes (noisy, clean) would also index either stack.
     if guessing and type(data) is tuple:
-        yield Reading(f"a tuple of {len(data)} data sets", tuple(range(len(data))), list(data))
+        yield Interpretation(
+            f"a tuple of {len(data)} data sets", tuple(range(len(data))), list(data)
+        )
     if guessing or axis is None:
-        yield Reading("one data set", None, [data])
+        yield Interpretation("one data set", None, [data])
 
 
 def _slices(tree: Any, axis: int) -> list[Any]:

@@ -19,7 +19,7 @@ from jaxtoss.sweeping.devices import Batch
 from jaxtoss.sweeping.scores import Judge
 
 
-class Outcome(NamedTuple):
+class MemberResult(NamedTuple):
     scores: Any
     status: Any
     steps: Any
@@ -51,7 +51,7 @@ def batches(
 def _member(solver: Callable, judge: Judge | None, example: Arguments, sliced: bool) -> Callable:
     leaves, tree = jax.tree.flatten(example[:2])
 
-    def member(pair: tuple, numbers: list[jax.Array]) -> Outcome:
+    def member(pair: tuple, numbers: list[jax.Array]) -> MemberResult:
         given = iter(numbers)
         weights, keywords = tree.unflatten(next(given) if _varies(x) else x for x in leaves)
         result = Arguments(weights, keywords, example.static).given_to(solver, pair[0])
@@ -66,7 +66,7 @@ def _member(solver: Callable, judge: Judge | None, example: Arguments, sliced: b
         status = result.status if solution else admm.Status.CONVERGED.value
         for leaf in [] if solution and judge is None else jax.tree.leaves(scores):
             status = jnp.where(jnp.isnan(leaf).any(), admm.Status.NON_FINITE.value, status)
-        return Outcome(scores, jnp.int32(status), jnp.int32(result.steps if solution else 0))
+        return MemberResult(scores, jnp.int32(status), jnp.int32(result.steps if solution else 0))
 
     return member
 

@@ -89,7 +89,7 @@ def sweep(
         fill = np.nan if jnp.issubdtype(output.dtype, jnp.inexact) else 0
         return np.full((math.prod(shape), *output.shape), fill, output.dtype)
 
-    def table(flat: members.Outcome) -> Sweep:
+    def table(flat: members.MemberResult) -> Sweep:
         values, status, steps = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
         return Sweep(axes, values, status, steps, points, scores.name_of(score), lower)
 

@@ -20,7 +20,7 @@ from jaxtoss.tiling.cubes import restore_tiles
 from jaxtoss.tiling.custom import Custom, Solve
 from jaxtoss.tiling.devices import process_devices
 from jaxtoss.tiling.engine import Engine, is_restore
-from jaxtoss.tiling.sampling import Area, Sample
+from jaxtoss.tiling.sampling import Area, SampledAreas
 from jaxtoss.tiling.scene import Scene
 from jaxtoss.tiling.solvers import solver_of
 from jaxtoss.tiling.sources import CUBE
@@ -33,7 +33,7 @@ SolverFor = Callable[[np.ndarray], Solve]
 _WHOLE = [(ALL, ALL)]
 
 
-class _Held:
+class _ArrayStore:
     """An array as a source and as a sink."""
 
     metadata = Metadata(nodata=np.nan)
@@ -60,7 +60,10 @@ def restore_array(
     frames: int,
 ) -> np.ndarray:
     """The restored cube, which may be a series of `frames` and have stated standard `errors`."""
-    scene, output = Scene(_Held(cube, errors, frames)), _Held(np.empty(cube.shape, cube.dtype))
+    scene, output = (
+        Scene(_ArrayStore(cube, errors, frames)),
+        _ArrayStore(np.empty(cube.shape, cube.dtype)),
+    )
     scene.survey.check()
     summary = restore_tiles(scene, output, tile, solve=solver(scene.survey.fitted))
     _check(summary.status)
@@ -86,7 +89,7 @@ def restore_lazily(
     kind = Engine if is_restore(solver(np.ones(cube.shape[2], bool))) else Custom
     samples = _samples(cube, errors, tile, kind, frames)
     # As a key of its own, the model reaches each worker once.
-    job = delayed(_Job(samples, solver, rows, columns), f"fit-{name}", traverse=False)
+    job = delayed(_TileGraph(samples, solver, rows, columns), f"fit-{name}", traverse=False)
 
     def windows(array: Any) -> Any:
         array = da.concatenate([array[span.read] for span in rows], axis=0)
@@ -108,7 +111,7 @@ def restore_lazily(
 
 def _samples(
     cube: Any, errors: Any, tile: tuple[int, int], kind: type[Engine | Custom], frames: int
-) -> list[tuple[_Held, Sample]]:
+) -> list[tuple[_ArrayStore, SampledAreas]]:
     from dask.base import compute
 
     first: dict[tuple[int, int], np.ndarray] = {}
@@ -123,12 +126,12 @@ def _samples(
             first.update(zip(((r.start, c.start) for r, c in areas), strips, strict=True))
         return compute(*(np.isfinite(strip(*area)).any(axis=2).mean() for area in areas))
 
-    def mosaic(part: Callable[[Area], Any], sample: Sample) -> np.ndarray:
+    def mosaic(part: Callable[[Area], Any], sample: SampledAreas) -> np.ndarray:
         return np.concatenate(compute(*map(part, sample.windows)), axis=1)
 
     return [
         (
-            _Held(
+            _ArrayStore(
                 mosaic(lambda a: strip(*a), at),
                 None if errors is None else mosaic(errors.__getitem__, at),
             ),
@@ -138,17 +141,17 @@ def _samples(
     ]
 
 
-class _Job:
+class _TileGraph:
     """The model that the samples give, and the solve of a tile under it."""
 
     def __init__(
         self,
-        samples: list[tuple[_Held, Sample]],
+        samples: list[tuple[_ArrayStore, SampledAreas]],
         solver: SolverFor,
         rows: list[grid.Span],
         columns: list[grid.Span],
     ) -> None:
-        survey = Scene(_Held(np.concatenate([held.array for held, _ in samples]))).survey
+        survey = Scene(_ArrayStore(np.concatenate([held.array for held, _ in samples]))).survey
         survey.check()
         fitted, self.rows, self.columns = survey.fitted, rows, columns
         if not fitted.all():
@@ -161,7 +164,7 @@ class _Job:
         self.fits, self.low, self.high = [fit for fit, _ in found], survey.low, survey.high
         _warn(self.solver.under(self.fits, self.low, self.high).warnings())
 
-    def restore(self, window: _Held, tile: grid.Tile) -> Piece:
+    def restore(self, window: _ArrayStore, tile: grid.Tile) -> Piece:
         metadata = Metadata(nodata=np.nan, good_bands=tuple(self.solver.bands.tolist()))
         scene = Scene(window, metadata=metadata)
         if scene.survey.counts.any():
@@ -173,10 +176,10 @@ class _Job:
 
 
 def _restored(
-    window: np.ndarray, errors: np.ndarray | None, job: _Job, block_id: tuple[int, ...] = ()
+    window: np.ndarray, errors: np.ndarray | None, job: _TileGraph, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
     tile = grid.Tile(job.rows[block_id[0]], job.columns[block_id[1]])
-    piece = job.restore(_Held(window, errors), tile)
+    piece = job.restore(_ArrayStore(window, errors), tile)
     _check(piece.findings.status)
     _warn(_tile_warnings(piece.findings, tile, np.flatnonzero(job.solver.bands)))
     return piece.blocks[CUBE]

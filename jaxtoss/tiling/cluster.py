@@ -76,9 +76,9 @@ class Cluster:
         """How many tasks the workers take at once, as of now."""
         return sum(self.client.nthreads().values())
 
-    def reading(self, opener: Opener) -> "_Reading":
+    def reading(self, opener: Opener) -> "_ClusterWorkers":
         """The workers, for the scene that `opener` gives them."""
-        return _Reading(self, opener)
+        return _ClusterWorkers(self, opener)
 
     def each(self, work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`work` for each item, on as many at once as keep the workers busy.
@@ -112,7 +112,7 @@ class Cluster:
             self._turn.acquire()
 
 
-class _Reading:
+class _ClusterWorkers:
     """`Workers` on a cluster. The scheduler gives the tasks of one that dies to the others."""
 
     def __init__(self, cluster: Cluster, opener: Opener) -> None:

@@ -14,13 +14,13 @@ from jaxtoss.tiling.custom import Solve
 from jaxtoss.tiling.devices import Devices, Workers
 from jaxtoss.tiling.engine import is_restore
 from jaxtoss.tiling.scene import Scene
-from jaxtoss.tiling.solvers import Solver, solver_of
+from jaxtoss.tiling.solvers import TileSolver, solver_of
 from jaxtoss.tiling.sources import CUBE, CubeSink
 from jaxtoss.tiling.summary import MOMENTS, REPAIR_KINDS, REPAIRS, ROUNDING, SUMMED, Summary, gather
 from jaxtoss.tiling.tasks import Piece, Recipe
 
 if TYPE_CHECKING:
-    from jaxtoss.tiling.journal import Journal
+    from jaxtoss.tiling.journal import TileJournal
 
 
 def restore_tiles(
@@ -81,7 +81,7 @@ def restore_tiles(
 class Run:
     """The samples and the tiles of one scene, and the course of their solves."""
 
-    def __init__(self, scene: Scene, tile: tuple[int, int] | None, solver: Solver) -> None:
+    def __init__(self, scene: Scene, tile: tuple[int, int] | None, solver: TileSolver) -> None:
         shape, frames = scene.reader.shape, scene.frames
         height, width = shape[0] // frames, shape[1]
         self.scene, self.solver = scene, solver
@@ -105,7 +105,7 @@ class Run:
         workers: Workers,
         on_sample: Callable[[int, int], object],
         on_tile: Callable[[int, int], object],
-        journal: "Journal | None" = None,
+        journal: "TileJournal | None" = None,
     ) -> Summary:
         """Fit, then solve each tile and write it. The callbacks get how many of all are done.
 

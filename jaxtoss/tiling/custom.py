@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from jaxtoss.hsi.auto.grid import Tile
-from jaxtoss.tiling.sampling import Sample, Shares, choose_samples
+from jaxtoss.tiling.sampling import SampledAreas, Shares, choose_samples
 from jaxtoss.tiling.scene import Block, Window, of_bands
-from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, Fit, pooled
+from jaxtoss.tiling.shared_model import ENOUGH_PIXELS, SampleFit, pooled
 from jaxtoss.tiling.summary import Findings, Summary
 
 Solve = Callable[..., Any]
@@ -34,17 +34,17 @@ class Custom:
     @staticmethod
     def samples(
         shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
-    ) -> list[Sample]:
+    ) -> list[SampledAreas]:
         """They have a tile's shape. A cube that is one tile needs none."""
         pixels, each = math.prod(shape[:2]), math.prod(tile)
         count = math.ceil(min(ENOUGH_PIXELS, pixels) / each) if each < pixels else 0
         return choose_samples(shape, tile, count, shares)
 
-    def fit(self, window: Window, sample: Sample) -> tuple[Fit, Findings]:
+    def fit(self, window: Window, sample: SampledAreas) -> tuple[SampleFit, Findings]:
         result = self._solved(window.block)
-        return Fit.of(result), Findings.of(result, None, with_model=False)
+        return SampleFit.of(result), Findings.of(result, None, with_model=False)
 
-    def under(self, fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> Self:
+    def under(self, fits: Sequence[SampleFit], low: np.ndarray, high: np.ndarray) -> Self:
         shared = pooled(fits, low[self.bands], high[self.bands])
         return dataclasses.replace(self, shared=shared, rank=max(fit.rank for fit in fits))
 

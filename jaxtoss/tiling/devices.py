@@ -11,10 +11,10 @@ from typing import Any, Protocol, TypeVar
 from jaxtoss._host.threads import in_this_thread
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling import memory
-from jaxtoss.tiling.sampling import Sample
+from jaxtoss.tiling.sampling import SampledAreas
 from jaxtoss.tiling.scene import Scene, Window
 
-Place = TypeVar("Place", Tile, Sample)
+Place = TypeVar("Place", Tile, SampledAreas)
 Result = TypeVar("Result")
 
 

@@ -15,7 +15,7 @@ from jaxtoss.hsi.auto.arguments import checked_job
 from jaxtoss.hsi.auto.estimation.sample import choose_blocks
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.job import Job, unsuited
-from jaxtoss.tiling.sampling import Sample, Shares
+from jaxtoss.tiling.sampling import SampledAreas, Shares
 from jaxtoss.tiling.scene import Block, Window
 from jaxtoss.tiling.summary import RANK, SCREE, SUMMED, Findings, Summary
 
@@ -58,8 +58,8 @@ class Engine:
     @staticmethod
     def samples(
         shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
-    ) -> list[Sample]:
-        return [Sample(choose_blocks(shape, shares, frames))]
+    ) -> list[SampledAreas]:
+        return [SampledAreas(choose_blocks(shape, shares, frames))]
 
     @property
     def bands(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class Engine:
     def _job(self) -> Job:
         return checked_job(len(self.fitted), self.dtype, **self.keywords)
 
-    def fit(self, window: Window, sample: Sample) -> tuple[tuple[np.dtype, Fit], Findings]:
+    def fit(self, window: Window, sample: SampledAreas) -> tuple[tuple[np.dtype, Fit], Findings]:
         dtype = _working_type(window.block)
         blocks = jax.tree.map(
             lambda x: np.ascontiguousarray(np.split(x, len(sample.windows), axis=1)),

@@ -36,7 +36,7 @@ _CHECKSUMS = "crc32_"
 
 
 @dataclasses.dataclass(frozen=True)
-class Journal:
+class TileJournal:
     """The finished tiles of one run. Every worker gets a copy, and writes to the same folder."""
 
     folder: Path
@@ -112,7 +112,7 @@ def journal_of(
     shape: tuple[int, ...],
     types: Mapping[str, np.dtype],
     overwrite: bool,
-) -> Iterator[Journal]:
+) -> Iterator[TileJournal]:
     """The journal of `output`, for cubes of `shape` and these `types`: an earlier one, or a new.
 
     `identity` names all that the values depend on. What a run of another identity or of other
@@ -140,7 +140,7 @@ def journal_of(
     chunks = {name: Chunks(folder / name, shape, dtype, cell) for name, dtype in types.items()}
     resumable = False
     try:
-        yield Journal(folder, record, chunks)
+        yield TileJournal(folder, record, chunks)
     except BaseException:
         resumable = any(folder.glob(f"{_DONE}/*.npz"))
         raise

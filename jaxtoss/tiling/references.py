@@ -47,8 +47,10 @@ class References:
         exposure_ratio: float = 1,
     ) -> None:
         self.shape, self.has_white = shape, white is not None
-        self._dark, self._white = _Frames("dark", dark, shape), _Frames("white", white, shape)
-        self._white_dark = _Frames("white's dark", white_dark, shape) if white_dark else self._dark
+        self._dark, self._white = _Reference("dark", dark, shape), _Reference("white", white, shape)
+        self._white_dark = (
+            _Reference("white's dark", white_dark, shape) if white_dark else self._dark
+        )
         panel = np.asarray(panel, np.float32)
         if panel.shape not in ((), shape[2:]) or not np.all((panel > 0) & np.isfinite(panel)):
             raise ValueError(f"expected a panel's reflectance above 0, for all or {shape[2]} bands")
@@ -113,7 +115,7 @@ class References:
         return dataclasses.replace(metadata, **changes)
 
 
-class _Frames:
+class _Reference:
     """One reference as float32, with NaN where it has no data; zero if there is none."""
 
     def __init__(self, name: str, source: CubeSource | None, shape: tuple[int, ...]) -> None:

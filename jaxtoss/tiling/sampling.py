@@ -20,7 +20,7 @@ _ENOUGH_DATA = 0.25
 _GOLDEN = 0.618034
 
 
-class Sample(NamedTuple):
+class SampledAreas(NamedTuple):
     """The areas of one sample, which have one height, from left to right."""
 
     windows: list[Area]
@@ -31,7 +31,7 @@ def choose_samples(
     shape: tuple[int, int],
     count: int,
     shares: Shares,
-) -> list[Sample]:
+) -> list[SampledAreas]:
     """Up to `count` samples of `shape` from an image of `size`.
 
     >>> (sample,) = choose_samples((40, 256), (40, 64), 1, lambda areas: [1] * len(areas))
@@ -56,7 +56,7 @@ def choose_samples(
     chosen = sorted([*full[:wanted], *rest[: max(0, strips - len(full))]])
     picks = [areas[chosen[i * len(chosen) // (strips * count)]] for i in range(strips * count)]
     return [
-        Sample(
+        SampledAreas(
             [
                 (rows, slice(columns.start, columns.start + width))
                 for (rows, columns), width in zip(picks[first::count], widths, strict=True)

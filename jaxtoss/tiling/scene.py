@@ -46,7 +46,7 @@ def of_bands(cube: np.ndarray, bands: np.ndarray) -> np.ndarray:
     return cube if bands.all() else cube.compress(bands, axis=2)
 
 
-class Survey(NamedTuple):
+class CubeStatistics(NamedTuple):
     """What one pass over the cube shows."""
 
     counts: np.ndarray
@@ -194,7 +194,7 @@ class Scene:
         return ndimage.binary_propagation(wide, mask=empty)
 
     @functools.cached_property
-    def survey(self) -> Survey:
+    def survey(self) -> CubeStatistics:
         """The ranges and the gaps of the whole cube, read a part at a time."""
         height, width, bands = self.reader.shape
         counts, left_alone = np.zeros(bands, int), np.zeros(bands, int)
@@ -220,7 +220,7 @@ class Scene:
                     fill_like[value] += int(np.count_nonzero(holds(stored, value)))
         to_fill = int(height * width * bands - counts.sum() - left_alone.sum())
         fitted = left_alone < height * width
-        return Survey(counts, low, high, coverage, fitted, to_fill, not_finite, fill_like)
+        return CubeStatistics(counts, low, high, coverage, fitted, to_fill, not_finite, fill_like)
 
     def _areas(self) -> Iterator[Area]:
         height, width, bands = self.reader.shape

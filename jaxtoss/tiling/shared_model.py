@@ -10,21 +10,21 @@ ENOUGH_PIXELS = 40_000
 """So many measure a band's level to under 1%, and meet most of a scene's materials."""
 
 
-class Fit(NamedTuple):
+class SampleFit(NamedTuple):
     """What one sample of the cube showed."""
 
     noise: Any
     rank: int
 
     @classmethod
-    def of(cls, result: Any) -> "Fit":
+    def of(cls, result: Any) -> "SampleFit":
         """The little that is needed of a `Restoration`."""
         import jax
 
         return cls(jax.device_get(result.noise), int(result.rank))
 
 
-def pooled(fits: Sequence[Fit], low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
+def pooled(fits: Sequence[SampleFit], low: np.ndarray, high: np.ndarray) -> dict[str, Any]:
     """The `noise=` of all the samples together; the bands span `low` to `high`."""
     return {"noise": _mean_noise([fit.noise for fit in fits], low, high)}
 

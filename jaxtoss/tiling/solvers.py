@@ -8,12 +8,12 @@ import numpy as np
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.tiling.custom import Custom, Solve
 from jaxtoss.tiling.engine import Engine, is_restore
-from jaxtoss.tiling.sampling import Sample, Shares
+from jaxtoss.tiling.sampling import SampledAreas, Shares
 from jaxtoss.tiling.scene import Window
 from jaxtoss.tiling.summary import Findings, Summary
 
 
-class Solver(Protocol):
+class TileSolver(Protocol):
     """It is fitted on samples, and then restores tiles. It can be pickled if its function can."""
 
     @property
@@ -29,15 +29,15 @@ class Solver(Protocol):
     @staticmethod
     def samples(
         shape: tuple[int, ...], tile: tuple[int, int], shares: Shares, frames: int
-    ) -> list[Sample]:
+    ) -> list[SampledAreas]:
         """Where to read its samples in a cube of `shape`, which may be a series of `frames`."""
         ...
 
-    def fit(self, window: Window, sample: Sample) -> tuple[Any, Findings]:
+    def fit(self, window: Window, sample: SampledAreas) -> tuple[Any, Findings]:
         """What one sample shows."""
         ...
 
-    def under(self, fits: Sequence[Any], low: np.ndarray, high: np.ndarray) -> "Solver":
+    def under(self, fits: Sequence[Any], low: np.ndarray, high: np.ndarray) -> "TileSolver":
         """The solver of the tiles, from what `fit` found. The bands span `low` to `high`."""
         ...
 
@@ -54,7 +54,9 @@ class Solver(Protocol):
         ...
 
 
-def solver_of(solve: Solve, fitted: np.ndarray, gaps: bool, uncertainty: bool = False) -> Solver:
+def solver_of(
+    solve: Solve, fitted: np.ndarray, gaps: bool, uncertainty: bool = False
+) -> TileSolver:
     """That of a cube with data in the `fitted` bands, and perhaps with `gaps` in them."""
     if is_restore(solve):
         return Engine.of(solve, fitted, uncertainty)

@@ -12,7 +12,7 @@ from jaxtoss.io.values import cast, recast
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.rounding import round_keeping_totals
 from jaxtoss.tiling.scene import Block, Window, of_bands
-from jaxtoss.tiling.solvers import Solver
+from jaxtoss.tiling.solvers import TileSolver
 from jaxtoss.tiling.sources import CUBE, TYPES, UNROUNDED
 from jaxtoss.tiling.summary import MOMENTS, REPAIR_KINDS, REPAIRS, ROUNDING, Findings
 
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 class Recipe:
     """How each window of one cube becomes its part of the outputs."""
 
-    solver: Solver
+    solver: TileSolver
     dtype: np.dtype
     nodata: float | None = None
     further: Sequence[str] = ()

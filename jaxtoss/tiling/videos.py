@@ -14,8 +14,8 @@ from jaxtoss.tiling.sources import VideoSource
 
 if TYPE_CHECKING:
     from jaxtoss.results import Background
-    from jaxtoss.video.auto.model import Model
-    from jaxtoss.video.auto.problem import Fit
+    from jaxtoss.video.auto.model import BackgroundModel
+    from jaxtoss.video.auto.problem import FittedClip
 
 _CHUNK_ENTRIES, _MOST_IN_A_CHUNK = 1 << 24, 16
 
@@ -56,7 +56,7 @@ class Streamed(NamedTuple):
             return placed(stacked((function(x, *settings) for x in frames), len(positions)))
 
 
-def fit_video(video: VideoSource, memory: float, **settings: Any) -> "Fit":
+def fit_video(video: VideoSource, memory: float, **settings: Any) -> "FittedClip":
     """The fit that `jaxtoss.background` makes. `memory` only sets how often frames are read."""
     from jaxtoss.video.auto import solver
 
@@ -111,7 +111,9 @@ def follow_stream(
     return ((np.asarray(layer.foreground), layer.mask) for layer in found)
 
 
-def layers(model: "Model", frames: Iterable[np.ndarray], signed: Container[int]) -> Iterator[Layer]:
+def layers(
+    model: "BackgroundModel", frames: Iterable[np.ndarray], signed: Container[int]
+) -> Iterator[Layer]:
     """Each frame's layer, with a foreground only at the `signed` positions."""
     from jaxtoss.video.auto import following
     from jaxtoss.video.auto.stages import placed

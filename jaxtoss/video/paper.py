@@ -77,7 +77,7 @@ def solve(
     def one(channel: Any) -> Background:
         given, white, unit_basis = _prepare(channel, columns, turned)
         form = (basis is None and not refit, turned, orthogonal, periodic, refit)
-        return driver(_Model(options, given, white, unit_basis, weights, *form))
+        return driver(_VideoProblem(options, given, white, unit_basis, weights, *form))
 
     if clip.ndim == 3:
         return one(clip)
@@ -152,7 +152,7 @@ def _stack(channels: list[Background], refit: bool) -> Background:
     return _merge(jax.tree.map(lambda *parts: jnp.stack(parts), *channels), refit)
 
 
-class _Subspace(NamedTuple):
+class _Basis(NamedTuple):
     """U, and what the linear step needs of it."""
 
     basis: Array
@@ -166,10 +166,10 @@ class _State(NamedTuple):
     # ∇A (two), R and ∇R (three), each as the argument v of its proximal map. The split variable
     # is soft(v) and its multiplier clip(v), so one array serves for both.
     splits: tuple[Array, ...]
-    subspace: "_Subspace"
+    subspace: "_Basis"
 
 
-class _Model(admm.Problem[_State, Background]):
+class _VideoProblem(admm.Problem[_State, Background]):
     channel: Array
     white: Array
     basis: Array
@@ -256,7 +256,7 @@ class _Model(admm.Problem[_State, Background]):
         gradient = functools.partial(differences.gradient, periodic=self.periodic)
         return (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
 
-    def _solve_together(self, a_rhs: Array, r_rhs: Array, fitted: _Subspace) -> tuple[Array, ...]:
+    def _solve_together(self, a_rhs: Array, r_rhs: Array, fitted: _Basis) -> tuple[Array, ...]:
         """A and R from their joint normal equations, and the multiplier of any R ⟂ U.
 
         Taken in turn they would hardly move. The equations read d a + Uᵀr = a_rhs and
@@ -282,9 +282,9 @@ class _Model(admm.Problem[_State, Background]):
             a = differences.solve(a_rhs, _SPACE, scale=penalty, periodic=self.periodic)
         return a, solve_k(r_rhs - toss.mode_product(pull, basis, 0), _ALL), pull - a
 
-    def _subspace(self, basis: Array) -> _Subspace:
+    def _subspace(self, basis: Array) -> _Basis:
         x = self._scaled()
-        return _Subspace(basis, toss.mode_product(x, basis.T, 0), self._reduced_inverse(x, basis))
+        return _Basis(basis, toss.mode_product(x, basis.T, 0), self._reduced_inverse(x, basis))
 
     def _reduced_inverse(self, like: Array, basis: Array) -> Array:
         """The inverse of that small system at each frequency, as (rank, rank, height, width)."""

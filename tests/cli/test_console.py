@@ -10,7 +10,7 @@ def test_the_time_left_forgets_the_compilation_and_evens_out_bursts(monkeypatch)
     times = [0, *(30 + 10 * (tile // 4) for tile in range(20))]
     monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=iter(times).__next__))
     shown = []
-    progress = console.Progress(lambda share, stage: shown.append((share, stage)))
+    progress = console.ProgressBar(lambda share, stage: shown.append((share, stage)))
     progress.sample(0, 1)
     for done in range(5, 26):
         progress.step(3, 7)

@@ -25,7 +25,7 @@ def solves(monkeypatch):
         noise = Noise(bands, np.zeros((len(bands), 3)), -np.inf * bands, np.inf * bands)
         return SimpleNamespace(clean=clean, status=0, steps=1, noise=noise, rank=1)
 
-    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.Solver("auto", solve, {}))
+    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.ChosenMethod("auto", solve, {}))
     return seen
 
 
@@ -71,7 +71,9 @@ def test_what_is_removed_is_in_reflectance_too(run, solves, camera, truth, monke
     def dimming(cube, **more):
         return solve(0.75 * cube, **more)
 
-    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.Solver("auto", dimming, {}))
+    monkeypatch.setattr(
+        methods, "cube_solver", lambda *_: methods.ChosenMethod("auto", dimming, {})
+    )
     run("restore raw.hdr --dark dark.hdr --white white.hdr -o out.npy --removed removed.npy")
     np.testing.assert_allclose(np.load("removed.npy"), truth / 4, atol=1e-3)
 

@@ -19,7 +19,7 @@ from astropy.io import fits
 from jaxtoss.io.arrays import fits_axes
 from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable
 from jaxtoss.io.errors import check_shape
-from jaxtoss.io.stored import RawArray, View, scratch
+from jaxtoss.io.stored import RawArray, Transposed, scratch
 from jaxtoss.io.windows import Stored, load
 
 _NAMES = {"BUNIT": "units", "BSCALE": "scale_factor", "BZERO": "add_offset", "BLANK": "nodata"}
@@ -186,7 +186,7 @@ def create(
     with ExitStack() as stack:
         shape = cube.shape if dimensions else (cube.shape[2], *cube.shape[:2])
         stored = scratch(shape, cube.dtype, stack, path.parent)
-        yield stored if dimensions else View(stored, (1, 2, 0))
+        yield stored if dimensions else Transposed(stored, (1, 2, 0))
         main: Any = fits.PrimaryHDU(_mapped(stored))
         if dimensions:
             main.header[f"CTYPE{len(shape) - dimensions.index('band')}"] = "BAND"

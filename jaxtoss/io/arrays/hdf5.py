@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable, text, texts
-from jaxtoss.io.stored import View, copy
+from jaxtoss.io.stored import Transposed, copy
 from jaxtoss.io.windows import Stored
 
 _NO_VALUES = "This is a netCDF dimension but not a netCDF variable"
@@ -121,7 +121,7 @@ def _matlab_variable(name: str, dataset: Any) -> Variable:
     if text(dataset.attrs.get("MATLAB_class", "")) == "char":
         return Variable(name, dataset.shape[-1:], False, functools.partial(_matlab_text, dataset))
     numeric = dataset.dtype.kind in "biuf" and "MATLAB_empty" not in dataset.attrs
-    opener = (lambda: View(dataset)) if numeric else (lambda: np.array([]))
+    opener = (lambda: Transposed(dataset)) if numeric else (lambda: np.array([]))
     return Variable(name, dataset.shape[::-1], numeric, opener)
 
 
@@ -129,7 +129,7 @@ def _matlab_text(dataset: Any) -> Stored:
     return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in dataset[()].T])
 
 
-class _Patient(io.FileIO):
+class _LateFailingFile(io.FileIO):
     """A file that keeps its first error for later: HDF5 crashes once a write has failed."""
 
     error: OSError | None = None
@@ -158,7 +158,7 @@ class _Patient(io.FileIO):
 def editing(path: Path, **options: Any) -> Iterator[Any]:
     """An h5py file to write, made if it is absent. A full disk raises an OSError at the end."""
     new = not path.exists()
-    with _Patient(path, "w+" if new else "r+") as raw:
+    with _LateFailingFile(path, "w+" if new else "r+") as raw:
         try:
             with h5py.File(raw, "w" if new else "r+", **options) as file:
                 yield file
@@ -182,7 +182,7 @@ def _rewrite(path: Path, matlab: bool, draft: Path, arrays: dict[str, Stored]) -
                 new.attrs.update(old.attrs)
             for key in filter(STATISTICS.match, list(file[name].attrs)):
                 del file[name].attrs[key]
-            copy(View(values) if matlab else values, file[name])
+            copy(Transposed(values) if matlab else values, file[name])
 
 
 @contextlib.contextmanager
@@ -208,7 +208,9 @@ def create(
 
 
 @contextlib.contextmanager
-def create_matlab(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[View]:
+def create_matlab(
+    path: Path, name: str, cube: Stored, values: dict[str, Any]
+) -> Iterator[Transposed]:
     """A new MATLAB v7.3 file, which stores each array with its axes reversed."""
     with editing(path, userblock_size=512) as file:
         for key, value in values.items():
@@ -224,6 +226,6 @@ def create_matlab(path: Path, name: str, cube: Stored, values: dict[str, Any]) -
                 dataset.attrs["MATLAB_int_decode"] = np.int32(2)
         dataset, kind = file.create_dataset(name, cube.shape[::-1], cube.dtype), cube.dtype.name
         dataset.attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES.get(kind, kind))
-        yield View(dataset)
+        yield Transposed(dataset)
     with path.open("rb+") as raw:
         raw.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\0\2IM")

@@ -19,7 +19,7 @@ import scipy.io
 
 from jaxtoss.io.arrays.contents import Contents, Variable, in_memory, text
 from jaxtoss.io.errors import check_size
-from jaxtoss.io.stored import RawArray, View, copy, scratch, size_of
+from jaxtoss.io.stored import RawArray, Transposed, copy, scratch, size_of
 from jaxtoss.io.windows import Stored, load
 
 _READ_WHOLE = 1 << 22
@@ -98,7 +98,7 @@ def _rewrite(file: IO[bytes], starts: dict[str, int], draft: Path, arrays: dict[
     with draft.open("wb+") as out:
         for name, start, end in zip(("", *starts), places, places[1:], strict=False):
             if name in arrays:
-                copy(View(arrays[name]), _append(out, name, arrays[name]))
+                copy(Transposed(arrays[name]), _append(out, name, arrays[name]))
             elif fields := [path for path in arrays if path.startswith(f"{name}/")]:
                 value, saved = _load(file, variable_names=[name])[name], BytesIO()
                 for path in fields:
@@ -153,7 +153,7 @@ def _locate(file: IO[bytes], start: int, order: str, stack: ExitStack) -> Stored
     shape = tuple(np.frombuffer(dimensions, order + "i4").tolist())
     raw = RawArray(file, shape[::-1], order + stored, file.tell())
     check_size(raw.end, size_of(file))
-    return View(raw)
+    return Transposed(raw)
 
 
 def _small_element(file: IO[bytes], order: str) -> bytes:
@@ -187,8 +187,8 @@ def _append(file: IO[bytes], name: str, like: Stored) -> RawArray:
 
 
 @contextlib.contextmanager
-def create(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[View]:
+def create(path: Path, name: str, cube: Stored, values: dict[str, Any]) -> Iterator[Transposed]:
     """A new v5 file of `values` and an array like `cube`."""
     with path.open("wb+") as file:
         scipy.io.savemat(file, values)
-        yield View(_append(file, name, cube))
+        yield Transposed(_append(file, name, cube))

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.errors import check_size
-from jaxtoss.io.stored import RawArray, View, scratch, size_of, unpacked
+from jaxtoss.io.stored import RawArray, Transposed, scratch, size_of, unpacked
 from jaxtoss.io.windows import Stored, load, strips
 
 _READ_WHOLE = 16 << 20
@@ -32,7 +32,7 @@ def _stored(file: IO[bytes]) -> Stored:
         raise ValueError(_PICKLED)
     raw = RawArray(file, shape[::-1] if fortran else shape, dtype, file.tell())
     check_size(raw.end, size_of(file))
-    return View(raw) if fortran else raw
+    return Transposed(raw) if fortran else raw
 
 
 def open_npy(path: Path, stack: ExitStack) -> Contents:

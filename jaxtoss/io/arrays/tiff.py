@@ -18,7 +18,7 @@ import numpy as np
 import tifffile
 
 from jaxtoss.io.errors import check_shape, check_size
-from jaxtoss.io.stored import RawArray, View, copy
+from jaxtoss.io.stored import RawArray, Transposed, copy
 from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent, load
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
@@ -136,7 +136,7 @@ class Stack:
         """The chosen planes of this array, or of another of its shape."""
         at = {self.axes.index(a): i for a, i in self.choice.items() if a in self.axes}
         at = {axis: _index(self.axes[axis], i, self.shape[axis]) for axis, i in at.items()}
-        return View(array, [self.axes.index(axis) for axis in self.kept()], at)
+        return Transposed(array, [self.axes.index(axis) for axis in self.kept()], at)
 
     def channels(self, along: list[str]) -> dict[str, Any]:
         """The names and wavelengths that OME or ImageJ gives to the planes `along` an axis."""

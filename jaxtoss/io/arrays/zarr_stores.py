@@ -78,7 +78,7 @@ def _restate_ome(variable: Variable, image: dict[str, Any], axes: list[str]) -> 
         variable.attributes["band_names"] = [label or "" for label in labels]
 
 
-class _Patient(LocalStore):
+class _LateFailingStore(LocalStore):
     """A store that raises its first error last: other chunks are still being written before."""
 
     error: OSError | None = None
@@ -118,7 +118,7 @@ def _rewrite(path: Path, levels: dict, draft: Path, arrays: dict[str, Stored]) -
     for file in files:  # Not copytree: it keeps read-only modes.
         (target := draft / file.relative_to(path)).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, target)
-    with _Patient(draft) as store:
+    with _LateFailingStore(draft) as store:
         nodes = _nodes(store, "r+")
         for name, values in arrays.items():
             copy(values, _renewed(nodes[name], values.dtype))
@@ -156,7 +156,7 @@ def _renewed(array: Any, dtype: np.dtype) -> Any:
 @contextlib.contextmanager
 def create(path: Path, layout: Contents, chunks: Any = "auto") -> Iterator[Any]:
     """A new store of version 2, as xarray and GDAL read it. Yields the last variable, the cube."""
-    with _Patient(path) as store:
+    with _LateFailingStore(path) as store:
         root = zarr.create_group(store, zarr_format=2, attributes=layout.attributes)
         *small, cube = layout.variables
         for variable in small:

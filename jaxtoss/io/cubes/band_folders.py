@@ -14,7 +14,7 @@ from jaxtoss.io.cubes.rasters import open_raster
 from jaxtoss.io.errors import reading
 from jaxtoss.io.formats import siblings
 from jaxtoss.io.images import TIFF_SUFFIXES, images_in, read_image
-from jaxtoss.io.stored import Joined, Marked, View, copy, free_value, scratch
+from jaxtoss.io.stored import Joined, Marked, Transposed, copy, free_value, scratch
 from jaxtoss.io.values import holds
 from jaxtoss.io.windows import Stored, Window
 
@@ -74,7 +74,7 @@ def _decoded_once(path: Path, band: CubeReader, stack: ExitStack) -> CubeReader:
     stored = copy(values[..., 0], scratch(values.shape[:2], values.dtype, stack))
     lists = {name: (v := getattr(band.metadata, name)) and v[:1] for name in PER_BAND}
     metadata = dataclasses.replace(band.metadata, **lists)
-    return dataclasses.replace(band, array=View(stored, (0, 1, None)), metadata=metadata)
+    return dataclasses.replace(band, array=Transposed(stored, (0, 1, None)), metadata=metadata)
 
 
 def joined(

@@ -14,7 +14,7 @@ from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.arrays.contents import Contents, Variable, listed, simplified
 from jaxtoss.io.cubes.companions import is_ancillary
 from jaxtoss.io.images import natural_key
-from jaxtoss.io.stored import Folded, View
+from jaxtoss.io.stored import Folded, Transposed
 from jaxtoss.io.windows import Stored, load
 
 Oriented = tuple[Callable[[Stored], Stored], tuple[int, ...] | None]
@@ -153,7 +153,7 @@ def as_band(variable: Variable) -> Oriented:
     rank = len(variable.shape)
     across_first = variable.dimensions and ACROSS.fullmatch(variable.dimensions[-2])
     axes = (rank - 1, rank - 2) if across_first else (rank - 2, rank - 1)
-    return functools.partial(View, axes=(*axes, None)), axes
+    return functools.partial(Transposed, axes=(*axes, None)), axes
 
 
 def _depth(shape: tuple[int, ...], grid: tuple[int, int] | None) -> int:
@@ -224,7 +224,7 @@ def orient(
             f"expected a cube of (height, width, bands), got shape {variable.shape}"
             + (hint if ndim == 2 else "")
         )
-    array = View(array, kept)
+    array = Transposed(array, kept)
     names = [variable.dimensions[axis] if variable.dimensions else "" for axis in kept]
     if band_axis is None:
         bands = _stated_band_axis(array.shape, names, contents)
@@ -234,7 +234,7 @@ def orient(
     rows, columns = (axis for axis in range(3) if axis != bands)
     axes = (columns, rows, bands) if ACROSS.fullmatch(names[rows]) else (rows, columns, bands)
     axes = tuple(kept[axis] for axis in axes)
-    return functools.partial(View, axes=axes), axes
+    return functools.partial(Transposed, axes=axes), axes
 
 
 def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_column: bool) -> Stored:
@@ -244,9 +244,9 @@ def _fold(matrix: Stored, band_axis: int | None, grid: tuple[int, int], by_colum
         raise ValueError(f"a matrix of {matrix.shape} does not hold {grid[0]}×{grid[1]} pixels")
     if len(fits) > 1:
         raise ValueError(f"either axis of {matrix.shape} may be the bands; pass --band-axis 0 or 1")
-    matrix = View(matrix) if fits == [0] else matrix
+    matrix = Transposed(matrix) if fits == [0] else matrix
     if by_column:
-        return View(Folded(matrix, grid[1], grid[0]), (1, 0, 2))
+        return Transposed(Folded(matrix, grid[1], grid[0]), (1, 0, 2))
     return Folded(matrix, *grid)
 
 

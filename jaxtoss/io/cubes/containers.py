@@ -15,7 +15,7 @@ from jaxtoss.io.cubes.cube import PER_BAND, Companion, CubeReader, Metadata, Wri
 from jaxtoss.io.cubes.raster_arrays import still_true
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.series import Stacked
-from jaxtoss.io.stored import View, copy, scratch
+from jaxtoss.io.stored import Transposed, copy, scratch
 from jaxtoss.io.unpacking import unpacking
 from jaxtoss.io.windows import Stored
 
@@ -141,7 +141,9 @@ def _ordered(
         transform = (a, b, c, d, -e, f + e * shape[0]) if flipped and e else metadata.transform
         name = variable.name.rpartition("/")[2]
         metadata = dataclasses.replace(metadata, transform=transform, band_names=(name,))
-    return (lambda cube: View(cube, (0, 1, 2), flipped=flipped) if flipped else cube), metadata
+    return (
+        lambda cube: Transposed(cube, (0, 1, 2), flipped=flipped) if flipped else cube
+    ), metadata
 
 
 def open_tiff(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:

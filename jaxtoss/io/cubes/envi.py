@@ -13,7 +13,7 @@ from jaxtoss.io.cubes import envi_header, rasters
 from jaxtoss.io.cubes.cube import CubeReader, Metadata, completed
 from jaxtoss.io.errors import check_size
 from jaxtoss.io.formats import DATA_SUFFIXES, data_beside, header_of
-from jaxtoss.io.stored import RawArray, View, size_of, unpacked
+from jaxtoss.io.stored import RawArray, Transposed, size_of, unpacked
 from jaxtoss.io.text import read_text
 from jaxtoss.io.windows import Stored
 
@@ -79,8 +79,8 @@ def add_header(reader: CubeReader) -> CubeReader:
     return reader
 
 
-def _as_cube(raw: RawArray, order: tuple[int, ...]) -> View:
-    return View(raw, tuple(order.index(axis) for axis in range(3)))
+def _as_cube(raw: RawArray, order: tuple[int, ...]) -> Transposed:
+    return Transposed(raw, tuple(order.index(axis) for axis in range(3)))
 
 
 def _whole(fields: dict[str, str], name: str, least: int = 0, default: int | None = None) -> int:
@@ -131,7 +131,7 @@ def output_files(path: Path) -> tuple[Path, Path]:
 
 
 @contextlib.contextmanager
-def create_envi(data: Path, header: Path, cube: Stored, metadata: Metadata) -> Iterator[View]:
+def create_envi(data: Path, header: Path, cube: Stored, metadata: Metadata) -> Iterator[Transposed]:
     """A new little-endian pair, interleaved as its suffix says, or else as the cube was."""
     shape, dtype = cube.shape, cube.dtype
     choices = (data.suffix.lower()[1:], metadata.interleave, "bsq")

@@ -17,7 +17,7 @@ from jaxtoss.io.formats import data_beside, detect_format, header_of
 from jaxtoss.io.images import images_in, read_image
 from jaxtoss.io.series import Repeated, Stacked
 from jaxtoss.io.staging import PathLike
-from jaxtoss.io.stored import View
+from jaxtoss.io.stored import Transposed
 from jaxtoss.io.text import read_text
 from jaxtoss.io.windows import Stored, load
 
@@ -101,13 +101,13 @@ def open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
     mask, folding = _open_mask(path, cube, stack), cube.folding
     if not folding:
         return mask
-    stored = mask.array if isinstance(mask, View) else mask
+    stored = mask.array if isinstance(mask, Transposed) else mask
     others = [axis for axis in range(len(folding.shape)) if axis != folding.bands]
     if stored.shape == folding.shape:
         return Stacked(stored, folding)
     if list(stored.shape) == [folding.shape[axis] for axis in others]:
         axes = [others.index(a) if a in others else None for a in range(len(folding.shape))]
-        return Stacked(View(stored, axes), folding.with_bands(1))
+        return Stacked(Transposed(stored, axes), folding.with_bands(1))
     return (
         Repeated(mask, folding.frames) if mask.shape[0] * folding.frames == cube.shape[0] else mask
     )
@@ -123,10 +123,10 @@ def _open_mask(path: Path, cube: CubeReader, stack: ExitStack) -> Stored:
         named = any(v.name == "mask" for v in arrays.open_contents(path, stack).variables)
         mask = arrays.open_array(path, stack, "mask" if named else None)
     if len(mask.shape) == 2:
-        return View(mask, (0, 1, None))
+        return Transposed(mask, (0, 1, None))
     axes = cube.stored_axes
     as_stored = axes and len(mask.shape) == 3 and sorted(axes) == [0, 1, 2]
-    return View(mask, axes) if as_stored and mask.shape != cube.shape else mask
+    return Transposed(mask, axes) if as_stored and mask.shape != cube.shape else mask
 
 
 def _open(path: Path, stack: ExitStack, any_shape: bool | Folding, **choice: Any) -> CubeReader:

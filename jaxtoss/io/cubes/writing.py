@@ -21,7 +21,7 @@ from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBac
 from jaxtoss.io.formats import DATA_SUFFIXES, siblings
 from jaxtoss.io.series import Stacked, dimension_names
 from jaxtoss.io.staging import PathLike, atomic, check_room
-from jaxtoss.io.stored import RawArray, View
+from jaxtoss.io.stored import RawArray, Transposed
 from jaxtoss.io.values import cast, fits, holds, recast
 from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
 
@@ -55,7 +55,7 @@ class CubeWriter:
         valid: tuple[int, int] | None,
     ) -> None:
         self._array, self.shape, self.dtype = array, cube.shape, cube.dtype
-        self._target = array.array if isinstance(array, View) else array
+        self._target = array.array if isinstance(array, Transposed) else array
         self._nodata, self._valid = nodata, valid
         self.sums: collections.deque[tuple[Window, int]] = collections.deque(maxlen=64)
         """The checksums of the last windows, which a library may still hold when the disk fills."""
@@ -252,13 +252,19 @@ def _create(
     whole = np.broadcast_to(np.zeros((), cube.dtype), folding.shape) if folding else cube
     names = [dimension_names(folding)] if folding else []
     if turned := format in ("netcdf", "zarr") and not folding:
-        whole, names = View(cube, (2, 0, 1)), [("band", "y", "x")]
+        whole, names = Transposed(cube, (2, 0, 1)), [("band", "y", "x")]
     if format in ("netcdf", "zarr"):
         target = create(path, cf.layout(name, whole, names[0], metadata, values))
     else:
         target = create(path, name, whole, values, *names * (format in ("hdf5", "fits")))
     with target as array:
-        yield Stacked(array, folding) if folding else View(array, (1, 2, 0)) if turned else array
+        yield (
+            Stacked(array, folding)
+            if folding
+            else Transposed(array, (1, 2, 0))
+            if turned
+            else array
+        )
 
 
 @contextlib.contextmanager

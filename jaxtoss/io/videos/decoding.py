@@ -25,7 +25,7 @@ _LENIENT: dict[str, Any] = (
 _DISPOSITION: Any = av.stream.Disposition  # pyright: ignore[reportAttributeAccessIssue]
 
 
-class Decoded(NamedTuple):
+class DecodedFrame(NamedTuple):
     """What the decoder made of a packet."""
 
     frame: Any
@@ -76,13 +76,13 @@ def demuxed(container: Any, *streams: Any) -> Iterator[Any]:
         yield from (packet for packet in container.demux(*streams) if packet.size)
 
 
-def decoded(stream: Any, packets: Iterable[tuple[int, Any]]) -> Iterator[Decoded]:
+def decoded(stream: Any, packets: Iterable[tuple[int, Any]]) -> Iterator[DecodedFrame]:
     """The frames of numbered packets, in the order in which they are shown."""
     complaints, number = set(), 0
     # The decoder refuses a packet at once, while it still holds frames that are shown before it.
     lost: dict[int, int | None] = {}
 
-    def decode(packet: Any) -> Iterator[Decoded]:
+    def decode(packet: Any) -> Iterator[DecodedFrame]:
         try:
             with _listening() as said:
                 frames = stream.codec_context.decode(packet)
@@ -95,14 +95,14 @@ def decoded(stream: Any, packets: Iterable[tuple[int, Any]]) -> Iterator[Decoded
             (origin,) = frame.opaque or (number,)
             for early in [n for n, pts in lost.items() if _precedes(n, pts, origin, frame.pts)]:
                 del lost[early]
-                yield Decoded(None, early, True)
-            yield Decoded(frame, origin, frame.is_corrupt or origin in complaints)
+                yield DecodedFrame(None, early, True)
+            yield DecodedFrame(frame, origin, frame.is_corrupt or origin in complaints)
 
     for number, packet in packets:
         packet.opaque = [number]
         yield from decode(packet)
     yield from decode(None)  # The decoder still holds a few frames.
-    yield from (Decoded(None, last, True) for last in lost)
+    yield from (DecodedFrame(None, last, True) for last in lost)
 
 
 def _precedes(packet: int, pts: int | None, other: int, other_pts: int | None) -> bool:

@@ -15,14 +15,14 @@ from jaxtoss.io.calibration import photo_timing
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import is_store
 from jaxtoss.io.videos import sources
-from jaxtoss.io.videos.sources import DEFAULT_RATE, Source
+from jaxtoss.io.videos.sources import DEFAULT_RATE, VideoContents
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".fits")
 _STILL_SUFFIXES = (*images.IMAGE_SUFFIXES, ".jp2")
 _NO_FRAMES = slice(sys.maxsize, None)
 
 
-def of_path(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:
+def of_path(path: Path, variable: str | None, frames: slice, notes: list[str]) -> VideoContents:
     """A file or a folder of images. Only the chosen `frames` are sure to be checked for damage.
 
     For a folder, `variable` is a pattern of names or a stack's planes.
@@ -44,7 +44,9 @@ def of_path(path: Path, variable: str | None, frames: slice, notes: list[str]) -
     return of_stream(path, variable, frames, notes)
 
 
-def of_paths(paths: list[Path], variable: str | None, frames: slice, notes: list[str]) -> Source:
+def of_paths(
+    paths: list[Path], variable: str | None, frames: slice, notes: list[str]
+) -> VideoContents:
     """The frames of one file after another, numbered and timed straight through."""
     if min(frames.start or 0, frames.stop or 0) < 0:
         frames = slice(*frames.indices(of_paths(paths, variable, _NO_FRAMES, []).count))
@@ -86,7 +88,7 @@ def of_paths(paths: list[Path], variable: str | None, frames: slice, notes: list
     return source
 
 
-def _check_alike(parts: list[Source]) -> None:
+def _check_alike(parts: list[VideoContents]) -> None:
     """Refuse videos of several sizes now, and not hours later when the pass reaches them."""
     stated = [part for part in parts if part.size]
     if other := next((part for part in stated if part.size != stated[0].size), None):
@@ -94,7 +96,7 @@ def _check_alike(parts: list[Source]) -> None:
         raise ValueError("the frames differ in size: {}, and {}".format(*sizes))
 
 
-def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:
+def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> VideoContents:
     """One file. An image that cannot be read is one damaged frame."""
     suffix, said = path.suffix.lower(), []
     if suffix not in _STILL_SUFFIXES:
@@ -117,7 +119,7 @@ def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> 
     return sources.of_image(path)
 
 
-def _clock(parts: list[Source], notes: list[str]) -> tuple[float | None, np.ndarray | None]:
+def _clock(parts: list[VideoContents], notes: list[str]) -> tuple[float | None, np.ndarray | None]:
     """The rate and the times, if each part starts one step after the last frame before it."""
     rates = [part.rate for part in parts if part.rate]
     usual = rates[0] if rates else None

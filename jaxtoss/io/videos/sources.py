@@ -13,14 +13,14 @@ from jaxtoss.io.arrays import open_array, open_contents, sole_variable
 from jaxtoss.io.arrays.contents import text
 from jaxtoss.io.calibration import Calibration, Timing
 from jaxtoss.io.errors import check_shape
-from jaxtoss.io.stored import View
+from jaxtoss.io.stored import Transposed
 from jaxtoss.io.windows import Stored, load
 
 DEFAULT_RATE = 25.0
 
 
 @dataclasses.dataclass
-class Source:
+class VideoContents:
     """What one look through a video shows. Damaged frames keep their numbers."""
 
     frames: Callable[[Sequence[int]], Iterator[np.ndarray]]
@@ -45,7 +45,7 @@ class Source:
     rate_note: str | None = None
     """Why the stated `rate` may not be the camera's."""
 
-    def timed(self, timing: Timing) -> "Source":
+    def timed(self, timing: Timing) -> "VideoContents":
         """With the rate and the times that are stated."""
         rate = timing.interval and 1 / timing.interval
         return dataclasses.replace(self, rate=rate, times=timing.times)
@@ -56,12 +56,12 @@ def stop_of(frames: slice) -> int | None:
     return frames.stop if (frames.start or 0) >= 0 and (frames.stop or 0) >= 0 else None
 
 
-def of_image(path: Path) -> Source:
+def of_image(path: Path) -> VideoContents:
     """One frame."""
-    return Source(lambda wanted: (images.read_image(path) for _ in wanted), 1, (path,))
+    return VideoContents(lambda wanted: (images.read_image(path) for _ in wanted), 1, (path,))
 
 
-def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
+def of_tiff(path: Path, choice: str | None, notes: list[str]) -> VideoContents:
     """A stack's frames along time, or else along its one other axis, with up to four channels."""
     from jaxtoss.io.arrays.tiff import Stack
 
@@ -87,7 +87,7 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
     order = tuple(list(lengths).index(axis) for axis in (*along, "Y", "X", *colour))
 
     def opened(stack: ExitStack) -> Stored:
-        return View(tiff.view(Stack(path, stack, choice, [])), order)
+        return Transposed(tiff.view(Stack(path, stack, choice, [])), order)
 
     def shown(frame: np.ndarray) -> np.ndarray:
         return images.upright(images.opaque(frame) if alpha else frame, turn)
@@ -99,7 +99,7 @@ def of_tiff(path: Path, choice: str | None, notes: list[str]) -> Source:
 
 def of_array(
     opened: Callable[[ExitStack], Stored], files: tuple[Path, ...], shown: Callable = np.asarray
-) -> Source:
+) -> VideoContents:
     """The frames along the first axis of an array, which is opened anew for each pass."""
 
     def frames(wanted: Sequence[int]) -> Iterator[np.ndarray]:
@@ -113,10 +113,10 @@ def of_array(
         check_shape(shape := opened(stack).shape)
     if len(shape) not in (3, 4) or 0 in shape or shape[3:] > (4,):
         raise ValueError(f"expected (frames, height, width[, up to 4 channels]), got shape {shape}")
-    return Source(frames, shape[0], files)
+    return VideoContents(frames, shape[0], files)
 
 
-def of_array_file(path: Path, variable: str | None) -> Source:
+def of_array_file(path: Path, variable: str | None) -> VideoContents:
     """The frames in a file of named arrays, with the times and pixel size of its coordinates."""
     files = [path]
     source = of_array(lambda stack: open_array(path, stack, variable, files), ())
@@ -133,7 +133,7 @@ def of_array_file(path: Path, variable: str | None) -> Source:
     return source.timed(calibration.timing(times=times * calibration.seconds_in(unit)))
 
 
-def of_animation(path: Path, notes: list[str]) -> Source:
+def of_animation(path: Path, notes: list[str]) -> VideoContents:
     """The frames of a GIF, or of another image, each with its own duration."""
 
     def frames(wanted: Sequence[int]) -> Iterator[np.ndarray]:
@@ -152,7 +152,7 @@ def of_animation(path: Path, notes: list[str]) -> Source:
                 durations.append(page.info.get("duration"))
         except (OSError, IndexError, SyntaxError):
             notes.append(f"it is truncated or damaged after {len(durations)} frames")
-    source = Source(frames, len(durations), (path,), is_video=True)
+    source = VideoContents(frames, len(durations), (path,), is_video=True)
     if not any(durations):
         return source
     starts = np.cumsum([0, *(duration or 1000 / DEFAULT_RATE for duration in durations)])

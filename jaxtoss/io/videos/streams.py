@@ -18,9 +18,9 @@ from av.error import FFmpegError
 from av.video.frame import PictureType
 
 from jaxtoss.io.videos import decoding
-from jaxtoss.io.videos.decoding import Appearance, Decoded
+from jaxtoss.io.videos.decoding import Appearance, DecodedFrame
 from jaxtoss.io.videos.packets import Packets, is_raw
-from jaxtoss.io.videos.sources import DEFAULT_RATE, Source, stop_of
+from jaxtoss.io.videos.sources import DEFAULT_RATE, VideoContents, stop_of
 
 _PROBE = 32
 """The first frames, which are always decoded to see that each packet gives one."""
@@ -42,7 +42,7 @@ class _Film:
     entries: np.ndarray
     """The frames at which decoding can start."""
 
-    def walk(self, stream: Any, wanted: Sequence[int]) -> Iterator[tuple[int, Decoded]]:
+    def walk(self, stream: Any, wanted: Sequence[int]) -> Iterator[tuple[int, DecodedFrame]]:
         """All that must be decoded to reach the rising `wanted` frames, with their numbers."""
         entries = np.append(0, self.entries)
         starts = entries[np.searchsorted(entries, wanted, "right") - 1].tolist()
@@ -56,7 +56,7 @@ class _Film:
                 # Frames that are shown before their key frame need what was jumped over.
                 frames, number = _from_packet(key, decoding.decoded(stream, packets)), start
             while number <= goal:
-                yield number, next(frames, Decoded(None, -1, True))
+                yield number, next(frames, DecodedFrame(None, -1, True))
                 number += 1
 
     def _from(self, stream: Any, key: int, unread: Iterator[Any]) -> Iterator[tuple[int, Any]]:
@@ -87,12 +87,12 @@ class _Film:
             yield from self.frames(wanted[done:])
 
 
-def _from_packet(key: int, frames: Iterator[Decoded]) -> Iterator[Decoded]:
+def _from_packet(key: int, frames: Iterator[DecodedFrame]) -> Iterator[DecodedFrame]:
     return itertools.dropwhile(lambda each: each.packet != key, frames)
 
 
 @dataclasses.dataclass
-class _Survey:
+class _DecodedSoFar:
     """What decoding has shown."""
 
     origins: list[int] = dataclasses.field(default_factory=list)
@@ -101,7 +101,7 @@ class _Survey:
     appearance: Appearance | None = None
     rate: float | None = None
 
-    def add(self, stream: Any, packets: Packets, number: int, found: Decoded) -> None:
+    def add(self, stream: Any, packets: Packets, number: int, found: DecodedFrame) -> None:
         frame, row = found.frame, packets.rows[found.packet]
         self.origins.append(found.packet)
         if found.damaged or row["cut"]:
@@ -112,7 +112,7 @@ class _Survey:
             self.appearance, self.rate = Appearance.of(stream, frame), _rate(stream)
 
 
-def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str]) -> Source:
+def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str]) -> VideoContents:
     """A video file, of which `frames` are checked. `variable` may be such as "stream=1"."""
     with decoding.opened(path, chosen := _stream_number(variable)) as stream:
         films, raw = decoding.films(stream.container), is_raw(stream.container)
@@ -147,7 +147,7 @@ def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str])
     else:
         times = packets.paced_times(origins) if survey.rate else None
     notes += _time_notes(packets, origins, None if raw else times)
-    return Source(
+    return VideoContents(
         lambda wanted: appearance.pictures(film.frames(places[wanted].tolist())),
         len(origins),
         (path,),
@@ -170,11 +170,11 @@ def _for_checking(film: _Film) -> Iterator[Any]:
         yield stream
 
 
-def _survey_chosen(film: _Film, chosen: range) -> _Survey | None:
+def _survey_chosen(film: _Film, chosen: range) -> _DecodedSoFar | None:
     """Decode the first frames and the chosen ones. None if any surprises, or little is left out."""
     if chosen and chosen.start <= _PROBE and chosen.step < _LEAST_JUMP:
         return None
-    survey, previous = _Survey(), -1
+    survey, previous = _DecodedSoFar(), -1
     wanted = sorted({*range(min(_PROBE, len(film.origins))), *chosen})
     with _for_checking(film) as stream:
         for number, found in film.walk(stream, wanted):
@@ -187,8 +187,8 @@ def _survey_chosen(film: _Film, chosen: range) -> _Survey | None:
     return survey if wanted else None
 
 
-def _survey_all(film: _Film, stop: int | None) -> _Survey:
-    survey, count = _Survey(), len(film.packets.rows)
+def _survey_all(film: _Film, stop: int | None) -> _DecodedSoFar:
+    survey, count = _DecodedSoFar(), len(film.packets.rows)
     with _for_checking(film) as stream:
         packets = enumerate(itertools.islice(decoding.demuxed(stream.container, stream), count))
         frames = decoding.decoded(stream, packets) if count else ()

@@ -99,7 +99,7 @@ class _Key(NamedTuple):
     pose: Homography
 
 
-class _Tracker(NamedTuple):
+class _CameraState(NamedTuple):
     key: _Key
     pose: Homography
     """That of the frame before."""
@@ -114,10 +114,10 @@ def track(video: grid.Video, levels: Levels, home: Home, side: int) -> Tensor:
     count, dtype = len(video), levels.span.dtype
     identity = xp.eye(3, dtype=dtype)
     root = _Key(registration.in_grey(video[home.root], levels), identity)
-    at_root = varying_like(_Tracker(root, identity, xp.array(False)), video)
+    at_root = varying_like(_CameraState(root, identity, xp.array(False)), video)
     shape = root.grey.shape
 
-    def locate(tracker: _Tracker, index: Tensor) -> _Tracker:
+    def locate(tracker: _CameraState, index: Tensor) -> _CameraState:
         grey = registration.in_grey(video[index], levels)
 
         def in_reach(key_pose: Homography, pose: Homography) -> Tensor:
@@ -137,9 +137,9 @@ def track(video: grid.Video, levels: Levels, home: Home, side: int) -> Tensor:
         by_root = turns == 1
         renew = by_root | (support == 0) | ~in_reach(tracker.key.pose, pose)
         key = choose(renew, _Key(grey, pose), tracker.key)
-        return _Tracker(key, pose, ~by_root & (tracker.adrift | (support < SURE)))
+        return _CameraState(key, pose, ~by_root & (tracker.adrift | (support < SURE)))
 
-    def visit(tracker: _Tracker, index: Tensor) -> tuple[_Tracker, tuple[Tensor, Tensor]]:
+    def visit(tracker: _CameraState, index: Tensor) -> tuple[_CameraState, tuple[Tensor, Tensor]]:
         tracker = either(
             ~home.frames[index], lambda: locate(tracker, index), lambda: at_root, video
         )

@@ -14,9 +14,9 @@ from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.warping import compose, invert
 from jaxtoss.video.auto import grid, picture, subspace
 from jaxtoss.video.auto.levels import DARK
-from jaxtoss.video.auto.model import Model
+from jaxtoss.video.auto.model import BackgroundModel
 from jaxtoss.video.auto.picture import Sightings
-from jaxtoss.video.auto.sampling import Source
+from jaxtoss.video.auto.sampling import FrameSource
 from jaxtoss.video.auto.stages import each, placed, repeat, stage, take
 
 FEWEST = 16
@@ -24,8 +24,12 @@ FEWEST = 16
 
 
 def at_full_size(
-    model: Model, weights: Tensor, source: Source, known: Tensor | None, most_rows: int | None
-) -> Model:
+    model: BackgroundModel,
+    weights: Tensor,
+    source: FrameSource,
+    known: Tensor | None,
+    most_rows: int | None,
+) -> BackgroundModel:
     """`model` with its scenes' full pictures, from strips of about `most_rows` rows of frames."""
     if model.side == 1:
         return model.replace(full=model.scenes.picture.images[:, 0])
@@ -66,14 +70,14 @@ def _reach(to_frames: np.ndarray, top: int, shape: tuple[int, int], height: int)
 
 
 @stage
-def _best_frames(model: Model, weights: Tensor, label: Tensor) -> Tensor:
+def _best_frames(model: BackgroundModel, weights: Tensor, label: Tensor) -> Tensor:
     members = model.fitted.labels == label
     visible = picture.visibility(weights * members[:, None, None], model.fitted.basis)
     return grid.best_of_stretches(picture.rarity(visible), members, picture.SAMPLES)
 
 
 @stage
-def _sightings(model: Model, weights: Tensor, label: Tensor, chosen: Tensor) -> Sightings:
+def _sightings(model: BackgroundModel, weights: Tensor, label: Tensor, chosen: Tensor) -> Sightings:
     view, poses, basis = take(model.scenes.view, label), *(x[chosen] for x in model.fitted[1:])
     from_canvas = compose(view.from_canvas(model.canvas), invert(model.to_full))
     return Sightings(
@@ -88,7 +92,13 @@ def _sightings(model: Model, weights: Tensor, label: Tensor, chosen: Tensor) -> 
 
 @stage
 def _strip(
-    model: Model, label: Tensor, seen: Sightings, top: int, first: int, shape: tuple, size: tuple
+    model: BackgroundModel,
+    label: Tensor,
+    seen: Sightings,
+    top: int,
+    first: int,
+    shape: tuple,
+    size: tuple,
 ) -> grid.Picture:
     """The canvas from row `top` on, given the frames from row `first` on."""
     dtype, images = seen.basis.dtype, take(model.scenes.picture.images, label)
@@ -121,7 +131,9 @@ def _median(frames: grid.Thumbnails, light: Tensor, weights: Tensor) -> grid.Pic
 
 
 @stage
-def _finished(model: Model, label: Tensor, image: Tensor, known: Tensor, maps: Tensor) -> Tensor:
+def _finished(
+    model: BackgroundModel, label: Tensor, image: Tensor, known: Tensor, maps: Tensor
+) -> Tensor:
     """The picture with a known background in its place, or with the detail that it lost."""
     scene = take(model.scenes, label)
     if known is not None:

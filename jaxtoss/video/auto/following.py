@@ -20,7 +20,7 @@ from jaxtoss.video.auto import grid, masks, outlines, registration, sampling, su
 from jaxtoss.video.auto import model as models
 from jaxtoss.video.auto.components import without_small
 from jaxtoss.video.auto.levels import DARK
-from jaxtoss.video.auto.model import Frames, Model
+from jaxtoss.video.auto.model import BackgroundModel, Placements
 from jaxtoss.video.auto.resting import Resting
 from jaxtoss.video.auto.stages import (
     constant,
@@ -62,7 +62,7 @@ def follow(fit: Background, frames: ArrayLike) -> Background:
     """
     model, clip = placed((model_of(fit), checked_frames(model_of(fit), frames)))
     if not is_traced(*jax.tree.leaves((model, clip))) and (
-        said := misfit(model, sampling.Held(clip))
+        said := misfit(model, sampling.HeldClip(clip))
     ):
         warnings.warn(said, stacklevel=2)
     model, found, found_masks = treat(model, clip, True)
@@ -70,14 +70,14 @@ def follow(fit: Background, frames: ArrayLike) -> Background:
     return dataclasses.replace(fit, scene=model, **jax.device_put(fields))
 
 
-def model_of(fit: object) -> Model:
+def model_of(fit: object) -> BackgroundModel:
     """What a result of `background` has learnt."""
-    if not isinstance(model := getattr(fit, "scene", None), Model):
+    if not isinstance(model := getattr(fit, "scene", None), BackgroundModel):
         raise ValueError("expected a result of jaxtoss.background as the fit")
     return model
 
 
-def checked_frames(model: Model, frames: ArrayLike) -> Tensor:
+def checked_frames(model: BackgroundModel, frames: ArrayLike) -> Tensor:
     """Frames that are finite and of the model's shape."""
     if (clip := check_video(frames)).shape[1:] != model.shape:
         raise ValueError(
@@ -87,7 +87,9 @@ def checked_frames(model: Model, frames: ArrayLike) -> Tensor:
 
 
 @stage
-def treat(model: Model, clip: Tensor, with_masks: bool) -> tuple[Model, Frames, Tensor | None]:
+def treat(
+    model: BackgroundModel, clip: Tensor, with_masks: bool
+) -> tuple[BackgroundModel, Placements, Tensor | None]:
     """The model after these frames, what it finds for each, and their masks."""
     fixed, video = constant((model, clip.reshape(*clip.shape[:3], -1)))
 
@@ -109,7 +111,7 @@ def treat(model: Model, clip: Tensor, with_masks: bool) -> tuple[Model, Frames, 
 
 
 @stage
-def foregrounds(model: Model, clip: Tensor, found: Frames, wanted: Tensor) -> Tensor:
+def foregrounds(model: BackgroundModel, clip: Tensor, found: Placements, wanted: Tensor) -> Tensor:
     """The `wanted` frames less their backgrounds."""
 
     def difference(index: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ def foregrounds(model: Model, clip: Tensor, found: Frames, wanted: Tensor) -> Te
     return each_frame(difference, wanted)
 
 
-def misfit(model: Model, source: sampling.Source) -> str | None:
+def misfit(model: BackgroundModel, source: sampling.FrameSource) -> str | None:
     """What to tell a user whose frames the model plainly does not suit."""
     video = source.each(sampling.reduced, grid.spaced(source.shape[0], TRIALS))
     shares, gains = np.median(jax.device_get(_trials(*placed((model, video)))), axis=0)
@@ -135,7 +137,7 @@ def misfit(model: Model, source: sampling.Source) -> str | None:
 
 
 @stage
-def _trials(model: Model, video: grid.Video) -> Tensor:
+def _trials(model: BackgroundModel, video: grid.Video) -> Tensor:
     """The share of each frame that the model explains, and its brightness over the fit's."""
 
     def trial(frame: Tensor) -> Tensor:
@@ -146,7 +148,7 @@ def _trials(model: Model, video: grid.Video) -> Tensor:
     return each_frame(trial, video)
 
 
-def _likeness(model: Model, frame: Tensor) -> tuple[Tensor, Tensor]:
+def _likeness(model: BackgroundModel, frame: Tensor) -> tuple[Tensor, Tensor]:
     """A reduced frame's correlation with each fitted one, and its greatest difference from it."""
     own = models.key_of(frame, model.levels)
     apart = abs(model.keys - own).max(1)
@@ -154,7 +156,7 @@ def _likeness(model: Model, frame: Tensor) -> tuple[Tensor, Tensor]:
     return dot(keys, own) / (((keys**2).sum(1) * (own**2).sum()) ** 0.5 + 1e-9), apart
 
 
-def _place(model: Model, frame: Tensor) -> Frames:
+def _place(model: BackgroundModel, frame: Tensor) -> Placements:
     likeness, apart = _likeness(model, frame)
     return either(
         apart.min() > SAME,
@@ -164,11 +166,13 @@ def _place(model: Model, frame: Tensor) -> Frames:
     )
 
 
-def _among_scenes(model: Model, frame: Tensor, likeness: Tensor) -> tuple[Frames, Tensor]:
+def _among_scenes(
+    model: BackgroundModel, frame: Tensor, likeness: Tensor
+) -> tuple[Placements, Tensor]:
     """The frame in the scene that it agrees with most, and that agreement."""
     xp = namespace(frame)
 
-    def attempt(label: Tensor) -> tuple[Frames, Tensor]:
+    def attempt(label: Tensor) -> tuple[Placements, Tensor]:
         own = xp.where(model.fitted.labels == label, likeness, -2)
         start = take(model.fitted, own.argmax())
         return either(
@@ -182,7 +186,9 @@ def _among_scenes(model: Model, frame: Tensor, likeness: Tensor) -> tuple[Frames
     return take(found, shares.argmax()), shares.max()
 
 
-def _from_start(model: Model, frame: Tensor, start: Frames) -> tuple[Frames, Tensor]:
+def _from_start(
+    model: BackgroundModel, frame: Tensor, start: Placements
+) -> tuple[Placements, Tensor]:
     view, fit, picture, _ = take(model.scenes, start.labels)
 
     def located() -> warping.Homography:
@@ -194,11 +200,15 @@ def _from_start(model: Model, frame: Tensor, start: Frames) -> tuple[Frames, Ten
     pose = either(model.may_move and view.moving, located, lambda: start.poses, (model, frame))
     cells = models.on_grid(model.levels.tamed(frame), view, pose, fit.spread.shape, model.may_move)
     row, share = subspace.project(*cells, fit, start.basis)
-    return Frames(start.labels, pose, row if model.adaptation else start.basis), share
+    return Placements(start.labels, pose, row if model.adaptation else start.basis), share
 
 
 def _mask(
-    model: Model, resting: Resting | None, found: Frames, frame: Tensor, shares: Tensor
+    model: BackgroundModel,
+    resting: Resting | None,
+    found: Placements,
+    frame: Tensor,
+    shares: Tensor,
 ) -> tuple[Resting | None, Tensor, Tensor]:
     """The state of rest after a frame, its mask at full size, and whether that was flooded."""
     assert model.habits is not None

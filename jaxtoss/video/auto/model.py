@@ -19,24 +19,24 @@ from jaxtoss.video.auto import grid, masks, registration, sampling, subspace
 from jaxtoss.video.auto.levels import DARK, GLARE, Levels
 from jaxtoss.video.auto.picture import Picture
 from jaxtoss.video.auto.resting import Resting
-from jaxtoss.video.auto.scenes import View
+from jaxtoss.video.auto.scenes import Viewport
 from jaxtoss.video.auto.stages import each_frame, either, placed, stage, take, updated
 
 RIM = 2
 """The pixels at a frame's edge, which often hold a dark line that does not move with the view."""
 
 
-class Scene(NamedTuple):
+class SceneModel(NamedTuple):
     """One scene, in shares of white."""
 
-    view: View
+    view: Viewport
     subspace: subspace.Subspace
     picture: Picture
     overlay: grid.Picture | None
     """What stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
 
 
-class Frames(NamedTuple):
+class Placements(NamedTuple):
     """Each frame's scene, its pose and its row of U."""
 
     labels: Tensor
@@ -44,15 +44,15 @@ class Frames(NamedTuple):
     basis: subspace.Basis
 
 
-class Model(eqx.Module):
+class BackgroundModel(eqx.Module):
     """The scenes of a clip, stacked, and the settings with which to treat its frames."""
 
     levels: Levels
-    scenes: Scene
+    scenes: SceneModel
     full: Tensor | None
     """(scenes, channels, height, width): A₀ at full size."""
     positions: Tensor
-    fitted: Frames
+    fitted: Placements
     keys: Tensor
     """The fitted frames: their places in the clip, what was found, and small grey pictures."""
     camera_motion: Tensor
@@ -64,7 +64,7 @@ class Model(eqx.Module):
     """Of a frame, as the user gave it."""
     adaptation: int = eqx.field(static=True)
 
-    def replace(self, **fields: Any) -> "Model":
+    def replace(self, **fields: Any) -> "BackgroundModel":
         """The same model with these fields."""
         return dataclasses.replace(self, **fields)
 
@@ -103,12 +103,14 @@ class Model(eqx.Module):
         """How many pixels of a frame, each way, make one of the coarsest canvas."""
         return float((np.asarray(self.scenes.view.box)[:, 1] / self.canvas[::-1]).max(initial=1))
 
-    def to_canvas(self, frame: Frames) -> Homography:
+    def to_canvas(self, frame: Placements) -> Homography:
         """From a reduced frame's pixels to its scene's canvas."""
         view = take(self.scenes.view, frame.labels)
         return compose(invert(view.from_canvas(self.canvas)), frame.poses)
 
-    def seen_by(self, frame: Frames, planes: Tensor, full: bool = False) -> tuple[Tensor, Tensor]:
+    def seen_by(
+        self, frame: Placements, planes: Tensor, full: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Planes on a scene's canvas as a frame sees them, and where it does."""
         shape = tuple(n if full else n // self.side for n in self.shape[:2])
 
@@ -123,7 +125,7 @@ class Model(eqx.Module):
         moving = self.may_move and take(self.scenes.view.moving, frame.labels)
         return either(moving, warped, cropped, planes)
 
-    def behind(self, frame: Frames, shares: grid.Picture) -> tuple[grid.Picture, Tensor]:
+    def behind(self, frame: Placements, shares: grid.Picture) -> tuple[grid.Picture, Tensor]:
         """The background of a reduced frame, and each pixel's usual deviation from it."""
         xp, (view, _, picture, overlay) = namespace(shares), take(self.scenes, frame.labels)
         # However bright the light, the sensor stops at its own white.
@@ -140,7 +142,7 @@ class Model(eqx.Module):
         lit = xp.where(view.moving, closer(shares, lit, overlay), lit)
         return xp.where(inner | ~view.moving, lit, shares), spread
 
-    def lit(self, frame: Frames) -> grid.Picture:
+    def lit(self, frame: Placements) -> grid.Picture:
         """A frame's background at full size. An unknown scene counts as the longest."""
         xp = namespace(frame.labels)
         frame = frame._replace(
@@ -181,12 +183,12 @@ def closer(frame: grid.Picture, usual: grid.Picture, other: grid.Picture) -> gri
 
 
 def key_of(frame: Tensor, levels: Levels) -> Tensor:
-    """A reduced frame as `Model.keys` holds it."""
+    """A reduced frame as `BackgroundModel.keys` holds it."""
     return grid.pool(grid.thumbnail(registration.in_grey(frame, levels)), grid.BLOCK).ravel()
 
 
 def on_grid(
-    shares: grid.Picture, view: View, pose: Homography, cells: tuple[int, ...], may_move: bool
+    shares: grid.Picture, view: Viewport, pose: Homography, cells: tuple[int, ...], may_move: bool
 ) -> tuple[grid.Picture, Tensor]:
     """A reduced frame on its scene's grid, and the cells that it shows."""
 
@@ -205,7 +207,7 @@ def scene_in_grey(picture: Picture) -> registration.Grey:
 
 
 @stage
-def public_parts(model: Model, frames: Frames) -> dict[str, Tensor]:
+def public_parts(model: BackgroundModel, frames: Placements) -> dict[str, Tensor]:
     """The fields of a `Background` along the frames.
 
     Its basis is a column of ones, for the background itself, and then the departures from it.
@@ -223,33 +225,33 @@ def public_parts(model: Model, frames: Frames) -> dict[str, Tensor]:
 
 
 @stage
-def coefficients(model: Model) -> Tensor:
+def coefficients(model: BackgroundModel) -> Tensor:
     """The images that go with that basis, for the longest scene and in the clip's units."""
     xp, label, levels = namespace(model.full), model.lengths.argmax(), model.levels
     identity, rows = (xp.eye(n, dtype=levels.span.dtype) for n in (3, model.fitted.basis.shape[1]))
-    images = each_frame(lambda row: model.lit(Frames(label, identity, row)), rows)
+    images = each_frame(lambda row: model.lit(Placements(label, identity, row)), rows)
     images = xp.concatenate([levels.values(images[:1]), levels.span * images[: model.adaptation]])
     return model.as_given(images)
 
 
 @stage
-def _render(model: Model, basis: Tensor, poses: Homography, labels: Tensor) -> Tensor:
+def _render(model: BackgroundModel, basis: Tensor, poses: Homography, labels: Tensor) -> Tensor:
     if basis.shape[1] > 1:
         basis = updated(basis[:, 1:], np.s_[:, 0], basis[:, 0] + basis[:, 1])
-    frames = Frames(labels, warping.conjugate(poses, invert(model.to_full)), basis)
+    frames = Placements(labels, warping.conjugate(poses, invert(model.to_full)), basis)
     return each_frame(lambda one: model.as_given(model.levels.values(model.lit(one))), frames)
 
 
 @stage
-def _background(model: Model, label: Tensor) -> Tensor:
-    usual = Frames(label, np.eye(3, dtype=model.levels.span.dtype), None)
+def _background(model: BackgroundModel, label: Tensor) -> Tensor:
+    usual = Placements(label, np.eye(3, dtype=model.levels.span.dtype), None)
     return model.as_given(
         model.levels.values(model.seen_by(usual, take(model.full, label), True)[0])
     )
 
 
 @stage
-def _panorama(model: Model, label: Tensor) -> tuple[Tensor, Tensor, Homography]:
+def _panorama(model: BackgroundModel, label: Tensor) -> tuple[Tensor, Tensor, Homography]:
     view, _, picture, _ = take(model.scenes, label)
     coverage = grid.repeated(picture.coverage, model.side, model.full_canvas)
     image = namespace(coverage).where(coverage > 0, take(model.full, label), -np.inf)

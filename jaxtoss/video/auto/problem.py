@@ -27,7 +27,7 @@ from jaxtoss.video.auto import (
 )
 from jaxtoss.video.auto.levels import Levels
 from jaxtoss.video.auto.picture import Picture
-from jaxtoss.video.auto.sampling import Source
+from jaxtoss.video.auto.sampling import FrameSource
 from jaxtoss.video.auto.stages import (
     constant,
     each,
@@ -55,14 +55,16 @@ class Layout(NamedTuple):
     may_move: bool
 
 
-class Fit(NamedTuple):
+class FittedClip(NamedTuple):
     """A model, where the fitted frames show it, and how the fit ended."""
 
-    model: model.Model
+    model: model.BackgroundModel
     weights: subspace.Visibility
     end: admm.Solution
 
-    def at_full_size(self, source: Source, known: Tensor | None, most_rows: int | None) -> "Fit":
+    def at_full_size(
+        self, source: FrameSource, known: Tensor | None, most_rows: int | None
+    ) -> "FittedClip":
         """With the model's full-size pictures, which it lacks at first."""
         whole = enlarging.at_full_size(self.model, self.weights, source, known, most_rows)
         return self._replace(model=whole)
@@ -76,16 +78,16 @@ class _State(NamedTuple):
     weights: subspace.Visibility
 
 
-class Problem(admm.Problem[_State, Any]):
+class BackgroundProblem(admm.Problem[_State, Any]):
     """The residual is the mean change of the frames' backgrounds in a step, as a share of white."""
 
     video: grid.Video
     positions: Tensor
     known: Tensor | None
     levels: Levels
-    survey: scenes.Survey
+    survey: scenes.SceneAssignment
     controls: masks.Controls
-    sequel: Callable[[Fit], Any]
+    sequel: Callable[[FittedClip], Any]
     """What makes the result of the fit."""
     shape: tuple[int, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
@@ -101,7 +103,7 @@ class Problem(admm.Problem[_State, Any]):
 
         clip, covered = each_frame(thumbnail, indices(len(labels), labels))
 
-        def start(view: scenes.View, members: Tensor, _: None) -> tuple:
+        def start(view: scenes.Viewport, members: Tensor, _: None) -> tuple:
             own = covered & members[:, None, None]
             return subspace.start(clip, own, self._known(view), self.adaptation, view.moving)
 
@@ -112,7 +114,7 @@ class Problem(admm.Problem[_State, Any]):
     def step(self, state: _State, index: Tensor) -> tuple[_State, Tensor]:
         """One step of each scene's TOSS."""
 
-        def refit(view: scenes.View, members: Tensor, old: subspace.Subspace) -> tuple:
+        def refit(view: scenes.Viewport, members: Tensor, old: subspace.Subspace) -> tuple:
             stillness = state.stillness * members[:, None, None]
             new, weights = subspace.refit(
                 state.clip, stillness, old, self._known(view), self.adaptation > 0
@@ -126,24 +128,24 @@ class Problem(admm.Problem[_State, Any]):
 
     def finish(self, state: _State, end: admm.Solution) -> Any:
         """The sequel to the scenes' pictures."""
-        return self.sequel(Fit(self._model(state), state.weights, end))
+        return self.sequel(FittedClip(self._model(state), state.weights, end))
 
     @stage
-    def _model(self, state: _State) -> model.Model:
+    def _model(self, state: _State) -> model.BackgroundModel:
         video, labels, levels = constant((self.video, self.survey.labels, self.levels))
 
-        def complete(view: scenes.View, members: Tensor, fit: subspace.Subspace) -> tuple:
+        def complete(view: scenes.Viewport, members: Tensor, fit: subspace.Subspace) -> tuple:
             found, poses = self._develop(view, fit, state.weights * members[:, None, None], members)
             overlay = self._overlay(members) if self.layout.may_move else None
-            return model.Scene(view, fit, found, overlay), (poses, fit.basis)
+            return model.SceneModel(view, fit, found, overlay), (poses, fit.basis)
 
         fitted, (poses, basis) = self._each_scene(complete, state.subspaces)
-        whole = model.Model(
+        whole = model.BackgroundModel(
             levels=levels,
             scenes=fitted,
             full=None,
             positions=self.positions,
-            fitted=model.Frames(labels, poses, basis),
+            fitted=model.Placements(labels, poses, basis),
             keys=each_frame(lambda frame: model.key_of(frame, levels), video),
             camera_motion=self.survey.camera_motion,
             habits=None,
@@ -183,17 +185,17 @@ class Problem(admm.Problem[_State, Any]):
             lambda x: x[0] if len(x) == 1 else x[labels, np.arange(len(labels))], shared
         )
 
-    def _on_grid(self, frame: Tensor, view: scenes.View, pose: Homography) -> tuple:
+    def _on_grid(self, frame: Tensor, view: scenes.Viewport, pose: Homography) -> tuple:
         cells = grid.grid_shape(self.shape[0], self.shape[1], len(self.video))
         return model.on_grid(self.levels.tamed(frame), view, pose, cells, self.layout.may_move)
 
-    def _known(self, view: scenes.View) -> subspace.Known | None:
+    def _known(self, view: scenes.Viewport) -> subspace.Known | None:
         if self.known is None:
             return None
         return subspace.Known(*self._on_grid(self.known, view, np.eye(3, dtype=view.box.dtype)))
 
     def _develop(
-        self, view: scenes.View, fit: subspace.Subspace, weights: Tensor, members: Tensor
+        self, view: scenes.Viewport, fit: subspace.Subspace, weights: Tensor, members: Tensor
     ) -> tuple[Picture, Homography]:
         video, levels, canvas = self.video, self.levels, self.layout.canvas
         from_canvas, moving = view.from_canvas(canvas), self.layout.may_move and view.moving

@@ -26,7 +26,7 @@ GLIMPSE = 1200
 """The pixels by which a frame's calm is judged."""
 
 
-class Source(Protocol):
+class FrameSource(Protocol):
     """A clip whose frames can be visited more than once."""
 
     @property
@@ -42,8 +42,8 @@ class Source(Protocol):
         ...
 
 
-class Held(NamedTuple):
-    """An array as a `Source`."""
+class HeldClip(NamedTuple):
+    """An array as a `FrameSource`."""
 
     video: Tensor
 
@@ -85,7 +85,7 @@ def reduced(frame: Tensor) -> Tensor:
     return xp.rint(means).astype(frame.dtype) if frame.dtype.kind in "iu" else means
 
 
-def positions_in(source: Source) -> Tensor:
+def positions_in(source: FrameSource) -> Tensor:
     """The frames to fit, in rising order."""
     count = source.shape[0]
     if count < 4 * SAMPLE:

@@ -39,7 +39,7 @@ MOVED = 0.1
 """The `camera_motion` above which the camera is said to move."""
 
 
-class View(NamedTuple):
+class Viewport(NamedTuple):
     """Where a scene's grid and its canvas lie, in the scene's coordinates."""
 
     box: Tensor
@@ -61,12 +61,12 @@ class View(NamedTuple):
         return compose(warping.scaling(1, self.box[0], dtype), warping.from_cells(side, dtype))
 
 
-class Survey(NamedTuple):
+class SceneAssignment(NamedTuple):
     """Each frame's scene and pose in it, and which scenes need aligning."""
 
     labels: Tensor
     poses: Tensor
-    views: View
+    views: Viewport
     """Stacked, one a scene."""
     camera_motion: Tensor
 
@@ -80,7 +80,7 @@ def survey(
     side: int,
     most: int,
     align: bool,
-) -> Survey:
+) -> SceneAssignment:
     """Cut frames that were reduced by `side` into at most `most` scenes.
 
     A scene takes the pose `view` for its own, if that is given and is not NaN.
@@ -116,7 +116,7 @@ def survey(
     )
     motion = (shifts[-1] > DRIFT * max(shape)).mean(dtype=poses.dtype)
     boxes = each(lambda own: _bounds(poses, own, shape), members[:-1])
-    return Survey(labels, poses / poses[:, 2:, 2:], View(boxes, moving), motion)
+    return SceneAssignment(labels, poses / poses[:, 2:, 2:], Viewport(boxes, moving), motion)
 
 
 def _bounds(poses: Homography, members: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -22,7 +22,7 @@ from jaxtoss.video.auto import camera, following, sampling, scenes
 from jaxtoss.video.auto import model as models
 from jaxtoss.video.auto.levels import Levels, measure_levels
 from jaxtoss.video.auto.masks import Controls
-from jaxtoss.video.auto.problem import Fit, Layout, Problem
+from jaxtoss.video.auto.problem import BackgroundProblem, FittedClip, Layout
 from jaxtoss.video.auto.stages import constant, placed, stage
 
 DEFAULTS = admm.Options(max_steps=20, tolerance=3e-3)
@@ -92,7 +92,7 @@ def background(
     settings = {name: value for name, value in locals().items() if name not in ("video", "masks")}
     clip = placed(check_video(video))
     picture = checked_known(known, clip.shape[1:])
-    return fit(sampling.Held(clip), _Whole(clip, picture, bool(masks)), **settings)
+    return fit(sampling.HeldClip(clip), _Whole(clip, picture, bool(masks)), **settings)
 
 
 class _Whole(eqx.Module):
@@ -102,15 +102,18 @@ class _Whole(eqx.Module):
     known: Tensor | None
     masks: bool = eqx.field(static=True)
 
-    def __call__(self, found: Fit) -> Background:
-        model = found.at_full_size(sampling.Held(self.clip), self.known, None).model
+    def __call__(self, found: FittedClip) -> Background:
+        model = found.at_full_size(sampling.HeldClip(self.clip), self.known, None).model
         later, frames, masks = following.treat(model, self.clip, self.masks)
         result = result_of(model, found.end, frames, masks)
         return eqx.tree_at(lambda x: x.scene.levels, result, later.levels)
 
 
 def result_of(
-    model: models.Model, end: admm.Solution, frames: models.Frames, masks: Tensor | None = None
+    model: models.BackgroundModel,
+    end: admm.Solution,
+    frames: models.Placements,
+    masks: Tensor | None = None,
 ) -> Background:
     """A model as users see it, with what it finds for some frames."""
     coefficients = models.coefficients(model)
@@ -123,8 +126,8 @@ def result_of(
 
 
 def fit(
-    source: sampling.Source,
-    sequel: Callable[[Fit], Any],
+    source: sampling.FrameSource,
+    sequel: Callable[[FittedClip], Any],
     *,
     adaptation: int = 3,
     options: admm.Options | None = None,
@@ -159,7 +162,7 @@ def fit(
     layout = _layout(survey, video.shape[2:], side, align, capacity)
     survey = survey._replace(views=jax.tree.map(lambda x: x[: layout.scenes], survey.views))
     parts = placed((video, positions, picture, levels, survey, chosen, sequel))
-    return driver(Problem(options, *parts, shape, layout, int(adaptation)))
+    return driver(BackgroundProblem(options, *parts, shape, layout, int(adaptation)))
 
 
 def checked_controls(
@@ -216,7 +219,7 @@ def _levels(video: Tensor, known: Tensor | None) -> tuple[Levels, Tensor | None]
 
 def _survey(
     video: Tensor, known: Tensor, levels: Levels, side: int, align: bool, capacity: float | None
-) -> scenes.Survey:
+) -> scenes.SceneAssignment:
     count, view = len(video), None
     poses = np.tile(np.eye(3, dtype=levels.span.dtype), (count, 1, 1))
     if count > 1 and min(video.shape[2:]) >= sampling.SMALLEST:
@@ -233,7 +236,11 @@ def _survey(
 
 
 def _layout(
-    survey: scenes.Survey, shape: tuple[int, ...], side: int, align: bool, capacity: float | None
+    survey: scenes.SceneAssignment,
+    shape: tuple[int, ...],
+    side: int,
+    align: bool,
+    capacity: float | None,
 ) -> Layout:
     size = np.array(shape)
     if is_traced(*jax.tree.leaves(survey)):

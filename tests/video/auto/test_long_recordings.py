@@ -85,7 +85,7 @@ def test_the_sample_of_a_long_recording_keeps_its_calm_moments(monkeypatch):
     monkeypatch.setattr(sampling, "SAMPLE", 16)
     clip = np.stack([texture(t) for t in range(160)])
     clip[[33, 34, 105, 106]] = SCENE
-    assert {33, 34, 105, 106} < {*sampling.positions_in(sampling.Held(clip)).tolist()}
+    assert {33, 34, 105, 106} < {*sampling.positions_in(sampling.HeldClip(clip)).tolist()}
 
 
 def test_large_frames_keep_exact_outlines_and_specks():

@@ -19,7 +19,7 @@ from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.estimation.impulses import RAREST
 from jaxtoss.hsi.auto.estimation.rounds import fit_law
 from jaxtoss.hsi.auto.estimation.step import Round, Sample
-from jaxtoss.hsi.auto.estimation.survey import WILD, Survey, survey
+from jaxtoss.hsi.auto.estimation.survey import WILD, BandStatistics, survey
 from jaxtoss.hsi.auto.estimation.weights import calibration, screened
 from jaxtoss.hsi.auto.law.noise import Growth, Noise
 from jaxtoss.problem import Status
@@ -99,7 +99,9 @@ def _image(blocks: Tensor, screening: Screening) -> Tensor:
     return namespace(image).where(find_regions(image, screening.regions)[0], np.nan, image)
 
 
-def _fit_image(image: Tensor, blocks: int, found: Survey, sides: Tensor, given: Given) -> Fit:
+def _fit_image(
+    image: Tensor, blocks: int, found: BandStatistics, sides: Tensor, given: Given
+) -> Fit:
     xp, dtype = namespace(image), float_type(image)
     units, limits = found.units, found.limits if given.limits is None else given.limits
     values = units.scaled(image, dtype)

@@ -22,7 +22,7 @@ _STRETCH = 100
 _GAP = 0.1
 
 
-class Survey(NamedTuple):
+class BandStatistics(NamedTuple):
     """By band, in the input's units."""
 
     units: Units
@@ -34,7 +34,7 @@ class Survey(NamedTuple):
     non_negative: Tensor
 
 
-def survey(sample: Tensor) -> Survey:
+def survey(sample: Tensor) -> BandStatistics:
     """Look over (..., bands) spectra that are NaN where missing."""
     xp, dtype = namespace(sample), sample.dtype
     ordered = xp.sort(sample.reshape(-1, sample.shape[-1]).T, axis=1)
@@ -72,6 +72,6 @@ def survey(sample: Tensor) -> Survey:
     limits = xp.where(floor & ~counts, low, -np.inf), xp.where(ceiling, high, np.inf)
     units = Units(at(count // 2)[:, 0], (high - low)[:, 0])
     negative = number((ordered < 0) & (ordered > low - WILD * (high - low))) > 0
-    return Survey(
+    return BandStatistics(
         units, xp.stack(limits)[..., 0], counts[:, 0], low[:, 0], ~negative[:, 0] & (low[:, 0] >= 0)
     )

@@ -31,7 +31,7 @@ _UNEXPLAINED = 0.3
 _CHANCE = 3
 
 
-class Weights(NamedTuple):
+class RelativeVariance(NamedTuple):
     """ρ over an image."""
 
     by_band: Tensor
@@ -40,7 +40,7 @@ class Weights(NamedTuple):
     """At least 1: the misfit of a quieter entry is mostly the estimate's own error."""
 
     @classmethod
-    def of(cls, cube: Tensor, stated: Tensor, noise: Noise) -> "Weights":
+    def of(cls, cube: Tensor, stated: Tensor, noise: Noise) -> "RelativeVariance":
         """For a tile that is NaN where missing, from κ s. ρ is 1 where that is zero."""
         xp, known = namespace(cube, stated), (cube == cube) & (stated > 0)
         growth, grows = noise.growth(cube), noise.growth.shares[:, 1:].any()
@@ -51,7 +51,7 @@ class Weights(NamedTuple):
         return cls.split(xp.where(known & (rho > 0), rho, 1), cube == cube)
 
     @classmethod
-    def split(cls, rho: Tensor, seen: Tensor) -> "Weights":
+    def split(cls, rho: Tensor, seen: Tensor) -> "RelativeVariance":
         xp, ones = namespace(rho), seen.astype(rho.dtype)
         rho = xp.clip(rho, _QUIETEST, 1 / _QUIETEST)
 
@@ -81,7 +81,7 @@ def screened(image: Tensor, stated: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     xp, seen = namespace(image, stated), image == image
     known = seen & (stated > 0)
     shape, follows = _pattern(image, stated, known, np.False_)
-    weights = Weights.split(xp.where(known, shape / _median(shape, known), 1), seen)
+    weights = RelativeVariance.split(xp.where(known, shape / _median(shape, known), 1), seen)
     live = seen.any(axis=2, keepdims=True)
     off = weights.by_pixel / _median(weights.by_pixel, live)
     return follows, ((off < _ALIKE) & (off > 1 / _ALIKE)) | ~live, ~weights.noisy

@@ -28,7 +28,7 @@ from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.kinds import Repair
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve.estimate import Estimate
+from jaxtoss.hsi.auto.solve.estimate import LowRankEstimate
 from jaxtoss.hsi.auto.solve.findings import Check
 from jaxtoss.hsi.auto.solve.observed import Observed
 
@@ -90,7 +90,12 @@ def votes(values: Tensor, stripes: Tensor, deviation: Tensor, core: slice) -> Te
 
 
 def checked(
-    decoded: tuple, observed: Observed, estimate: Estimate, live: Tensor, noise: Noise, fit: Fit
+    decoded: tuple,
+    observed: Observed,
+    estimate: LowRankEstimate,
+    live: Tensor,
+    noise: Noise,
+    fit: Fit,
 ) -> tuple[Check, Tensor, Tensor]:
     """The findings; and the values and repairs of a `decoded` tile, with the damage given back."""
     clean, repairs, _, (places, removed), (entries, impulses, clear, against) = decoded

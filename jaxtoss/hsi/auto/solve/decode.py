@@ -22,7 +22,7 @@ from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve import check
 from jaxtoss.hsi.auto.solve.destripe import Shared
 from jaxtoss.hsi.auto.solve.encode import Encoded
-from jaxtoss.hsi.auto.solve.estimate import Estimate
+from jaxtoss.hsi.auto.solve.estimate import LowRankEstimate
 from jaxtoss.hsi.auto.solve.observed import Observed
 from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
 from jaxtoss.hsi.auto.solve.settings import Settings, calling
@@ -48,7 +48,7 @@ def decode(
     observed: Observed,
     encoded: Encoded,
     shared: Shared,
-    estimate: Estimate,
+    estimate: LowRankEstimate,
     noise: Noise,
     fit: Fit,
     settings: Settings,

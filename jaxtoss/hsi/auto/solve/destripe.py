@@ -10,7 +10,7 @@ import numpy as np
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, gram, leading, namespace, pixel_sum
 from jaxtoss.hsi.auto.defects import lines, shared, slanted
-from jaxtoss.hsi.auto.estimation.weights import Weights
+from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 from jaxtoss.hsi.auto.law.noise import Stripes
 from jaxtoss.hsi.auto.law.units import Units
 from jaxtoss.hsi.auto.solve.encode import Encoded
@@ -53,7 +53,7 @@ def find_shared(
     found: Directions,
     units: Units,
     axes: tuple[bool, bool],
-    weights: Weights | None,
+    weights: RelativeVariance | None,
 ) -> Shared:
     """Those along the `axes` (columns, rows), and with both of them the slanted ones."""
     (cube, level, coverage, *_), spectrum = encoded, found.sharp

@@ -29,7 +29,7 @@ from jaxtoss.hsi.auto.estimation.coverage import Coverage, roughly_filled
 from jaxtoss.hsi.auto.estimation.fit import Bands
 from jaxtoss.hsi.auto.estimation.levels import working_level
 from jaxtoss.hsi.auto.estimation.prediction import Predictor
-from jaxtoss.hsi.auto.estimation.weights import Weights
+from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.observed import Observed
@@ -54,7 +54,7 @@ class Encoded(NamedTuple):
     """Whether the columns have such stripes, and whether the rows do."""
 
 
-class _State(NamedTuple):
+class _Encoding(NamedTuple):
     tile: Encoded
     count: Tensor
     moving: Tensor
@@ -63,7 +63,11 @@ class _State(NamedTuple):
 
 
 def encode(
-    observed: Observed, weights: Weights | None, noise: Noise, bands: Bands, axes: tuple[bool, bool]
+    observed: Observed,
+    weights: RelativeVariance | None,
+    noise: Noise,
+    bands: Bands,
+    axes: tuple[bool, bool],
 ) -> Encoded:
     """Stripes are sought along the `axes`: columns, rows."""
     xp, law, louder = namespace(observed.values), Law.of(noise), weights and weights.by_pixel
@@ -82,7 +86,7 @@ def encode(
     axes = axes if min(values.shape[:2]) >= lines.SHORTEST else (False, False)
     down, across = (lines.parts_of(live, axis) for axis in (0, 1))
 
-    def step(state: _State) -> _State:
+    def step(state: _Encoding) -> _Encoding:
         tile, seeking = state.tile, any(axes) and not known_false(state.seeking)
         (columns, rows), lined = tile.lines.by_axis(width), tile.lines.offsets.any()
 
@@ -119,14 +123,14 @@ def encode(
             strip, *parts, reach=0 if known_false(borrowed.any()) else 1, rows=8 * seeking
         )
         moving = (moved[0] > _SETTLED**2 * coverage.pixels * coverage.bands) | (moved[1] > 0)
-        state = _State(tile._replace(working=working), state.count + 1, moving, state.seeking)
+        state = _Encoding(tile._replace(working=working), state.count + 1, moving, state.seeking)
         if not seeking:
             return state
         return if_needed(
             state.seeking, lambda: less_runs(less_lines(state, (by_row, by_column)), misfit), state
         )
 
-    def less_lines(state: _State, sums: tuple[Tensor, Tensor]) -> _State:
+    def less_lines(state: _Encoding, sums: tuple[Tensor, Tensor]) -> _Encoding:
         """With new stripes along whole lines, whose change has come off the working cube."""
         tile = state.tile
         new = lines.refit(tile.lines, sums, predictor, spread[0] ** 2, coverage.bands, axes)
@@ -142,7 +146,7 @@ def encode(
         seeking = unsettled(change.sizes(power))
         return state._replace(tile=tile._replace(working=cube, lines=new), seeking=seeking)
 
-    def less_runs(state: _State, misfit: Tensor) -> _State:
+    def less_runs(state: _Encoding, misfit: Tensor) -> _Encoding:
         tile = state.tile
         shown = if_needed(tile.runs.any(), lambda: values - tile.partial, values)
         whole = tile.lines.sizes(power)
@@ -155,7 +159,7 @@ def encode(
             return tile._replace(working=working, partial=partial, runs=found), unsettled(more)
 
         tile, seeking = if_needed(found.any(), taken, (tile, np.False_))
-        return _State(
+        return _Encoding(
             tile, state.count, state.moving | state.seeking | seeking, state.seeking | seeking
         )
 
@@ -163,7 +167,7 @@ def encode(
         squares = (change**2).reshape(-1, change.shape[-1]) / predictor.level[0] ** 2
         return squares.mean() * (1 - predictor.own.mean()) > _SETTLED_STRIPES**2
 
-    def first_lines() -> _State:
+    def first_lines() -> _Encoding:
         """From the sums of the values alone. A strong stripe would pass for impulses later."""
         sums = lines.linear_sums(working, coverage, predictor, power, down, across)
         return less_lines(state, sums)._replace(seeking=striped)
@@ -188,6 +192,6 @@ def encode(
     tile = Encoded(
         working, level, coverage, Lines(none, none), constant(0, values), xp.zeros(2, bool)
     )
-    state = _State(tile, np.int32(0), due, striped)
+    state = _Encoding(tile, np.int32(0), due, striped)
     state = if_needed(striped & due, first_lines, state) if any(axes) else state
     return loop(lambda s: s.moving & (s.count < _MOST_STEPS), step, state).tile

@@ -20,7 +20,7 @@ from jaxtoss.hsi.auto.solve.split import LEADING, Images
 from jaxtoss.hsi.auto.solve.subspace import Directions, project
 
 
-class Estimate(NamedTuple):
+class LowRankEstimate(NamedTuple):
     """x̂ = mean + images @ spectra, in the solve's units."""
 
     mean: Tensor
@@ -39,7 +39,7 @@ def estimate_of(
     found: Directions,
     trust: Tensor,
     settings: Settings,
-) -> Estimate:
+) -> LowRankEstimate:
     """From Â. A basis that the `settings` hold is not refitted."""
     xp, sharp, basis, coverage = namespace(denoised), found.sharp, images.basis, encoded.coverage
     root = leading(sharp.vectors * xp.sqrt(sharp.gains)[None], sharp.rank)
@@ -63,10 +63,12 @@ def estimate_of(
     spectra = dot(directions.T, sharp.whitening.backward)
     # A prior that works on A / s keeps only a weighted mean, so the plain one is put back.
     mean = found.mean - dot(coverage.mean(scores), spectra)
-    return Estimate(mean, scores, spectra, passed, grain_filter(sharp, trust))
+    return LowRankEstimate(mean, scores, spectra, passed, grain_filter(sharp, trust))
 
 
-def reported_basis(estimate: Estimate, rank: Tensor, units: Units, settings: Settings) -> Tensor:
+def reported_basis(
+    estimate: LowRankEstimate, rank: Tensor, units: Units, settings: Settings
+) -> Tensor:
     """The first columns of U in the input's units, or the basis that was held."""
     if settings.basis is not None:
         return orthonormal_columns(settings.basis)

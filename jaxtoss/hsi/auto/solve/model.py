@@ -13,7 +13,7 @@ from jaxtoss._numerics.branches import either, if_needed, mapped
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.fit import Fit
-from jaxtoss.hsi.auto.estimation.weights import Weights
+from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve import absent, output, split, uncertainty
 from jaxtoss.hsi.auto.solve.check import checked
@@ -56,7 +56,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
 
     cube: Tensor
     """In the input's units, and NaN where missing."""
-    weights: Weights | None
+    weights: RelativeVariance | None
     fit: Fit
     settings: Settings
 

@@ -8,7 +8,7 @@ from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.regions import find_regions
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.estimation.survey import WILD
-from jaxtoss.hsi.auto.estimation.weights import Weights
+from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 
 FARTHEST = 1e4
 """In spans. An entry this far out does not survive the trip through the solve's units."""
@@ -29,7 +29,9 @@ class Observed(NamedTuple):
     """The factor on the law's variance at each entry, if a variance was stated."""
 
 
-def observed_of(cube: Tensor, fit: Fit, regions: bool, weights: Weights | None) -> Observed:
+def observed_of(
+    cube: Tensor, fit: Fit, regions: bool, weights: RelativeVariance | None
+) -> Observed:
     """A tile that is NaN where missing, in the units of a `fit`."""
     xp, varies = namespace(cube), (fit.units.span > 0)[None, None]
 

@@ -10,7 +10,7 @@ from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.hsi.auto.defects.repeats import find_repeats
 from jaxtoss.hsi.auto.estimation.fit import Fit, by_resolution
-from jaxtoss.hsi.auto.estimation.weights import Weights
+from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 from jaxtoss.hsi.auto.grid import Tile
 from jaxtoss.hsi.auto.solve.absent import interpolated
 from jaxtoss.hsi.auto.solve.model import SelfTuning
@@ -86,12 +86,12 @@ def _merged(by_pixel: Callable[..., Tensor], results: list[Restoration]) -> Rest
     return jax.tree_util.tree_map_with_path(merge, *results)
 
 
-def _weighted(cube: Tensor, stated: Tensor | None, fit: Fit) -> tuple[Weights | None, Fit]:
+def _weighted(cube: Tensor, stated: Tensor | None, fit: Fit) -> tuple[RelativeVariance | None, Fit]:
     """The tile's weights, and the fit at the tile's own level of noise."""
     if stated is None or fit.calibration is None:
         return None, fit
     xp, dtype = namespace(cube), fit.bands.mean.dtype
-    weights = Weights.of(cube, stated * fit.calibration[None, None], fit.noise)
+    weights = RelativeVariance.of(cube, stated * fit.calibration[None, None], fit.noise)
     weights = jax.tree.map(lambda x: x.astype(dtype), weights)
     louder = xp.sqrt(weights.by_band[0, 0])
     noise = fit.noise.replace(sigma=fit.noise.sigma * louder.astype(fit.noise.sigma.dtype))

@@ -21,7 +21,7 @@ from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.encode import Encoded
-from jaxtoss.hsi.auto.solve.estimate import Estimate
+from jaxtoss.hsi.auto.solve.estimate import LowRankEstimate
 from jaxtoss.hsi.auto.solve.split import Images
 from jaxtoss.hsi.auto.solve.subspace import Directions
 
@@ -47,7 +47,7 @@ def probed(images: Images) -> Tensor:
 def variance_of(
     copies: Tensor,
     images: Images,
-    estimate: Estimate,
+    estimate: LowRankEstimate,
     clean: Tensor,
     encoded: Encoded,
     found: Directions,
