@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
+from jaxtoss.io.calibration import seconds_in
 from jaxtoss.io.formats import detect_format
 from jaxtoss.io.series import Repeated
 from jaxtoss.io.stored import Cropped, Transposed
@@ -23,7 +24,6 @@ _NAMES = {
     "white": re.compile(r"white_?ref", re.IGNORECASE),
 }
 _EXPOSURE = re.compile(r"tint$|exposure|integration|shutter", re.IGNORECASE)
-_SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6}
 # No panel reflects more than this, so a larger number is a percentage.
 _BRIGHTEST = 1.5
 
@@ -47,7 +47,7 @@ def capture(path: Path, arguments: Namespace) -> tuple[Path, Namespace]:
 def references(
     scan: io.CubeReader, arguments: Namespace, stack: ExitStack
 ) -> tiling.References | None:
-    """Those that the flags give. What they leave in doubt joins the scan's notes."""
+    """Those that the flags give. What does not match joins the scan's notes."""
     if not arguments.white and (arguments.panel or arguments.white_dark):
         raise ValueError("--panel and --white-dark describe a white reference; pass --white too")
     if not (arguments.dark or arguments.white):
@@ -121,9 +121,11 @@ def _exposure_ratio(one: io.CubeReader, other: io.CubeReader) -> float:
     tags = _tags(one), _tags(other)
     for key in (key for key in tags[0] if _EXPOSURE.match(key) and key in tags[1]):
         stated = [re.fullmatch(r"\W*(\d+(?:[.,]\d*)?(?:e-?\d+)?) *(\w*)\W*", t[key]) for t in tags]
-        times = [float(m[1].replace(",", ".")) * _SECONDS.get(m[2], 1) for m in stated if m]
-        if len(times) == 2 and all(times):
-            return times[0] / times[1]
+        times = [(float(m[1].replace(",", ".")), seconds_in(m[2])) for m in stated if m]
+        if len(times) == 2 and times[0][0] and times[1][0]:
+            # A number with no known unit is in that of the other header.
+            ratio = np.nanprod(np.divide(*times))
+            return 1 if np.isclose(ratio, 1, 1e-9, 0) else float(ratio)
     return 1
 
 

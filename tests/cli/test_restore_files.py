@@ -185,6 +185,18 @@ def test_a_capture_folder_with_other_exposures_and_a_panel(run, solves, truth):
     np.testing.assert_allclose(np.load("out.npy"), truth, atol=3e-4)
 
 
+@pytest.mark.parametrize(
+    ("scan", "white", "ratio"),
+    [("20 ms", "10", 2), ("20 msec", "0.01 s", 2), ("300 us", "0,3 ms", 1)],
+)
+def test_exposures_in_other_units(run, solves, truth, scan, white, ratio):
+    put("scan.hdr", 10000 * ratio * truth, exposure=scan)
+    put("white.hdr", np.full((3, 24, 10), 10000), exposure=white)
+    said = run("restore scan.hdr --white white.hdr -o out.npy").err
+    assert ("exposure" in said) == (ratio != 1)
+    np.testing.assert_allclose(np.load("out.npy"), truth, atol=1e-4)
+
+
 def test_a_cropped_scan_meets_its_own_part_of_the_white(run, solves, truth):
     white = np.random.default_rng(0).integers(9000, 11000, (1, 24, 10)).repeat(3, axis=0)
     put("white.hdr", white)
