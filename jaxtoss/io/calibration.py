@@ -1,6 +1,7 @@
 """Pixel sizes and the times of frames, as microscopes, cameras and array files state them."""
 
 import re
+import uuid
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -22,7 +23,8 @@ _SECONDS = {
 _MICROMETRES = {2: 25_400, 3: 10_000, 4: 1000, 5: 1}
 """In each of TIFF's resolution units."""
 _METRES = {"nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0}
-_METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns"), 1e-6)
+_MICRONS = ("um", "µm", "μm", "micron", "microns")
+_METRES |= dict.fromkeys(_MICRONS, 1e-6)
 _FINEST_PRINT = 1200
 """Dots an inch. Inches are the default of programs that know nothing of the scene."""
 _USUAL_PRINTS = (72, 96, 300)
@@ -158,6 +160,33 @@ def imagej_description(
     if calibration:
         lines.append("unit=" + re.sub(r"[^ -~]", lambda c: f"\\u{ord(c[0]):04X}", calibration.unit))
     return "\n".join([*lines, *([f"finterval={1 / rate:.12g}"] if rate else []), ""])
+
+
+def is_ome(path: Path) -> bool:
+    """Whether the name of a file promises OME-XML."""
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+
+
+def ome_description(
+    frames: int, frame: np.ndarray, calibration: Calibration | None, rate: float | None = None
+) -> str:
+    """The same in OME-XML, for so many pages like `frame`, of (height, width[, channels])."""
+    import tifffile
+
+    stated: dict[str, Any] = {"TimeIncrement": 1 / rate, "TimeIncrementUnit": "s"} if rate else {}
+    if calibration:
+        # OME allows one spelling of each unit.
+        unit = "µm" if calibration.unit in _MICRONS else calibration.unit.replace("inch", "in")
+        for axis, side in zip("XY", calibration[:2], strict=True):
+            stated |= {f"PhysicalSize{axis}": side, f"PhysicalSize{axis}Unit": unit}
+    height, width, channels = np.atleast_3d(frame).shape
+    shape, pages = (frames, height, width, channels), (frames, 1, 1, height, width, channels)
+    xml = tifffile.OmeXml(UUID=str(uuid.uuid4()))  # Its own would name this computer.
+    try:
+        xml.addimage(frame.dtype, shape, pages, axes="TYXS", **stated)
+    except tifffile.OmeXmlError:
+        raise ValueError(f"OME-TIFF cannot hold {frame.dtype}; use a plain .tif") from None
+    return xml.tostring(declaration=True).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _ome_pixels(file: Any, series: int) -> ElementTree.Element | None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from jaxtoss.io.calibration import Calibration, imagej_description
+from jaxtoss.io.calibration import Calibration, imagej_description, is_ome, ome_description
 from jaxtoss.io.errors import reading
 from jaxtoss.io.staging import PathLike, atomic
 from jaxtoss.io.values import cast
@@ -148,9 +148,11 @@ def write_image(
             import tifffile
 
             options = tiff_options(array, look, calibration)
-            if calibration:
+            if is_ome(path):
+                options |= {"description": ome_description(1, array, calibration), "metadata": None}
+            elif calibration:
                 options |= {"description": imagej_description(1, calibration), "metadata": None}
-            tifffile.imwrite(file, array, **options)
+            tifffile.imwrite(file, array, ome=False, **options)
         elif suffix == ".png":
             file.write(_png(array, look))
         elif suffix in (".pgm", ".ppm"):

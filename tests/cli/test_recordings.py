@@ -81,6 +81,26 @@ def test_a_calibrated_stack_keeps_its_units_or_says_so(run, clip, monkeypatch):
     assert np.array_equal(masks, io.read_video("m.tif")) and masks.any()
 
 
+def test_files_named_ome_hold_ome_xml(run, clip):
+    stated = {"axes": "TYXS", "unit": "um", "finterval": 5}
+    tifffile.imwrite("in.tif", clip, imagej=True, resolution=(4, 2), metadata=stated)
+    outputs = "-o a.ome.tif --foreground f.ome.tif --masks m.OME.tiff"
+    assert not run(f"background in.tif --method median {outputs}").err
+    for name, axes, values in (
+        ("a.ome.tif", "YXS", np.full_like(clip[0], 90)),
+        ("f.ome.tif", "TYXS", clip - 90),
+        ("m.OME.tiff", "TYX", 255 * (clip[..., 0] == 250)),
+    ):
+        with tifffile.TiffFile(name) as file:
+            assert (file.series[0].kind, file.series[0].axes) == ("ome", axes)
+            assert not file.is_imagej and np.array_equal(file.asarray(), values)
+            pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        size = [pixels[f"PhysicalSize{key}"] for key in ("X", "Y", "XUnit", "YUnit")]
+        assert size == [0.25, 0.5, "µm", "µm"]
+        assert pixels.get("TimeIncrement") == (5 if "T" in axes else None)
+    assert io.open_video("m.OME.tiff").seconds[1] == 5
+
+
 def test_a_rate_that_a_format_cannot_hold_is_noted(run, clip):
     said = run(f"background in.mkv {MEDIAN} --rate 2000 --foreground f.gif --masks m.mkv").err
     assert "f.gif cannot hold such a frame rate, so it plays 100 times slower" in said

@@ -144,3 +144,8 @@ def test_mismatched_metadata_is_refused(tmp_path, cube):
     with pytest.raises(ValueError, match="4 wavelengths for 2 bands"):
         io.write_cube(tmp_path / "a.tif", cube[..., :2], FULL)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_new_cube_that_is_named_ome_says_what_it_is(tmp_path, cube):
+    with pytest.warns(UserWarning, match="is a GeoTIFF"):
+        io.write_cube(tmp_path / "a.ome.tif", cube)

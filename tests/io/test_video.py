@@ -281,3 +281,9 @@ def test_tiff_orientations(tmp_path, orientation, photometric):
     picture = Image.fromarray(stored if photometric == "minisblack" else 255 - stored)
     picture.getexif()[274] = orientation
     assert np.array_equal(io.read_image(tmp_path / "a.tif"), ImageOps.exif_transpose(picture))
+
+
+def test_a_type_that_ome_lacks_is_refused(tmp_path, clip):
+    with pytest.raises(ValueError, match="OME-TIFF cannot hold int64"):
+        io.write_video(tmp_path / "a.ome.tif", clip.astype(np.int64))
+    assert not any(tmp_path.iterdir())

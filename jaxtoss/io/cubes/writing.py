@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxtoss._numerics.folding import Folding
+from jaxtoss.io.calibration import is_ome
 from jaxtoss.io.cubes import attributes, cf, checking, envi, raster_writing, rasters
 from jaxtoss.io.cubes.cube import PER_BAND, Cube, CubeReader, Metadata, WriteBack
 from jaxtoss.io.formats import DATA_SUFFIXES, siblings
@@ -189,6 +190,8 @@ def create_cube(
         lost = _read_back(draft, format, cube, meant, writer, back, folding)
     if lost:
         said.append(f"{path.name} cannot hold the {', '.join(lost)}")
+    if is_ome(path) and not back:
+        said.append(f"{path.name} is a GeoTIFF: only a copy of an OME-TIFF has OME's metadata")
     if like and like.extras and not back:
         said.append(f"{path.name} leaves out {', '.join(like.extras[:8])} of {like.files[0].name}")
     if like and like.errors and back:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from jaxtoss.io.arrays.numpy_files import write_header
-from jaxtoss.io.calibration import Calibration, imagej_description
+from jaxtoss.io.calibration import Calibration, imagej_description, is_ome, ome_description
 from jaxtoss.io.images import TIFF_SUFFIXES, Look, deflated, tiff_options, to_picture
 from jaxtoss.io.staging import PathLike, atomic
 from jaxtoss.io.videos import clocks
@@ -36,6 +36,8 @@ _BT601, _MATRICES = 6, {1: "ITU709", 9: "BT2020"}
 _CLASSIC_MASK_BYTES = 3 * 2**32
 """Even masks of pure noise deflate to under a quarter, so these fit the 4 GB of a classic TIFF."""
 _ROOM_FOR_COUNTS = 32
+"""Bytes by which a description may grow once the number of frames is known."""
+
 Append = Callable[[np.ndarray], None]
 
 
@@ -126,18 +128,22 @@ def stack(
     rate: float | None,
     mask_bytes: int | None = None,
 ) -> Iterator[Append]:
-    """Frames into a TIFF stack, which is compressed if they are masks of `mask_bytes` in all."""
+    """Frames into an ImageJ or OME stack, compressed if they are masks of `mask_bytes` in all."""
     import tifffile
 
-    count = 0
+    count, first = 0, np.empty(0)
+
+    def description(frames: int) -> str:
+        if is_ome(path):
+            return ome_description(frames, first, calibration, rate)
+        return imagej_description(frames, calibration, rate)
 
     def store(frame: np.ndarray) -> None:
-        nonlocal count
+        nonlocal count, first
         options: dict[str, Any] = tiff_options(frame, look, calibration) | {"metadata": None}
         if not count:
-            options["description"] = (
-                imagej_description(0, calibration, rate) + " " * _ROOM_FOR_COUNTS
-            )
+            first = frame
+            options["description"] = description(1) + " " * _ROOM_FOR_COUNTS
         if mask_bytes:
             options |= {"shape": frame.shape, "dtype": frame.dtype, "rowsperstrip": len(frame)}
             file.write(iter([deflated(frame)]), compression="zlib", **options)
@@ -147,9 +153,9 @@ def stack(
 
     # ImageJ opens no BigTIFF by itself.
     big = not mask_bytes or mask_bytes > _CLASSIC_MASK_BYTES
-    with tifffile.TiffWriter(path, bigtiff=big) as file:
+    with tifffile.TiffWriter(path, bigtiff=big, ome=False) as file:
         yield store
-    tifffile.tiffcomment(path, imagej_description(count, calibration, rate))
+    tifffile.tiffcomment(path, description(count))
 
 
 @contextlib.contextmanager
