@@ -31,9 +31,6 @@ EDGE_FLOOR, SEED_FLOOR = 0.05, 0.12
 BOLD, RICH, FAINTEST = 0.27, 0.08, 0.15
 """Where the objects' mean d is below BOLD and the scene's mean |∇b| below RICH, as in fog, the
 floors fall with the cube of the greater ratio, down to the share FAINTEST."""
-PLAIN, BOLDEST = 0.035, 1.5
-"""Under a mean |∇b| of PLAIN, only faintness tells a shadow or a reflection from its object. So
-there the floors rise with the objects' d, up to BOLDEST times."""
 SEED_SIGMAS, NOISES, UNREST = 4.0, 1.5, 1.35
 """A seed lies beyond its floor, or so many times the noise, by so many σ of clutter and so many
 times the mean d nearby in this very frame, which surf, rain or blur raise."""
@@ -164,10 +161,9 @@ def habits(seen: Evidence) -> Habits:
     glow = at_least(xp.where(light & (wide | cast), ends[1:], 1).max(), 1)
     # Until more than a few pixels of objects have been seen, they are taken to be bold.
     objects = ((seen.height * seen.weight).sum() + 20 * BOLD) / (seen.weight.sum() + 20)
-    slope = xp.median(seen.slope) + 1e-6
-    fall = (xp.maximum(objects / BOLD, slope / RICH) ** 3).clip(FAINTEST, 1)
-    rise = xp.minimum(objects / BOLD, PLAIN / slope).clip(1, BOLDEST)
-    return Habits(fall * rise, shade, glow)
+    slope = xp.median(seen.slope)
+    contrast = (xp.maximum(objects / BOLD, slope / RICH) ** 3).clip(FAINTEST, 1)
+    return Habits(contrast, shade, glow)
 
 
 def tolerance(spread: Tensor, habits: Habits) -> Tensor:

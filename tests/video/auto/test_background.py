@@ -10,6 +10,7 @@ from scipy import ndimage
 import jaxtoss
 from experiments.background_quality import brightness_ramp, f_measure, load_labels
 from experiments.datasets import load_clip
+from jaxtoss.cli.demo import synthetic_clip
 from jaxtoss.video.auto import follow
 from tests.video.auto.clips import FRAMES, HEIGHT, SCENE, TIME, WIDTH, film, overlap, texture
 
@@ -248,3 +249,11 @@ def test_real_masks_survive_a_brightness_ramp(data):
     )
     assert plain > 0.85
     assert ramped > plain - 0.03
+
+
+def test_a_pale_object_beside_bold_ones_stays_whole():
+    clip = synthetic_clip()
+    result = jaxtoss.background(clip)
+    balls, masks = np.abs(clip - np.asarray(result.background)).max(-1) > 20, result.masks
+    found = (masks & balls).sum((1, 2))
+    assert (found / balls.sum((1, 2))).min() > 0.97 and found.sum() > 0.99 * masks.sum()
