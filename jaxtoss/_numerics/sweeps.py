@@ -41,17 +41,17 @@ def sweep(
     """
     leaves, tree = jax.tree.flatten(arrays)
     height, widest = len(leaves[0]), max(x[0].size for x in leaves)
-    told, reach = reach is not None, reach or 0
+    with_core, reach = reach is not None, reach or 0
     step = max(entries // widest, _ROWS_A_BORROWED * reach, rows, 1)
     step += step % 2
     if namespace(*leaves) is not np or step >= height:
-        return function(*[slice(None)] * told, *arrays)
+        return function(*[slice(None)] * with_core, *arrays)
     whole: dict[int, np.ndarray] = {}
 
     def one(top: int) -> tuple[Any, Any]:
         first, last = max(top - reach, 0), min(top + step, height)
         strips = jax.tree.unflatten(tree, [x[first : last + reach] for x in leaves])
-        maps, sums = function(*[slice(top - first, last - first)] * told, *strips)
+        maps, sums = function(*[slice(top - first, last - first)] * with_core, *strips)
         parts, layout = jax.tree.flatten(maps)
         for place, part in enumerate(parts):
             if place not in whole:
@@ -74,17 +74,17 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def near(flags: Tensor, reach: int, function: Callable[..., Tensor], *images: Tensor) -> Tensor:
-    """`function(*images)`, which is zero except within `reach` columns of the (h, w) `flags`.
+    """`function(*images)`, which is zero except within `reach` columns of the cube of `flags`.
 
     Its own windows must not reach further than that.
 
     >>> x = np.float32([[[0], [0], [0], [7]]])
-    >>> near(x[..., 0] > 0, 0, lambda part: 2 * part, x).ravel().tolist()
+    >>> near(x > 0, 0, lambda part: 2 * part, x).ravel().tolist()
     [0.0, 0.0, 0.0, 14.0]
     """
     if namespace(flags, *images) is not np:
         return function(*images)
-    columns = flags.any(axis=0).astype(np.uint8)
+    columns = flags.any(axis=0).any(axis=1).astype(np.uint8)
     kept, read = (window_sum(columns, (1,) * (2 * n + 1), (0,)) > 0 for n in (reach, 2 * reach))
     if read.all():
         return function(*images)

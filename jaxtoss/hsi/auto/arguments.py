@@ -95,8 +95,8 @@ def _held(fit: Any, bands: int, work: np.dtype, law: dict[str, Any]) -> Fit | No
         raise ValueError(f"fit must be a result of jaxtoss.fit, got {type(fit).__name__}")
     if (shape := np.shape(fit.noise.sigma)) != (bands,):
         raise ValueError(f"the fit is of {shape[-1]} bands, and the cube has {bands}")
-    if told := [name for name, value in law.items() if value is not None]:
-        raise ValueError(f"a fit has its own noise law; give {told[0]} when the fit is made")
+    if given := [name for name, value in law.items() if value is not None]:
+        raise ValueError(f"a fit has its own noise law; give {given[0]} when the fit is made")
     typed = jax.tree.map(lambda x: x.astype(work) if x.dtype.kind == "f" else x, fit.bands)
     return dataclasses.replace(fit, bands=typed)
 

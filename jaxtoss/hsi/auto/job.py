@@ -67,14 +67,15 @@ def unsuited(fit: Fit) -> str | None:
 def _fit(
     blocks: Tensor, stated: Tensor | None, given: Given, held: Fit | None, screening: Screening
 ) -> Fit:
+    # A held fit is judged by a whole one: the first rounds overstate the noise's level.
     own = fit_weighted(blocks, stated, given if held is None else Given(), screening)
     if held is None:
         return own
     xp, held = namespace(blocks), dataclasses.replace(held, calibration=own.calibration)
-    told, shown = (fit.noise.variance(own.units.origin[None])[0] for fit in (held, own))
+    claimed, shown = (fit.noise.variance(own.units.origin[None])[0] for fit in (held, own))
     # A band whose values the fit's units cannot hold is left as it is, like one with no noise.
     reached = abs(own.units.origin - held.units.origin) < 2 * held.units.span
-    excess = xp.where(own.units.span > 0, xp.where(reached, xp.sqrt(told / shown), 0), 1)
+    excess = xp.where(own.units.span > 0, xp.where(reached, xp.sqrt(claimed / shown), 0), 1)
     return eqx.tree_at(lambda fit: fit.bands.excess, held, excess.astype(held.bands.excess.dtype))
 
 

@@ -30,7 +30,7 @@ def test_the_score_is_the_derivative_of_the_log_likelihood():
     entries = likelihood.weigh(values[:, None], seen, 0.2 * seen, sigma * seen, law)
     below, at, above = (log_likelihood(0.2 + h).ravel() for h in (-1e-3, 0, 1e-3))
     np.testing.assert_allclose(np.log(entries.total).ravel(), at, atol=1e-4)
-    score = (entries.trust * entries.slope).ravel()
+    score = (entries.inlier * entries.score).ravel()
     np.testing.assert_allclose(score, sigma * (above - below) / 2e-3, atol=1e-4)
 
 

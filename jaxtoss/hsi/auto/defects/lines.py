@@ -110,10 +110,9 @@ def part_sums(
     w = weights / (1 + (square * (1 / (_BRIGHT**2 * usual + 1e-12))) ** 2)
     moment = w * contrast
     terms = w, moment, w * square, w * errors, moment * errors
-    columns = xp.stack([dot(down.T, x.reshape(rows, -1)) for x in terms])
-    return xp.stack([dot(across.T[None], x) for x in terms], axis=1), columns.reshape(
-        5, PARTS, width, bands
-    )
+    by_row = xp.stack([dot(across.T[None], x) for x in terms], axis=1)
+    by_column = xp.stack([dot(down.T, x.reshape(rows, -1)) for x in terms])
+    return by_row, by_column.reshape(5, PARTS, width, bands)
 
 
 def linear_sums(
@@ -204,10 +203,8 @@ def _shrink(fits: Tensor, weights: Tensor, scatter: Tensor, width: int, white: T
     trend = _running_median(fits, width)
     fits = (fits - trend) * xp.sign(weights)
     squares = weights * fits**2
-    null = (
-        xp.maximum(xp.maximum(mean(squares).min(axis=0, keepdims=True), white), mean(scatter))
-        + 1e-20
-    )
+    quieter = mean(squares).min(axis=0, keepdims=True)
+    null = xp.maximum(xp.maximum(quieter, white), mean(scatter)) + 1e-20
     energy = squares / xp.maximum(dot(axes.T, null), scatter)
     excess = at_least(mean(energy) - 1 - _CHANCE * xp.sqrt(2 / lines), 0)
     # The median also takes this much of stripes that are on every line.

@@ -50,12 +50,12 @@ class _Steps(NamedTuple):
 
 
 def find_columns(
-    signal: Tensor, live: Tensor, scale: Tensor, foretold: Tensor
+    signal: Tensor, live: Tensor, scale: Tensor, expected: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The stripes of (height, width, r) images, and each column's shared gain.
 
     The images count from the input's zero, and `scale` multiplies each one's own stripes. A τ up
-    to the one `foretold` by the stripes of single bands needs no further evidence.
+    to the one that is `expected` from the stripes of single bands needs no further evidence.
     """
     xp, (_, width, count) = namespace(signal), signal.shape
     # Steps along the lines hold no stripes. Their axes make the scene's steps independent.
@@ -68,9 +68,9 @@ def find_columns(
         return gamma[None, :, :1] * signal + gamma[None, :, 1:] * scale
 
     def measure(gamma: Tensor, left: Tensor) -> _Steps:
-        z, weights, doubt = _by_part(left, live, scale)
+        z, weights, lack_of_fit = _by_part(left, live, scale)
         z = z + xp.diff(gamma, axis=0)[None]
-        return _evidence(z, weights, doubt, foretold)
+        return _evidence(z, weights, lack_of_fit, expected)
 
     def refine(index: Tensor, gamma: Tensor) -> Tensor:
         # The two kinds of pattern overlap, so they take turns.
@@ -115,8 +115,8 @@ def _by_part(images: Tensor, live: Tensor, scale: Tensor) -> tuple[Tensor, Tenso
     # A line of the scene has a spectrum of its own. Chance leaves up to two for each image.
     explained, count = products.sum(axis=0) ** 2 / squares.sum(axis=0), xp.sign(precision).sum()
     rest = at_least(last_sum(explained[:, 1:]) - explained[:, :1] - 2 * count, 0)
-    doubt = rest / (squares[..., :1].sum(axis=0) + 1e-30)
-    return products / squares, squares, xp.pad(doubt, [(0, 0), (0, images.shape[2])])
+    lack_of_fit = rest / (squares[..., :1].sum(axis=0) + 1e-30)
+    return products / squares, squares, xp.pad(lack_of_fit, [(0, 0), (0, images.shape[2])])
 
 
 def _total(x: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ def _crossed(halves: Tensor) -> Tensor:
     return (halves[:, 1:] * halves[::-1, :-1]).mean(axis=0)
 
 
-def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _Steps:
+def _evidence(z: Tensor, weights: Tensor, lack_of_fit: Tensor, expected: Tensor) -> _Steps:
     xp, total = namespace(z), weights.sum(axis=0)
     measured = (total > 1e-20).astype(z.dtype)
     step, count = measured * (weights * z).sum(axis=0) / total, at_least(_total(measured), 1)
@@ -141,7 +141,7 @@ def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _S
     # A line's own scatter has three degrees of freedom, so the usual one counts as much. The mean
     # of such a χ² is 1.45 times its geometric mean.
     usual = 1.45 * xp.exp(_total(measured * xp.log(scatter + 1e-12)) / count)
-    variance = xp.where(measured > 0, (scatter + usual) / (2 * total) + doubt + 1e-15, 1e15)
+    variance = xp.where(measured > 0, (scatter + usual) / (2 * total) + lack_of_fit + 1e-15, 1e15)
 
     # A half with little weight has a wild z, so each is scaled to the variance 2v.
     sums, halves = (x.reshape(2, -1, *z.shape[1:]).sum(axis=1) for x in (weights * z, weights))
@@ -152,9 +152,9 @@ def _evidence(z: Tensor, weights: Tensor, doubt: Tensor, foretold: Tensor) -> _S
     bar = _by_kind(_EVIDENCE, step) * xp.sqrt(3.5 * count)
     rebound = xp.maximum(rebound, -_EDGE * both)
     population = _total(xp.minimum(rebound / both, bar / 3)) > bar
-    sure = measured[1:] * measured[:-1] / (both + usual * count / _total(total))
-    tau = at_least(_total(sure * rebound) / (_total(sure * balance) + 1e-30), 0)
-    unproven = xp.minimum(tau, foretold * _by_kind((0, 1), step))
+    precision = measured[1:] * measured[:-1] / (both + usual * count / _total(total))
+    tau = at_least(_total(precision * rebound) / (_total(precision * balance) + 1e-30), 0)
+    unproven = xp.minimum(tau, expected * _by_kind((0, 1), step))
     return _Steps(step, variance, xp.where(population, tau, unproven))
 
 

@@ -79,10 +79,8 @@ def find_slanted(images: Tensor, live: Tensor, spectra: Tensor) -> tuple[Tensor,
 def _shifted(images: Tensor, down: Tensor, right: Tensor) -> Tensor:
     """Each pixel gets the one so far on, or zero."""
     xp, (height, width, _) = namespace(images), images.shape
-    rows, columns = (
-        np.arange(height, dtype=np.int32) + down,
-        np.arange(width, dtype=np.int32) + right,
-    )
+    rows = np.arange(height, dtype=np.int32) + down
+    columns = np.arange(width, dtype=np.int32) + right
     inside = ((rows >= 0) & (rows < height))[:, None] & ((columns >= 0) & (columns < width))[None]
     return xp.roll(images, (-down, -right), (0, 1)) * inside[..., None].astype(images.dtype)
 

@@ -5,10 +5,15 @@ an entry's misfit in standard deviations, and t = ±1 where |z| > 4.5, fading to
 
     support      Σ t(pixel) · t(neighbour), over its eight neighbours and five bands
     population   the sample has 6 entries with |z| > 5 and support < 1, and 0.2 / bands² of all
-    impulse      |z| > 5, there is a population, and the entry is like its members:
-      alone        support < max(w + ½, 1 + 20 √density), there and next to it
-      narrow       at most w + 2 + 10 √density such entries within nine bands, and 6 in the pixel
-      its own      neither the whole pixel nor the estimate stands out by half as much
+
+An impulse is like the population's members in all of four ways, each a function here. With π the
+density of impulses in its band, and π̄ that in all bands:
+
+    possible     |z| > 5, and the law has impulses of its kind
+    alone        support ≤ max(w + ½, 1 + 20 √π̄) there and next to it, and at most 6 + 4 Σπ
+                 entries of its pixel have |z| > 5
+    narrow       at most w + 2½ + 10 √π entries within nine bands are possible
+    its own      neither the whole pixel nor the estimate stands out by half as much
 
 w is the population's width in bands: the support that two of its members would give each other.
 It counts in full from the density at which two meet. A band that is so dense with impulses that
@@ -52,19 +57,6 @@ _FAINTEST_SPIKE = 0.05
 _FEWEST_HITS = 0.005
 
 
-def _alone(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
-    """The entries beyond noise with less support than the `bar`, in pixels that have few."""
-    xp, size = namespace(z), abs(z)
-    beyond = size > IMPOSSIBLE
-    beyond &= last_sum(beyond.astype(z.dtype)) <= _WIDEST_RAY + 4 * density.sum()
-    t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) * (1 / 3)
-    by_band = t * (window_sum(t, (1, 1, 1)) - t)
-    support = window_sum(by_band, (1,) * 5, (2,)) - by_band * patchy
-    scene = window_sum(((support > bar) & (size > 4)).astype(np.uint8), (1, 1, 1)) > 0
-    # Faint neighbours are no blur of a strong entry.
-    return beyond & (~scene | (4 * size > 3 * window_sum(size, (1, 1, 1))))
-
-
 def impulses(
     z: Tensor,
     misfit: Tensor,
@@ -79,29 +71,63 @@ def impulses(
 
     The estimate is `images` @ `spectra`, with the images in noise levels.
     """
-    xp, reach, density = namespace(z), IMPOSSIBLE * law.sigma, law.density
-    made = ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0)
-    if not known_false(law.limited):
-        made |= ((values < law.low + reach) | (values > law.high - reach)) & (density > 0)
-    possible = made & (abs(z) > IMPOSSIBLE)
+    possible = _possible(z, values, seen, law)
 
     def like_the_others() -> Tensor:
-        # A real thing raises the density of its own bands, and hardly that of all.
-        w, usual = xp.clip(width, 1, _WIDEST_RAY), density.mean()
-        pair = (w + 0.5) * xp.minimum(usual / _PAIRED, 1)
-        bar = xp.maximum(pair, 1 + _CROWDING * usual**0.5)
-        patchy = xp.clip(density / _PATCHY - 1, 0, 1)
-        alone = _alone(z, density, bar, patchy)
-        widest = xp.minimum(w + 2.5 + _CROWDING * density**0.5 / 2, 9).astype(np.uint8)
-        narrow = window_sum(possible.astype(np.uint8), (1,) * 9, (2,)) <= widest
-        contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
-        # Bands that only predict each other can lead the estimate to a spike of its own.
-        detail = images - neighbour_mean(images, 1 + 0 * contrast)
-        bump = dot(detail, spectra - window_sum(spectra, (0.5, 0, 0, 0, 0, 0, 0.5), (1,)))
-        own = (z * z > 4 * contrast) & ((misfit + 2 * bump) * z > 0)
-        return possible & alone & (narrow | (patchy > 0)) & own
+        xp, density = namespace(z), law.density
+        w, patchy = xp.clip(width, 1, _WIDEST_RAY), xp.clip(density / _PATCHY - 1, 0, 1)
+        alone = _alone(z, density, _most_support(w, density), patchy)
+        narrow = _narrow(possible, w, density) | (patchy > 0)
+        return possible & alone & narrow & _its_own(z, misfit, images, spectra)
 
     return if_needed(possible.any(), like_the_others, possible)
+
+
+def _possible(z: Tensor, values: Tensor, seen: Tensor, law: Law) -> Tensor:
+    """Beyond noise; and wild, in or near a band with uniform impulses, or at a limit with any."""
+    made = ~seen | (window_sum(law.impulses[2], (1,) * 5, (2,)) > 0)
+    if not known_false(law.limited):
+        reach = IMPOSSIBLE * law.sigma
+        made |= ((values < law.low + reach) | (values > law.high - reach)) & (law.density > 0)
+    return made & (abs(z) > IMPOSSIBLE)
+
+
+def _most_support(w: Tensor, density: Tensor) -> Tensor:
+    """max(w + ½, 1 + 20 √π̄). A real thing raises the π of its own bands, and hardly π̄."""
+    xp, mean = namespace(w, density), density.mean()
+    return xp.maximum((w + 0.5) * xp.minimum(mean / _PAIRED, 1), 1 + _CROWDING * mean**0.5)
+
+
+def _alone(z: Tensor, density: Tensor, bar: Tensor, patchy: Tensor) -> Tensor:
+    """The entries beyond noise with less support than the `bar`, in pixels that have few."""
+    xp, size = namespace(z), abs(z)
+    beyond = size > IMPOSSIBLE
+    beyond &= last_sum(beyond.astype(z.dtype)) <= _WIDEST_RAY + 4 * density.sum()
+    t = (xp.clip(z, -4.5, 4.5) - xp.clip(z, -1.5, 1.5)) * (1 / 3)
+    by_band = t * (window_sum(t, (1, 1, 1)) - t)
+    support = window_sum(by_band, (1,) * 5, (2,)) - by_band * patchy
+    scene = window_sum(((support > bar) & (size > 4)).astype(np.uint8), (1, 1, 1)) > 0
+    # Faint neighbours are no blur of a strong entry.
+    return beyond & (~scene | (4 * size > 3 * window_sum(size, (1, 1, 1))))
+
+
+def _narrow(possible: Tensor, w: Tensor, density: Tensor) -> Tensor:
+    """Where at most w + 2½ + 10 √π entries within nine bands are `possible`."""
+    most = namespace(possible).minimum(w + 2.5 + _CROWDING / 2 * density**0.5, 9)
+    return window_sum(possible.astype(np.uint8), (1,) * 9, (2,)) <= most.astype(np.uint8)
+
+
+def _its_own(z: Tensor, misfit: Tensor, images: Tensor, spectra: Tensor) -> Tensor:
+    """Where |z| is over twice the pixel's contrast, and the misfit over twice an opposite bump.
+
+    The contrast is how far the estimate lies outside its neighbours, as a root mean square over the
+    bands. A bump is its detail against the pixels around and the bands three away: bands that only
+    predict each other can lead the estimate to a spike of its own.
+    """
+    square_contrast = last_sum(_neighbours(images)[2] ** 2) / z.shape[2]
+    detail = images - neighbour_mean(images, 1 + 0 * square_contrast)
+    bump = dot(detail, spectra - window_sum(spectra, (0.5, 0, 0, 0, 0, 0, 0.5), (1,)))
+    return (z * z > 4 * square_contrast) & ((misfit + 2 * bump) * z > 0)
 
 
 def population(z: Tensor, density: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
@@ -151,9 +177,9 @@ def without_spikes(cube: Tensor, reach: Tensor) -> Tensor:
 
 def scattered(values: Tensor, seen: Tensor, law: Law, coverage: Coverage) -> Tensor:
     """Whether entries at the limits are many and mostly alone, as salt is and a cloud is not."""
-    xp, doubt = namespace(values), 1 - redundancy(coverage.bands)
+    xp, few_bands = namespace(values), 1 - redundancy(coverage.bands)
     hits = xp.stack([values <= law.low, values >= law.high]) & (seen > 0)[None]
     below, behind = hits[:, 1:] & hits[:, :-1], hits[..., 1:] & hits[..., :-1]
     total, *joined = (x.sum(dtype=values.dtype) for x in (hits, below, behind))
-    alone = xp.maximum(*joined) < (1 - doubt / 2) * total
-    return alone & (total > doubt * _FEWEST_HITS * pixel_sum(seen).sum())
+    alone = xp.maximum(*joined) < (1 - few_bands / 2) * total
+    return alone & (total > few_bands * _FEWEST_HITS * pixel_sum(seen).sum())

@@ -39,19 +39,19 @@ def complete(values: Tensor, seen: Tensor, live: Tensor) -> tuple[Tensor, Tensor
         covariance = inverse(precision + inverse(roughness)[None])
         misfit = dot(seen * (data - offset - dot(expected, loadings.T)) / variance, loadings)
         moves = dot(covariance, misfit.reshape(-1, count, 1)).reshape(height, width, count)
-        factors, unsure = expected + moves, covariance.reshape(height, width, -1)
-        roughness = gram(moves, moves * live) + gram(live, unsure).reshape(count, count)
+        factors, by_pixel = expected + moves, covariance.reshape(height, width, -1)
+        roughness = gram(moves, moves * live) + gram(live, by_pixel).reshape(count, count)
         roughness = roughness / (live.sum() + 1) + 1e-6 * identity[1:, 1:]
 
         extended = xp.concatenate([factors, 1 + 0 * live], axis=2)
-        unsure = gram(seen, unsure)
+        by_band = gram(seen, by_pixel)
         moments = gram(seen, outer(extended)).reshape(bands, count + 1, count + 1)
-        moments = moments + xp.pad(unsure.reshape(bands, count, count), [(0, 0), (0, 1), (0, 1)])
+        moments = moments + xp.pad(by_band.reshape(bands, count, count), [(0, 0), (0, 1), (0, 1)])
         moments = moments + (1e-5 * moments + 1e-3) * identity[None]
         fitted = dot(inverse(moments), gram(data, extended)[..., None])[..., 0]
         loadings, offset = fitted[:, :-1], fitted[None, None, :, -1]
         left = pixel_sum(seen * (data - dot(extended, fitted.T)) ** 2)
-        left = left + (outer(loadings) * unsure).sum(axis=1)[None, None]
+        left = left + (outer(loadings) * by_band).sum(axis=1)[None, None]
         return factors, loadings, offset, xp.maximum(left / totals, 1e-4 * power) + 1e-8, roughness
 
     taper = (1.0, 2.0, 3.0, 4.0, 3.0, 2.0, 1.0)

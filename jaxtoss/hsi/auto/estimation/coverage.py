@@ -4,7 +4,9 @@ A pixel's observed entries stand in for its missing ones, weighted by one over t
 keeps the coefficient images unbiased, at the price of more noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jax.typing import DTypeLike
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import local_mean
@@ -30,19 +32,19 @@ class Coverage(NamedTuple):
 
     live: Tensor
     """1 at the pixels with any entry."""
-    boost: Tensor
-    """The weight of a pixel's observed entries."""
+    weight: Tensor
+    """The inverse-probability weight of a pixel's observed entries."""
     present: Tensor
     """1 for the bands with any entry."""
     cover: Tensor
     """The share of its noise that a band shows, if it is missing where the others are not."""
-    dilution: Tensor
-    """The factor by which `boost` raises a band's noise variance."""
+    inflation: Tensor
+    """The factor by which `weight` raises a band's noise variance."""
     filled: Tensor
     """The share of the entries that are there, in the pixels and the bands that have any."""
 
     @classmethod
-    def of(cls, seen: Tensor, dtype: Any) -> "Coverage":
+    def of(cls, seen: Tensor, dtype: DTypeLike) -> "Coverage":
         xp = namespace(seen)
         by_pixel, by_band = constant(1, seen[..., :1], dtype), constant(1, seen[:1, :1], dtype)
         whole = cls(by_pixel * 1, by_pixel * 1, by_band, by_band, by_band, by_band[0, 0, 0])
@@ -51,13 +53,13 @@ class Coverage(NamedTuple):
             ones = seen.astype(dtype)
             present, in_pixel = xp.sign(pixel_sum(ones)), last_sum(ones)
             live, bands = xp.sign(in_pixel), at_least(present.sum(), 1)
-            boost = live * (1 + (bands / at_least(in_pixel, 1) - 1) * redundancy(bands))
+            weight = live * (1 + (bands / at_least(in_pixel, 1) - 1) * redundancy(bands))
             pixels = at_least(live.sum(), 1)
             cover, square = (
-                at_least(gram(x, ones)[None] / pixels, 1e-3) for x in (boost, boost**2)
+                at_least(gram(x, ones)[None] / pixels, 1e-3) for x in (weight, weight**2)
             )
             filled = at_least(in_pixel.sum(), 1) / (pixels * bands)
-            return cls(live, boost, present, cover, square / cover, filled)
+            return cls(live, weight, present, cover, square / cover, filled)
 
         return if_needed(~seen.all(), with_gaps, whole)
 

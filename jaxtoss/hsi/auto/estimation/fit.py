@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxtoss._numerics.branches import choose, loop
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, leading, namespace
 from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import Units, relative
@@ -24,7 +24,10 @@ _MISFIT = 2
 
 
 class Bands(NamedTuple):
-    """What a fit knows of each band beside its noise, in the units of `Fit.units`."""
+    """What a fit knows of each band beside its noise, in the units of `Fit.units`.
+
+    The names of the fields are the keys of a saved fit.
+    """
 
     mean: Tensor
     factors: Tensor
@@ -32,7 +35,9 @@ class Bands(NamedTuple):
     spread: Tensor
     """The standard deviation of an entry about its prediction."""
     information: Tensor
+    """The Fisher information of an entry, over that of a Gaussian one."""
     borrowed: Tensor
+    """The `Predictor`'s β: the weight of the neighbouring pixels' errors."""
     pair: Tensor
     """The width of an impulse in bands, which is the support that a pair has."""
     pixels: Tensor
@@ -46,6 +51,10 @@ class Bands(NamedTuple):
     non_negative: Tensor
     unfollowed: Tensor
     """Whether the input does not follow its prediction, so that the band is left as it is."""
+
+    def factors_in(self, present: Tensor) -> Tensor:
+        """The columns of F that are in use, in the (1, 1, bands) that are `present`."""
+        return leading(self.factors, self.factors.any(axis=0).sum()) * present[0].T
 
 
 class Fit(Solution):

@@ -26,11 +26,11 @@ from jaxtoss.problem import Status
 
 
 def fit_weighted(blocks: Tensor, stated: Tensor | None, given: Given, screening: Screening) -> Fit:
-    """`fit_blocks`, with the law from the entries whose `stated` standard deviations are alike."""
+    """`_fit_blocks`, with the law from the entries whose `stated` standard deviations are alike."""
     xp = namespace(blocks)
     blocks = xp.where(xp.isfinite(blocks), blocks, np.nan)
     if stated is None:
-        return fit_blocks(blocks, given, screening)
+        return _fit_blocks(blocks, given, screening)
     image, stated = (x.reshape(-1, *blocks.shape[2:]) for x in (blocks, stated))
     follows, pixels, entries = screened(image, stated)
     # A few counts tell their own variance better than any file does.
@@ -39,11 +39,11 @@ def fit_weighted(blocks: Tensor, stated: Tensor | None, given: Given, screening:
         terms = xp.where(follows | counts, np.nan, xp.zeros(image.shape[2], image.dtype))
         given = dataclasses.replace(given, parts=(None, terms, terms))
     alike = (pixels & entries) | counts
-    fit = fit_blocks(blocks, given, screening, alike.reshape(blocks.shape))
+    fit = _fit_blocks(blocks, given, screening, alike.reshape(blocks.shape))
 
     def of_all() -> Bands:
         # The other pixels may be of other materials, whose gaps must be predicted too.
-        whole = fit_blocks(blocks, given, screening).bands
+        whole = _fit_blocks(blocks, given, screening).bands
         return fit.bands._replace(mean=whole.mean, factors=whole.factors)
 
     partial: Tensor = ~(pixels.all() | counts)
@@ -52,7 +52,7 @@ def fit_weighted(blocks: Tensor, stated: Tensor | None, given: Given, screening:
     return dataclasses.replace(fit, bands=bands, calibration=xp.where(counts, 0, factors))
 
 
-def fit_blocks(
+def _fit_blocks(
     blocks: Tensor, given: Given, screening: Screening, fitted: Tensor | None = None
 ) -> Fit:
     """The fit of (count, height, width, bands) blocks, which are NaN where missing.
@@ -107,10 +107,8 @@ def _fit_image(
     values = units.scaled(image, dtype)
     seen = (abs(values) < WILD) & (units.span > 0)[None, None]
     values, coverage = xp.where(seen, values, 0), Coverage.of(seen, dtype)
-    zero, own = (
-        units.scaled(xp.where(found.counts, found.least, 0), dtype),
-        given.in_units(units, dtype),
-    )
+    zero = units.scaled(xp.where(found.counts, found.least, 0), dtype)
+    own = given.in_units(units, dtype)
     sample = Sample(values, seen.astype(dtype), coverage, blocks, zero, found.counts, own)
     best, history, steps, moving = fit_law(sample, units.scaled_limits(limits, dtype))
 
@@ -119,27 +117,29 @@ def _fit_image(
         real = best.free & (noise.impulses > 10 * RAREST) & (coverage.present[0].T > 0)
         noise = noise.replace(impulses=xp.where(real, noise.impulses, 0))
     noise, excess = _as_given(noise, best.predicted, sample)
-    trust = ones if given.has_level else levels.trust(noise.sigma, best.scene, coverage.bands)
+    share = ones
+    if not given.has_level:
+        share = levels.removed_share(noise.sigma, best.scene, coverage.bands)
     noise = noise.replace(
         sigma=units.span * noise.sigma if given.sigma is None else given.sigma,
         growth=given.growth or growth.from_zero(noise.growth.in_units(*units)),
         low=limits[0].astype(image.dtype),
         high=limits[1].astype(image.dtype),
-        trust=trust if given.trust is None else given.trust,
+        trust=share if given.trust is None else given.trust,
     )
     bands = Bands(
-        best.mean[0, 0],
-        best.factors,
-        best.spread[0, 0],
-        best.information[0, 0],
-        best.borrowed[0, 0],
-        spikes.population(best.z, best.noise.impulse_density, coverage)[1] * ones,
-        coverage.pixels * ones,
-        excess,
-        sides,
-        (ones > 0) & given.has_level,
-        found.non_negative,
-        _unfollowed(best, sample),
+        mean=best.mean[0, 0],
+        factors=best.factors,
+        spread=best.spread[0, 0],
+        information=best.information[0, 0],
+        borrowed=best.borrowed[0, 0],
+        pair=spikes.population(best.z, best.noise.impulse_density, coverage)[1] * ones,
+        pixels=coverage.pixels * ones,
+        excess=excess,
+        side=sides,
+        told=(ones > 0) & given.has_level,
+        non_negative=found.non_negative,
+        unfollowed=_unfollowed(best, sample),
     )
     status = xp.where(moving, Status.STEP_LIMIT.value, Status.CONVERGED.value).astype(np.int32)
     return Fit(status, steps, history, noise, best.rank, units, bands)
@@ -151,14 +151,9 @@ def _as_given(noise: Noise, signal: Tensor, sample: Sample) -> tuple[Noise, Tens
     The terms that are not given share what is left of σ².
     """
     xp, given, coverage, law = namespace(signal), sample.given, sample.coverage, noise.growth
-    sigma, free = (
-        noise.sigma if given.sigma is None else given.sigma,
-        xp.isnan(given.terms(noise.sigma)),
-    )
-    means = (
-        growth.sums(coverage.live + 0 * signal, growth.powers(signal, law.dark, law.typical))
-        / coverage.pixels
-    )
+    sigma = noise.sigma if given.sigma is None else given.sigma
+    free, t = xp.isnan(given.terms(noise.sigma)), growth.powers(signal, law.dark, law.typical)
+    means = growth.sums(coverage.live + 0 * signal, t) / coverage.pixels
     if any(part is not None for part in given.parts):
         reach = (law.typical - law.dark)[:, None] ** np.arange(3, dtype=sigma.dtype)[None]
         fixed = xp.where(free, 0, given.terms(sigma)) * reach
@@ -167,10 +162,9 @@ def _as_given(noise: Noise, signal: Tensor, sample: Sample) -> tuple[Noise, Tens
             sigma = xp.sqrt(xp.where(free.any(axis=1), xp.maximum(sigma**2, taken), taken))
         # If the fit has none of the free terms, the lowest of them gets it all.
         rest = xp.where(free, law.shares + np.array([[1e-4, 1e-7, 1e-10]], sigma.dtype), 0)
-        rest = (
-            rest * (at_least(sigma**2 - taken, 0) / ((rest * means).sum(axis=1) + 1e-30))[:, None]
-        )
-        law = Growth(law.dark, law.typical, (fixed + rest) / (sigma**2 + 1e-30)[:, None])
+        factor = at_least(sigma**2 - taken, 0) / ((rest * means).sum(axis=1) + 1e-30)
+        shares = (fixed + rest * factor[:, None]) / (sigma**2 + 1e-30)[:, None]
+        law = Growth(law.dark, law.typical, shares)
     excess = sigma * xp.sqrt((law.shares * means).sum(axis=1)) / noise.sigma
     # Fewer pixels than this show no floor of the noise.
     shown = (coverage.pixels > 81) & (coverage.present[0, 0] > 0) & given.has_level

@@ -1,10 +1,10 @@
 """The parts of the law that a caller fixed."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss.hsi.auto.law.noise import Growth
@@ -36,10 +36,10 @@ class Given(eqx.Module):
         read, gain, speckle = (math.nan * like if part is None else part for part in self.parts)
         return namespace(like).stack([read**2, gain, speckle**2], axis=1)
 
-    def in_units(self, units: Units, dtype: Any) -> "Given":
-        """The same, in the solve's units. The limits are left to the survey."""
+    def in_units(self, units: Units, dtype: DTypeLike) -> "Given":
+        """The parts that the rounds of the fit need, in the solve's units."""
 
-        def scaled(part: Any, factor: Any = 1) -> Any:
+        def scaled(part: Tensor | None, factor: Tensor = 1) -> Tensor | None:
             return None if part is None else (part * factor).astype(dtype)
 
         return Given(
@@ -48,8 +48,6 @@ class Given(eqx.Module):
             tuple(map(scaled, self.parts, (units.step, units.step, 1))),
             scaled(self.impulse_density),
             scaled(self.impulses),
-            None,
-            scaled(self.band_correlation),
-            scaled(self.pixel_correlation),
-            scaled(self.trust),
+            band_correlation=scaled(self.band_correlation),
+            pixel_correlation=scaled(self.pixel_correlation),
         )

@@ -49,8 +49,8 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, entries: Entries, seen: Tensor, free: Tensor) -> "Scores":
         """Those of the (bands, 3) shares that are not `free` may be left at zero."""
-        xp, weight, trust = namespace(seen), seen / entries.total, entries.trust * seen
-        g = {0: trust * entries.slope, 1: entries.by_spread * seen}
+        xp, weight, inlier = namespace(seen), seen / entries.total, entries.inlier * seen
+        g = {0: inlier * entries.score, 1: entries.by_spread * seen}
         for k, kind in enumerate(entries.kinds):
             if not known_false(free[:, k].any()):
                 g[2 + k] = xp.clip((kind - entries.regular) * weight, -np.inf, 1 / RAREST)
@@ -58,7 +58,7 @@ class Scores(NamedTuple):
         products = {(i, j): band_products(g[i], g[j]) for i in g for j in g if i <= j}
         fisher = [products.get((min(ij), max(ij)), 0 * count) for ij in np.ndindex(5, 5)]
         gradient = [pixel_sum(g[i])[0, 0] if i in g else 0 * count for i in range(5)]
-        curvature = band_products(trust, entries.bend - (1 - trust) * entries.slope**2)
+        curvature = band_products(inlier, entries.curvature - (1 - inlier) * entries.score**2)
         return cls(count, xp.stack(gradient, 1), xp.stack(fisher, 1).reshape(-1, 5, 5), curvature)
 
     @property

@@ -30,7 +30,7 @@ from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Noise
 _GRAIN = 0.022
 # Removing the first share does no harm as long as a tenth of what looks like noise is noise.
 # Below the second, as a share of the range, even that is not worth the risk.
-_LEAST_TRUST, _INVISIBLE = 0.2, 9e-4
+_LEAST_SHARE, _INVISIBLE = 0.2, 9e-4
 # With this power, a direction gives back half where it has five times the noise's variance.
 _SURELY_SCENE = 3
 _SIDE = 8
@@ -60,31 +60,31 @@ def grain(bands: Tensor) -> Tensor:
     return _GRAIN * (1 - redundancy(bands) ** 3) ** 2 / bands**0.45
 
 
-def trust(sigma: Tensor, scene: Tensor, bands: Tensor) -> Tensor:
-    """The share to remove of what looks like noise, if the finest detail has so much `scene`.
+def removed_share(sigma: Tensor, scene: Tensor, bands: Tensor) -> Tensor:
+    """`Noise.trust`: how much of what looks like noise goes, if fine detail has so much `scene`.
 
     With g = grain² / σ², a share under 2 (1 − g) does no harm, and 1 − g² is always under it.
     """
-    least = _LEAST_TRUST / (1 + (_INVISIBLE / sigma) ** 8)
+    least = _LEAST_SHARE / (1 + (_INVISIBLE / sigma) ** 8)
     share = namespace(sigma).maximum(1 - (grain(bands) / sigma) ** 4, least)
     return share / (1 + (scene * (1 - redundancy(bands))) ** 2)
 
 
-def grain_filter(spectrum: Spectrum, trust: Tensor) -> Tensor:
-    """(bands, bands): what looks like noise @ this is given back, in bands of such a `trust`.
+def grain_filter(spectrum: Spectrum, share: Tensor) -> Tensor:
+    """(bands, bands): what looks like noise @ this is given back, under each `removed_share`.
 
-    Grain is scene, so it lies in the scene's directions: each gives back (1 − trust) (1 − 1/λ)³.
-    Well below the least trust the noise is too faint to see, and all give back 1 − trust.
+    Grain is scene, so it lies in the scene's directions: each gives back (1 − share) (1 − 1/λ)³.
+    Well below the least share the noise is too faint to see, and all give back 1 − share.
     """
-    xp, vectors = namespace(trust), spectrum.vectors
-    identity, doubt = xp.eye(len(trust), dtype=trust.dtype), xp.where(trust < 0.999, 1 - trust, 0)
+    xp, vectors = namespace(share), spectrum.vectors
+    identity, kept = xp.eye(len(share), dtype=share.dtype), xp.where(share < 0.999, 1 - share, 0)
 
     def by_direction() -> Tensor:
         noise = 1 - (1 - 1 / at_least(spectrum.values, 1)) ** _SURELY_SCENE
-        visible = trust**2 / (trust**2 + _LEAST_TRUST**2)
-        return (identity - dot(vectors * noise[None], vectors.T) * visible[None]) * doubt[None]
+        visible = share**2 / (share**2 + _LEAST_SHARE**2)
+        return (identity - dot(vectors * noise[None], vectors.T) * visible[None]) * kept[None]
 
-    return if_needed(doubt.any(), by_direction, 0 * identity)
+    return if_needed(kept.any(), by_direction, 0 * identity)
 
 
 def tightened(
@@ -114,9 +114,8 @@ def _fine_variance(
     growth = law.growth(means) + 0 * means
     coarse, middle, fine = (x / xp.sqrt(growth) for x in (coarse, middle, fine))
     # In the dark the law's shape is least sure, and the noise may be none at all.
-    quiet = whole = (
-        whole * xp.clip(last_sum(growth) / len(identity) - 5 * LEAST_VARIANCE, 0, 1) ** 2
-    )
+    bright = xp.clip(last_sum(growth) / len(identity) - 5 * LEAST_VARIANCE, 0, 1) ** 2
+    quiet = whole = whole * bright
 
     def regression(quiet: Tensor) -> tuple[Tensor, ...]:
         total = quiet.sum() * fine.shape[1] + 1e-9
@@ -142,8 +141,8 @@ def _fine_variance(
     scene = _SCENE_IN_FINE * at_least(fall - 1 - 6 / xp.sqrt(terms * bands), 0)
     bound = left * terms / at_least(terms - bands, 1) / xp.clip(brought, 1, 2) / (1 + scene)
     # Noise that bands share goes with the regression, which then bounds nothing.
-    sound = (terms > 2 * bands) & ~noise.band_correlation.any()
-    return xp.where(sound, bound, np.inf)[None], xp.where(sound, scene, 0)
+    valid = (terms > 2 * bands) & ~noise.band_correlation.any()
+    return xp.where(valid, bound, np.inf)[None], xp.where(valid, scene, 0)
 
 
 def _median_variance(blocks: Tensor, live: Tensor, law: Law) -> Tensor:

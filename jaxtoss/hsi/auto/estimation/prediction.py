@@ -24,9 +24,8 @@ from jaxtoss.hsi.auto.estimation.coverage import redundancy
 from jaxtoss.hsi.auto.estimation.spectrum import MOST_FACTORS, Spectrum
 from jaxtoss.hsi.auto.law.likelihood import Law
 
-LONGEST_STEP = 1.6
-"""The largest eigenvalue of a step towards the prediction; at 2 the rounds would diverge."""
-
+# The largest eigenvalue of a step towards the prediction; at 2 the rounds would diverge.
+_LONGEST_STEP = 1.6
 # A band that the others hardly predict may have its noise taken for a direction of its own.
 # Its level is raised by this power of P_bb, until that direction sinks below the edge.
 _OWN_FACTOR = 0.15
@@ -84,23 +83,24 @@ class Predictor(NamedTuple):
         Bands that predict each other overshoot together. This keeps the step's eigenvalues below 2.
         """
         coupling = namespace(self.own).minimum(1 / self.own, moving) * (1 + self.borrowed)
-        return LONGEST_STEP / at_least(coupling, LONGEST_STEP)
+        return _LONGEST_STEP / at_least(coupling, _LONGEST_STEP)
 
     def respond(
-        self, last: Tensor, m: Tensor, score: Tensor, hold: Tensor, gain: Tensor, boost: Tensor
+        self, last: Tensor, m: Tensor, score: Tensor, pinned: Tensor, gain: Tensor, weight: Tensor
     ) -> Tensor:
         """w, from the `score` in the units of y − m and a `gain` of one over the information.
 
-        Entries that do not `hold` follow m, which follows them; so the step from `last` is damped.
+        `pinned` is each entry's own information, from 0 to 1, and `weight` that of `Coverage`. An
+        entry with none follows m, which follows it; so its step from the `last` w is damped.
         """
-        xp, boost = namespace(m), boost[:1, :1] if known_false((boost != 1).any()) else boost
+        xp, weight = namespace(m), weight[:1, :1] if known_false((weight != 1).any()) else weight
         coupling = (1 + self.borrowed) / self.own
-        gain = xp.minimum(boost * gain, 1 + (LONGEST_STEP - 1) / at_least(coupling - 1, 1e-3))
+        gain = xp.minimum(weight * gain, 1 + (_LONGEST_STEP - 1) / at_least(coupling - 1, 1e-3))
         target = m + gain * score
-        if known_false((coupling.max() > LONGEST_STEP) | (boost.max() > LONGEST_STEP)):
+        if known_false((coupling.max() > _LONGEST_STEP) | (weight.max() > _LONGEST_STEP)):
             return target
-        step = hold + (1 - hold) * self.stable_step(last_sum(1 - hold))
-        return last + step * (LONGEST_STEP / at_least(boost, LONGEST_STEP)) * (target - last)
+        step = pinned + (1 - pinned) * self.stable_step(last_sum(1 - pinned))
+        return last + step * (_LONGEST_STEP / at_least(weight, _LONGEST_STEP)) * (target - last)
 
 
 def predictor_rank(spectrum: Spectrum) -> Tensor:

@@ -9,26 +9,18 @@ end when one moves next to nothing. The last is kept, unless an earlier one was 
 import numpy as np
 
 from jaxtoss._numerics.branches import choose, if_needed, loop
-from jaxtoss._numerics.namespace import (
-    Tensor,
-    at_least,
-    last_sum,
-    namespace,
-    pixel_sum,
-)
+from jaxtoss._numerics.namespace import Tensor, at_least, last_sum, namespace, pixel_sum
 from jaxtoss.hsi.auto.defects import spikes
 from jaxtoss.hsi.auto.estimation import impulses
 from jaxtoss.hsi.auto.estimation.completion import complete
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy, roughly_filled
-from jaxtoss.hsi.auto.estimation.spectrum import (
-    MOST_FACTORS,
-)
+from jaxtoss.hsi.auto.estimation.spectrum import MOST_FACTORS
 from jaxtoss.hsi.auto.estimation.step import Round, Sample, next_round, with_directions, with_given
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import QUIETEST
 
-MOST_ROUNDS = 24
+_MOST_ROUNDS = 24
 # After so many rounds, a growth or impulses that the data has not shown stay out of the law.
 _EARLY = 4
 # A round has settled if it moves the levels by a smaller share, and the objective by fewer nats.
@@ -64,13 +56,13 @@ def fit_law(sample: Sample, limits: Tensor) -> tuple[Round, Tensor, Tensor, Tens
         dropped = density - new.noise.impulse_density.mean() > impulses.FIRST / 10
         moving = _moved(new, last, coverage) | dropped
         worse = ~(new.objective < best.objective + _CLEARLY_BETTER) & (count > 0) & moving
-        history = xp.where(np.arange(MOST_ROUNDS, dtype=np.int32) == count, new.objective, history)
+        history = xp.where(np.arange(_MOST_ROUNDS, dtype=np.int32) == count, new.objective, history)
         best = choose(worse, best, new)._replace(free=new.free)
         return new, best, history, count + 1, moving
 
     start, due = if_needed(coverage.is_sparse, completed, (first, np.True_))
-    state = start, start, xp.zeros(MOST_ROUNDS, limits.dtype), np.int32(0), due
-    return loop(lambda state: state[4] & (state[3] < MOST_ROUNDS), step, state)[1:]
+    state = start, start, xp.zeros(_MOST_ROUNDS, limits.dtype), np.int32(0), due
+    return loop(lambda state: state[4] & (state[3] < _MOST_ROUNDS), step, state)[1:]
 
 
 def _moved(new: Round, last: Round, coverage: Coverage) -> Tensor:
@@ -100,15 +92,15 @@ def _start(sample: Sample, limits: Tensor) -> Round:
     (values, seen, coverage, *_), given = sample, sample.given
     xp, bands = namespace(values), values.shape[2]
     mean = pixel_sum(values * seen) / at_least(pixel_sum(seen), 1)
-    centred = (values - mean) * seen * coverage.boost
+    centred = (values - mean) * seen * coverage.weight
     steps = sum((centred - xp.roll(centred, 1, axis)) ** 2 for axis in (0, 1))
     level = sample.floored(at_least(xp.sqrt(coverage.mean(steps) / 2), 100 * QUIETEST))
     noise = Noise(level[0, 0], xp.zeros((bands, 3), values.dtype), *limits)
 
-    told = given.impulse_density is not None
-    at_limit = noise.saturates & (told | spikes.scattered(values, seen, Law.of(noise), coverage))
+    fixed = given.impulse_density is not None
+    at_limit = noise.saturates & (fixed | spikes.scattered(values, seen, Law.of(noise), coverage))
     # A few photons above the dark look like impulses, so among counts there are none.
-    anywhere = xp.broadcast_to(told | ~sample.counts.any(), at_limit.shape)
+    anywhere = xp.broadcast_to(fixed | ~sample.counts.any(), at_limit.shape)
     shares = impulses.FIRST * xp.stack([at_limit, at_limit, anywhere], axis=1).astype(values.dtype)
     reach = xp.where(sample.counts[None, None], np.inf, 2 * level)
     working, none = roughly_filled(values, seen > 0, mean), 0 * values

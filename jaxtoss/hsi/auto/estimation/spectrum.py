@@ -103,7 +103,7 @@ class Spectrum(NamedTuple):
         xp, aspect, values = namespace(self.values), self.aspect, at_least(self.values, 1e-6)
         gap = at_least(values - 1 - aspect, 0)
         kept = xp.sqrt(at_least(gap**2 - 4 * aspect, 0)) / values
-        return xp.where(values > _edge(aspect), kept, 0)
+        return xp.where(values > self.edge, kept, 0)
 
     def factors(self, count: Tensor) -> Tensor:
         """F, of at most `count` directions."""

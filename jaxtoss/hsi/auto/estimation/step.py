@@ -10,23 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
-from jaxtoss._numerics.namespace import (
-    Tensor,
-    at_least,
-    band_products,
-    namespace,
-)
+from jaxtoss._numerics.namespace import Tensor, at_least, band_products, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation import growth, impulses, lags, levels
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.given import Given
 from jaxtoss.hsi.auto.estimation.prediction import predictor_rank, regress
-from jaxtoss.hsi.auto.estimation.spectrum import (
-    Flattening,
-    Spectrum,
-    Whitening,
-    decompose,
-)
+from jaxtoss.hsi.auto.estimation.spectrum import Flattening, Spectrum, Whitening, decompose
 from jaxtoss.hsi.auto.law.correlation import Mixing
 from jaxtoss.hsi.auto.law.likelihood import Law, weigh
 from jaxtoss.hsi.auto.law.noise import LEAST_VARIANCE, Growth, Noise
@@ -93,9 +83,10 @@ class _Errors(NamedTuple):
     """What the likelihood makes of y − m at each entry."""
 
     score: Tensor
-    """Away from any limit, the misfit as far as it is trusted."""
+    """Away from any limit, the misfit times the probability that it is no impulse."""
     variance: Tensor
-    hold: Tensor
+    pinned: Tensor
+    """The entry's own information, from 0 to 1."""
     squares: Tensor
     """Those of plain Gaussian errors with the same score."""
     z: Tensor
@@ -126,26 +117,11 @@ def next_round(last: Round, sample: Sample, late: Tensor) -> Round:
     bound = xp.sqrt(modelled / coverage.cover)
     spread = xp.where(last.objective < np.inf, xp.minimum(last.spread, 2 * bound), bound)
     spread = sample.floored(spread, _FAINTEST)
-
-    def strip(values: Tensor, seen: Tensor, expected: Tensor) -> tuple[_Errors, tuple]:
-        entries, v = weigh(values, seen, expected, spread, law), law.growth(expected)
-        # Where the variance is at its floor, the noise may be far less, which says nothing of s.
-        lit = seen * (v > 2 * LEAST_VARIANCE).astype(seen.dtype)
-        errors = _Errors(
-            entries.trust * entries.slope * entries.scale,
-            seen * entries.scale**2,
-            entries.trust * entries.bend,
-            v * (1 + entries.by_spread),
-            xp.copysign(xp.sqrt(entries.deviance), entries.z),
-        )
-        objective = -band_products(seen, xp.log(entries.total)).sum()
-        return errors, (impulses.Scores.of(entries, lit, last.free), objective)
-
-    errors, (scores, objective) = sweep(strip, values, seen, expected)
+    errors, (scores, objective) = _errors(sample, expected, spread, law, last.free)
     factor, shares = impulses.refit(scores, last.noise.impulses, last.free)
     offsets, left = _less_stripes(last, errors, sample)
     gain = 1 / scores.information
-    working = predictor.respond(last.working, predicted, left, errors.hold, gain, coverage.boost)
+    working = predictor.respond(last.working, predicted, left, errors.pinned, gain, coverage.weight)
     due: Tensor = law.grows | ~late
     grown = if_needed(due, lambda: _growth(last, errors, expected, sample), last.noise.growth)
     noise = last.noise.replace(
@@ -168,7 +144,7 @@ def next_round(last: Round, sample: Sample, late: Tensor) -> Round:
     level = xp.sqrt(variance / coverage.cover)
     level = sample.floored(xp.maximum(level, last.level / _STEEPEST_FALL))
     spread = sample.floored(spread * factor, _FAINTEST)
-    sigma = levels.own_sigma(level, law.sigma, spread, coverage.dilution * gain)
+    sigma = levels.own_sigma(level, law.sigma, spread, coverage.inflation * gain)
     return last._replace(
         noise=noise.replace(sigma=xp.where(coverage.present > 0, sigma, 1)[0, 0]),
         level=level,
@@ -182,6 +158,29 @@ def next_round(last: Round, sample: Sample, late: Tensor) -> Round:
         z=errors.z,
         offsets=offsets,
     )
+
+
+def _errors(
+    sample: Sample, expected: Tensor, spread: Tensor, law: Law, free: Tensor
+) -> tuple[_Errors, tuple[impulses.Scores, Tensor]]:
+    """Those of y about what is `expected`; the scores of the `free` impulses; and −Σ log p."""
+    xp = namespace(expected)
+
+    def strip(values: Tensor, seen: Tensor, expected: Tensor) -> tuple[_Errors, tuple]:
+        entries, v = weigh(values, seen, expected, spread, law), law.growth(expected)
+        # Where the variance is at its floor, the noise may be far less, which says nothing of s.
+        above_floor = seen * (v > 2 * LEAST_VARIANCE).astype(seen.dtype)
+        errors = _Errors(
+            entries.inlier * entries.score * entries.scale,
+            seen * entries.scale**2,
+            entries.inlier * entries.curvature,
+            v * (1 + entries.by_spread),
+            xp.copysign(xp.sqrt(entries.deviance), entries.z),
+        )
+        objective = -band_products(seen, xp.log(entries.total)).sum()
+        return errors, (impulses.Scores.of(entries, above_floor, free), objective)
+
+    return sweep(strip, sample.values, sample.seen, expected)
 
 
 def with_given(given: Given, noise: Noise) -> Noise:
@@ -198,12 +197,12 @@ def _growth(last: Round, errors: _Errors, signal: Tensor, sample: Sample) -> Gro
     xp, coverage, terms = namespace(signal), sample.coverage, sample.given.terms(sample.zero)
     at_zero, v = sample.counts | (terms > 0).any(axis=1), Law.of(last.noise).growth(signal)
     dark, typical = growth.anchors(signal, sample.seen, sample.zero, at_zero)
-    # With few bands the errors hold scene, which is uneven, and may grow with the brightness too.
-    doubt = 1 - redundancy(coverage.bands)
-    least = xp.maximum(1.5 * levels.grain(coverage.bands), 0.7 * last.spread[0, 0] * doubt)
+    # With few bands the errors pinned scene, which is uneven, and may grow with the brightness too.
+    few_bands = 1 - redundancy(coverage.bands)
+    least = xp.maximum(1.5 * levels.grain(coverage.bands), 0.7 * last.spread[0, 0] * few_bands)
     clear = ((last.noise.sigma > least).astype(v.dtype) * coverage.present[0, 0]).sum()
-    scatter = xp.where(sample.counts.any(), np.inf, _SCATTER / doubt**2)
-    scatter = xp.where(2 * clear > coverage.bands * doubt, scatter, 0)
+    scatter = xp.where(sample.counts.any(), np.inf, _SCATTER / few_bands**2)
+    scatter = xp.where(2 * clear > coverage.bands * few_bands, scatter, 0)
     t = growth.powers(signal, dark, typical)
     shares, grows = growth.fit_shares(t, errors.squares, sample.seen, v, terms != 0, scatter)
     plain = (np.arange(3)[None] == sample.counts.astype(np.int32)[:, None]).astype(v.dtype)

@@ -115,15 +115,17 @@ def _pattern(cube: Tensor, stated: Tensor, known: Tensor, grows: Tensor) -> tupl
     return xp.where(follows, rest, square), follows
 
 
-def _allowed(cube: Tensor, told: Tensor, noise: Noise) -> Tensor:
-    """(height, width, 1): the share of the variances `told`, in σ², that a spectrum allows."""
+def _allowed(cube: Tensor, claimed: Tensor, noise: Noise) -> Tensor:
+    """(height, width, 1): the share of the variances `claimed`, in σ², that a spectrum allows."""
     xp, (first, second) = namespace(cube), noise.band_correlation[:2]
     rough = (xp.diff(cube, 2, axis=2) / noise.sigma[None, None, 1:-1]) ** 2
-    rough, told = rough / at_least(6 - 8 * first + 2 * second, 0.1), told[..., 1:-1]
-    known = xp.isfinite(rough + told)
-    shown, told, count = (last_sum(xp.where(known, x, 0)) for x in (rough, told, 1 + 0 * told))
+    rough, claimed = rough / at_least(6 - 8 * first + 2 * second, 0.1), claimed[..., 1:-1]
+    known = xp.isfinite(rough + claimed)
+    shown, claimed, count = (
+        last_sum(xp.where(known, x, 0)) for x in (rough, claimed, 1 + 0 * claimed)
+    )
     # Neighbours are pooled, or chance alone would make the weights rough.
-    total, count = (window_sum(x, (1, 1, 1)) for x in (count * shown / (told + 1e-30), count))
+    total, count = (window_sum(x, (1, 1, 1)) for x in (count * shown / (claimed + 1e-30), count))
     margin = xp.exp(_CHANCE * 2 / xp.sqrt(at_least(count, 1)))
     return xp.where(count > 0, xp.minimum(margin * total / count, 1), 1)
 

@@ -36,7 +36,9 @@ class Law(NamedTuple):
     low: Tensor
     high: Tensor
     grows: Tensor
+    """Whether the variance of any band depends on the signal."""
     limited: Tensor
+    """Whether any band saturates."""
 
     @classmethod
     def of(cls, noise: Noise) -> "Law":
@@ -91,15 +93,14 @@ class Law(NamedTuple):
         return self.growth(signal + namespace(misfit).clip(misfit / 3, 0, 10))
 
 
-def oddness(z: Tensor, seen: Tensor, density: Tensor) -> Tensor:
+def _pixel_scale(z: Tensor, seen: Tensor, density: Tensor) -> Tensor:
     """The factor on s in a pixel whose other bands are far off too, as a rare material's are."""
     xp = namespace(z)
     roots, count = xp.sqrt(xp.abs(z)), at_least(last_sum(seen), 1)
     usual = at_least(count - 1, 1) * _MEAN_ROOT * (1 + _ROOT_SCATTER / xp.sqrt(count))
     ratio = at_least((last_sum(roots) - roots) / usual, 1) ** 2
-    return ratio * xp.clip(
-        ratio, 1, xp.where(density.mean() < _COMMON, _ODD_TAILS, 1).astype(z.dtype)
-    )
+    tails = xp.where(density.mean() < _COMMON, _ODD_TAILS, 1).astype(z.dtype)
+    return ratio * xp.clip(ratio, 1, tails)
 
 
 class Entries(NamedTuple):
@@ -109,52 +110,54 @@ class Entries(NamedTuple):
     """s(m) itself."""
     z: Tensor
     deviance: Tensor
-    slope: Tensor
-    """The score by m of an entry that is no impulse."""
-    bend: Tensor
+    score: Tensor
+    """∂ log p / ∂m of an entry that is no impulse."""
+    curvature: Tensor
     """Minus its derivative: how far such an entry pins the signal down."""
     censored: Tensor
+    """1 at a saturation limit."""
     regular: Tensor
+    """p(y | m) of an entry that is no impulse."""
     kinds: tuple[Tensor, ...]
+    """pₖ(y)."""
     total: Tensor
     """p(y | m)."""
-    trust: Tensor
-    """The probability that the entry is no impulse; zero if it was not seen."""
+    inlier: Tensor
+    """The posterior probability that the entry is no impulse; zero if it was not seen."""
 
     @property
     def by_spread(self) -> Tensor:
         """∂ log p / ∂ log s."""
-        return self.trust * (self.slope * self.z - (1 - self.censored))
+        return self.inlier * (self.score * self.z - (1 - self.censored))
 
 
 def weigh(values: Tensor, seen: Tensor, predicted: Tensor, spread: Tensor, law: Law) -> Entries:
     """`values` about `predicted`, where s is `spread` at the typical signal. `seen` is 0 or 1."""
     xp, misfit, growth = namespace(values), (values - predicted) * seen, law.growth(predicted)
     scale = spread * xp.sqrt(growth)
-    scale = scale * oddness(misfit / scale, seen, law.density)
+    scale = scale * _pixel_scale(misfit / scale, seen, law.density)
     z = misfit / scale
     square = (
         z * z if known_false(law.grows) else z * z * growth / law.tail_growth(predicted, misfit)
     )
-    slope, bend, censored, kinds = z, 1.0, 0.0, (0.0, 0.0, 1.0)
+    score, curvature, censored, kinds = z, 1.0, 0.0, (0.0, 0.0, 1.0)
     bell, width = _bell(square), scale
     if not known_false(law.limited):
         # Sums of products, since NumPy is slow to select by a mask that has no pattern.
-        below, above = ((x).astype(z.dtype) for x in (values <= law.low, values >= law.high))
+        below, above = (x.astype(z.dtype) for x in (values <= law.low, values >= law.high))
         censored, outward = below + above, above - below
         free, inward = 1 - censored, -outward * z
         ratio, beyond = _tail_over_bell(z), (inward >= 0).astype(z.dtype)
         hazard = (1 - beyond) / ratio + beyond * bell / (1 - ratio * bell)
         width = free * scale + censored * hazard
-        slope = free * z + outward * hazard
-        bend = free + censored * xp.clip(hazard * (hazard + inward), 0, 1)
+        score = free * z + outward * hazard
+        curvature = free + censored * xp.clip(hazard * (hazard + inward), 0, 1)
         kinds = _impulse_densities(values, censored, free, law)
     regular = bell / width
-    inlier = (1 - law.density) * regular
-    total = inlier + sum(share * kind for share, kind in zip(law.impulses, kinds, strict=True))
-    return Entries(
-        scale, z, square, slope, bend, censored, regular, kinds, total, inlier / total * seen
-    )
+    no_impulse = (1 - law.density) * regular
+    total = no_impulse + sum(share * kind for share, kind in zip(law.impulses, kinds, strict=True))
+    inlier = no_impulse / total * seen
+    return Entries(scale, z, square, score, curvature, censored, regular, kinds, total, inlier)
 
 
 def _bell(square: Tensor) -> Tensor:

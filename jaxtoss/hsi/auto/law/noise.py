@@ -7,7 +7,6 @@ speckle of a data sheet follow from them.
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxtoss._numerics.namespace import dot, namespace
+from jaxtoss._numerics.namespace import Tensor, dot, namespace
 from jaxtoss.hsi.auto.law.correlation import Mixing
 
 BAND_LAGS, PIXEL_LAGS = 8, 4
@@ -85,7 +84,10 @@ class Noise(eqx.Module):
     pixel_correlation: Float[Array, "2 4"] = eqx.field(default=None)
     """The same between pixels, down the columns and along the rows."""
     trust: Float[Array, " bands"] = eqx.field(default=None)
-    """The share that is removed in the scene's directions. With few bands, it may be grain."""
+    """The shrinkage factor, from 0 to 1, on the noise that is removed inside the signal subspace.
+
+    It is below 1 only with few bands, where faint noise cannot be told from the scene's texture.
+    """
     stripes: Stripes = eqx.field(default=None)
     repeats: Float[Array, " 2"] = eqx.field(default=None)
     """The shares of rows, and of columns, that are copies of the one before."""
@@ -93,7 +95,7 @@ class Noise(eqx.Module):
     def __post_init__(self) -> None:
         bands, dtype = np.shape(self.sigma)[-1:], getattr(self.sigma, "dtype", np.float32)
 
-        def zeros(*shape: int) -> Any:
+        def zeros(*shape: int) -> Tensor:
             return np.zeros(shape, dtype)
 
         absent = {

@@ -20,9 +20,9 @@ def predicted(clean: Tensor, present: Tensor, sigma: Tensor, fit: Fit) -> tuple[
 
     def filled() -> tuple[Tensor, Tensor]:
         white, identity = factors * (present / sigma)[0].T, np.eye(len(factors.T), dtype=mean.dtype)
-        unsure = inverse(gram(white, white) * (1 + 1e-5 * identity) + identity)
-        values = mean + dot(dot((clean - mean) / sigma, dot(white, unsure)), factors.T)
-        variance = (dot(factors, unsure) * factors).sum(axis=1)[None, None] + sigma**2
+        posterior = inverse(gram(white, white) * (1 + 1e-5 * identity) + identity)
+        values = mean + dot(dot((clean - mean) / sigma, dot(white, posterior)), factors.T)
+        variance = (dot(factors, posterior) * factors).sum(axis=1)[None, None] + sigma**2
         return namespace(clean).where(present > 0, clean, values), variance * (1 - present)
 
     return if_needed(((present[0, 0] == 0) & (fit.units.span > 0)).any(), filled, (clean, 0 * mean))

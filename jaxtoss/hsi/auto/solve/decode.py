@@ -64,57 +64,58 @@ def decode(
     widening = at_least(noise.band_correlation_length * noise.pixel_correlation_length.prod(), 1)
     widening, grainy = widening**0.25, estimate.grain.any()
 
+    def all_stripes(signal: Tensor, rows: Lines, partial: Tensor, images: Tensor) -> Tensor:
+        whole = if_needed(lined, lambda: stripes_of(columns, rows, signal - mean), partial)
+        own = if_needed(lined & partly, lambda: whole + partial, whole)
+        return if_needed(shared.power > 0, lambda: own + dot(images, shared.spectra), own)
+
+    def parted(
+        z: Tensor, peak: Tensor, hit: Tensor, hits: Tensor, unclipped: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """kept(z), and what goes as noise. `hits` is whether any impulse is `hit`."""
+
+        def unless_hit(x: Tensor) -> Tensor:
+            return if_needed(hits, lambda: x * (~hit).astype(dtype), x)
+
+        def like_noise(x: Tensor) -> Tensor:
+            return unless_hit(xp.clip(x, -_KEPT_WHOLE, _KEPT_WHOLE))
+
+        if prior:
+            rare = widening * prior(z / widening, noise.impulse_density)
+        else:
+            rare = rare_features(unless_hit(z), law.density, widening)
+        kept = if_needed(grainy, lambda: rare + dot(like_noise(z - rare), estimate.grain), rare)
+        kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
+        return unless_hit(kept), like_noise(unclipped - rare)
+
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
         signal = estimate.mean + dot(images, estimate.spectra)
         usable = if_needed(gaps, lambda: at.usable.astype(dtype), constant(1, signal))
-        stripes: Tensor = if_needed(
-            lined, lambda: stripes_of(columns, rows, signal - mean), partial
+        stripes, scene = (
+            all_stripes(signal, rows, partial, shared_images),
+            law.within_limits(signal),
         )
-        stripes = if_needed(lined & partly, lambda: stripes + partial, stripes)
-        stripes = if_needed(
-            shared.power > 0, lambda: stripes + dot(shared_images, shared.spectra), stripes
-        )
-        scene = law.within_limits(signal)
         expected = if_needed(striped, lambda: law.within_limits(signal + stripes), scene)
         misfit = at.values - expected if known_false(gaps) else (at.values - expected) * usable
-        growth = law.tail_growth(signal, misfit)
-        deviation = law.sigma * xp.sqrt(growth if at.louder is None else growth * at.louder)
+        growth, factor = law.tail_growth(signal, misfit), at.relative_variance
+        deviation = law.sigma * xp.sqrt(growth if factor is None else growth * factor)
         z = misfit / deviation
+
         peak, none = xp.maximum(z.max(), -z.min()), constant(False, z, bool)
         some = spiky & (peak > spikes.IMPOSSIBLE)
         against = at.values, at.seen, images, estimate.spectra, law, fit.bands.pair[None, None]
         hit = if_needed(some, lambda: spikes.impulses(z, misfit, *against), none)
         hits = if_needed(some, hit.any, np.False_)
-
-        def sound(x: Tensor) -> Tensor:
-            return if_needed(hits, lambda: x * (~hit).astype(dtype), x)
-
-        def like_noise(x: Tensor) -> Tensor:
-            return sound(xp.clip(x, -_KEPT_WHOLE, _KEPT_WHOLE))
-
-        if prior:
-            kept = widening * prior(z / widening, noise.impulse_density)
-        else:
-            kept = rare_features(sound(z), law.density, widening)
         # Clipping and impulses are no part of the working cube, so the check looks at that.
-        removed = if_needed(law.limited, lambda: (working - signal) / deviation * usable, z) - kept
-        removed = like_noise(removed)
-        kept = if_needed(grainy, lambda: kept + dot(like_noise(z - kept), estimate.grain), kept)
-        kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
-        kept = sound(kept)
-        clean = scene + deviation * kept
-
-        def with_stripes() -> Tensor:
-            flagged = (abs(stripes) > _FLAGGED_STRIPE * deviation) & ~hit
-            return repairs + flagged.astype(np.uint8) * np.uint8(Repair.STRIPE)
-
-        repairs = if_needed(
-            hits, lambda: hit.astype(np.uint8) * np.uint8(Repair.IMPULSE), constant(0, z, np.uint8)
-        )
-        repairs = if_needed(striped, with_stripes, repairs)
-        if not settings.repair:
+        unclipped = if_needed(law.limited, lambda: (working - signal) / deviation * usable, z)
+        kept, removed = parted(z, peak, hit, hits, unclipped)
+        if settings.repair:
+            clean = scene + deviation * kept
+        else:
             clean = xp.where(hit, at.values, expected + deviation * kept)
+
+        repairs = _repairs(hit, hits, stripes, striped, deviation)
         votes = if_needed(
             striped,
             lambda: check.votes(at.values, expected - scene, deviation, core),
@@ -129,3 +130,17 @@ def decode(
         strip, observed, rows, *parts, reach=REACH, rows=len(encoded.working) if prior else 0
     )
     return Decoded(clean, repairs, stripes, maps, tally)
+
+
+def _repairs(
+    hit: Tensor, hits: Tensor, stripes: Tensor, striped: Tensor, deviation: Tensor
+) -> Tensor:
+    """The `Repair` of each entry. `hits` and `striped` are whether there is any of either kind."""
+    none = constant(0, hit, np.uint8)
+    impulses = if_needed(hits, lambda: hit.astype(np.uint8) * np.uint8(Repair.IMPULSE), none)
+
+    def with_stripes() -> Tensor:
+        flagged = (abs(stripes) > _FLAGGED_STRIPE * deviation) & ~hit
+        return impulses + flagged.astype(np.uint8) * np.uint8(Repair.STRIPE)
+
+    return if_needed(striped, with_stripes, impulses)

@@ -73,16 +73,16 @@ def find_shared(
 
     # What the stripes of single bands say of the rest: their size, and how much of it is a gain.
     offsets, gains = _line_sizes(encoded)
-    by_gain, foretold = (((x / level[0]) ** 2).mean(axis=1) for x in (gains * above[0], offsets))
-    stripes, sizes = 0 * images, [0 * foretold[0]] * 2
+    by_gain, expected = (((x / level[0]) ** 2).mean(axis=1) for x in (gains * above[0], offsets))
+    stripes, sizes = 0 * images, [0 * expected[0]] * 2
     for axis in np.flatnonzero(axes).tolist():
-        scale = 1 + xp.minimum(by_gain[axis] / (foretold[axis] + 1e-30), 1) ** 0.5 * brightness
+        scale = 1 + xp.minimum(by_gain[axis] / (expected[axis] + 1e-30), 1) ** 0.5 * brightness
         signal, there, scale = (x.swapaxes(0, axis) for x in (images + mean, live, scale))
-        new, gain = shared.find_columns(signal, there, scale, foretold[axis])
+        new, gain = shared.find_columns(signal, there, scale, expected[axis])
         stripes, sizes[axis] = stripes + new.swapaxes(0, axis), xp.sqrt((gain**2).mean())
     # With few bands a street along the image passes for a faint stripe, unless single bands agree.
     faintest = (2 * lines.faintest(coverage.bands)) ** 2 * (images**2).sum()
-    clear = (((stripes**2).sum() > faintest) | foretold.any()).astype(cube.dtype)
+    clear = (((stripes**2).sum() > faintest) | expected.any()).astype(cube.dtype)
     stripes = clear * stripes
 
     if all(axes) and side >= slanted.SHORTEST:

@@ -13,6 +13,7 @@ from jaxtoss._numerics.orthonormal import orthonormal_columns
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.defects.spikes import IMPOSSIBLE
 from jaxtoss.hsi.auto.estimation.levels import grain_filter
+from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import Units, relative
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.settings import Settings
@@ -37,7 +38,7 @@ def estimate_of(
     images: Images,
     encoded: Encoded,
     found: Directions,
-    trust: Tensor,
+    noise: Noise,
     settings: Settings,
 ) -> LowRankEstimate:
     """From Â. A basis that the `settings` hold is not refitted."""
@@ -63,7 +64,7 @@ def estimate_of(
     spectra = dot(directions.T, sharp.whitening.backward)
     # A prior that works on A / s keeps only a weighted mean, so the plain one is put back.
     mean = found.mean - dot(coverage.mean(scores), spectra)
-    return LowRankEstimate(mean, scores, spectra, passed, grain_filter(sharp, trust))
+    return LowRankEstimate(mean, scores, spectra, passed, grain_filter(sharp, noise.trust))
 
 
 def reported_basis(

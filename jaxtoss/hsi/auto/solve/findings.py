@@ -34,13 +34,10 @@ class Check(eqx.Module):
     """Where a faint, extended source lost over a twentieth of its flux."""
 
     def __post_init__(self) -> None:
-        for name, like in (
-            ("understated", "shifted"),
-            ("invented", "shifted"),
-            ("faint", "structure"),
-        ):
+        shapes = {"understated": self.shifted, "invented": self.shifted, "faint": self.structure}
+        for name, like in shapes.items():
             if getattr(self, name) is None:
-                setattr(self, name, getattr(self, like) & False)
+                setattr(self, name, like & False)
 
     @property
     def passed(self) -> Bool[Array, ""]:

@@ -6,7 +6,7 @@ finish    form the `estimate`, `decode` it, `check` what was removed, and give t
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtoss import admm
 from jaxtoss._numerics.branches import either, if_needed, mapped
@@ -23,12 +23,12 @@ from jaxtoss.hsi.auto.solve.encode import Encoded, encode
 from jaxtoss.hsi.auto.solve.estimate import estimate_of, reported_basis
 from jaxtoss.hsi.auto.solve.observed import Observed, observed_of
 from jaxtoss.hsi.auto.solve.patches import PatchPrior, shrink_patches
-from jaxtoss.hsi.auto.solve.settings import Settings, calling
+from jaxtoss.hsi.auto.solve.settings import Prior, Settings, calling
 from jaxtoss.hsi.auto.solve.subspace import Directions, find_directions
 from jaxtoss.results import Restoration
 
 # δ: each step hands back this share of what has been taken out.
-_HANDED_BACK = 0.1
+_FEEDBACK = 0.1
 # σ, as a share of the noise that has not been taken out yet. A first pass at the full level would
 # erase detail that no later one brings back.
 _FIRST_SHARE, _LATER_SHARE = 0.88, 0.42
@@ -67,12 +67,12 @@ class SelfTuning(admm.Problem[_State, Restoration]):
     def init(self) -> _State:
         fit, noise, settings = self.fit, self._noise, self.settings
         observed = observed_of(self.cube, fit, settings.screening.regions, self.weights)
-        louder = self.weights and self.weights.by_pixel
+        by_pixel = self.weights and self.weights.by_pixel
         encoded = encode(observed, self.weights, noise, fit.bands, settings.stripes)
 
         def directions(tile: Encoded) -> Directions:
             return find_directions(
-                tile.working, tile.level, noise, fit.bands, tile.coverage, louder
+                tile.working, tile.level, noise, fit.bands, tile.coverage, by_pixel
             )
 
         def destriped() -> tuple[Encoded, Directions]:
@@ -87,7 +87,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         shared = find_shared(encoded, found, fit.units, settings.stripes, self.weights)
         encoded, found = if_needed(shared.power > 0, destriped, (encoded, found))
         basis, rank = split.choose_basis(found, fit.units, settings)
-        images = split.images_of(encoded, found, basis, noise, louder is not None)
+        images = split.images_of(encoded, found, basis, noise, by_pixel is not None)
         first = uncertainty.probed(images) if settings.uncertainty else images.noisy[None]
         return _State(first, first, images, rank, observed, encoded, shared, found)
 
@@ -95,15 +95,17 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         last, images, live = state.copies, state.images, state.encoded.coverage.live
         xp, lost = namespace(last), (state.first - last) * live[None]
         entries = at_least(live.sum() * images.used.sum(), 1)
-        left = 1 - (((1 - _HANDED_BACK) * lost[0] / images.deviation) ** 2).sum() / entries
+        left = 1 - (((1 - _FEEDBACK) * lost[0] / images.deviation) ** 2).sum() / entries
         sigma = xp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * xp.sqrt(at_least(left, 0.01)))
 
-        def under(prior: Any) -> Tensor:
-            own = type(prior) is PatchPrior  # It runs in NumPy too.
-            call = functools.partial(shrink_patches, prior) if own else calling(prior, "prior")
+        def under(prior: Prior) -> Tensor:
+            if type(prior) is PatchPrior:  # It runs in NumPy too.
+                call = functools.partial(shrink_patches, prior)
+            else:
+                call = calling(prior, "prior")
             return mapped(
                 lambda x: images.colour(call(images.whiten(x), sigma, images.guide, index)),
-                last + _HANDED_BACK * lost,
+                last + _FEEDBACK * lost,
             )
 
         if self.settings.prior is None:
@@ -121,10 +123,11 @@ class SelfTuning(admm.Problem[_State, Restoration]):
     def finish(self, state: _State, end: admm.Solution) -> Restoration:
         fit, noise, settings = self.fit, self._noise, self.settings
         copies, _, images, rank, observed, encoded, shared, found = state
-        estimate = estimate_of(copies[0], images, encoded, found, noise.trust, settings)
+        estimate = estimate_of(copies[0], images, encoded, found, noise, settings)
         decoded = decode(observed, encoded, shared, estimate, noise, fit, settings)
         findings, left, error = None, fit.bands.unfollowed & settings.check, None
-        (clean, repairs, *_), coverage, span = decoded, encoded.coverage, fit.units.span[None, None]
+        clean, repairs = decoded.clean, decoded.repairs
+        coverage, span = encoded.coverage, fit.units.span[None, None]
         if settings.check:
             findings, clean, repairs = checked(
                 decoded, observed, estimate, coverage.live, noise, fit
@@ -132,7 +135,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         clean, guessed = absent.predicted(clean, coverage.present, noise.sigma, fit)
         if settings.uncertainty:
             xp, parts = namespace(clean), (copies, images, estimate, clean, encoded, found)
-            variance = uncertainty.variance_of(*parts, noise, fit, observed.louder)
+            variance = uncertainty.variance_of(*parts, noise, fit, observed.relative_variance)
             variance = xp.where(guessed > 0, guessed, variance)
             raw = if_needed(left.any(), lambda: noise.variance(clean), variance)
             error = span * xp.sqrt(xp.where(left[None, None], raw, variance))

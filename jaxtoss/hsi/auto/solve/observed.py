@@ -25,7 +25,7 @@ class Observed(NamedTuple):
     """Those of them that are not wild."""
     region: Tensor
     dead: Tensor
-    louder: Tensor | None
+    relative_variance: Tensor | None
     """The factor on the law's variance at each entry, if a variance was stated."""
 
 
@@ -48,6 +48,5 @@ def observed_of(
     region, dead = find_regions(cube, regions)
     some = compact(region).any() | compact(dead).any() | ~varies.all()
     (values, usable, seen), _ = sweep(strip, cube, region, dead)
-    return Observed(
-        values, usable, seen, region, dead, weights and weights.by_pixel * weights.by_entry
-    )
+    relative_variance = weights and weights.by_pixel * weights.by_entry
+    return Observed(values, usable, seen, region, dead, relative_variance)

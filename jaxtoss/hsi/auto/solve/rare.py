@@ -77,9 +77,7 @@ def rare_features(z: Tensor, density: Tensor, widening: Tensor = 1.0) -> Tensor:
         inside = window_sum(patch + window_sum(spot, three, (2,)), three) + _fifteen(line) > 0
         return inside.astype(z.dtype) * (z - z / (z * z + 1))
 
-    return near(
-        (patch | spot | line).any(axis=0).any(axis=1)[None], REACH, kept, z, patch, spot, line
-    )
+    return near(patch | spot | line, REACH, kept, z, patch, spot, line)
 
 
 def _fifteen(x: Tensor) -> Tensor:

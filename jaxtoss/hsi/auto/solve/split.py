@@ -75,11 +75,8 @@ def images_of(
     encoded: Encoded, found: Directions, basis: Tensor, noise: Noise, weighted: bool
 ) -> Images:
     """The working cube in the subspace."""
-    xp, live, noisy = (
-        namespace(basis),
-        encoded.coverage.live,
-        project(encoded.working, found, basis),
-    )
+    xp, live = namespace(basis), encoded.coverage.live
+    noisy = project(encoded.working, found, basis)
     deviation = if_needed(
         Law.of(noise).grows | weighted,
         lambda: xp.sqrt(variances(found, basis) * live + 1 - live),

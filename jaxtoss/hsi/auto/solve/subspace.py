@@ -12,16 +12,7 @@ import numpy as np
 
 from jaxtoss._numerics.branches import if_needed
 from jaxtoss._numerics.linalg import local_mean, window_sum
-from jaxtoss._numerics.namespace import (
-    Tensor,
-    at_least,
-    constant,
-    dot,
-    gram,
-    last_sum,
-    leading,
-    namespace,
-)
+from jaxtoss._numerics.namespace import Tensor, at_least, constant, dot, gram, last_sum, namespace
 from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto.estimation.coverage import Coverage, redundancy
 from jaxtoss.hsi.auto.estimation.fit import Bands
@@ -36,7 +27,7 @@ _MANY_PIXELS = 30_000
 # Neighbouring bands brighten together, so at most this many stand for all.
 _PILOT_BANDS = 64
 # The most by which a tile corrects a band's noise variance.
-_MOST_POLISH = 1.25
+_MOST_CORRECTION = 1.25
 
 
 class Directions(NamedTuple):
@@ -61,24 +52,24 @@ def find_directions(
     noise: Noise,
     bands: Bands,
     coverage: Coverage,
-    louder: Tensor | None,
+    by_pixel: Tensor | None,
 ) -> Directions:
     """The spectra of a working `cube` whose noise has this `level` at the typical signal.
 
-    A pixel's variance may be `louder` times that.
+    `by_pixel` is a factor on each pixel's variance, if one was stated.
     """
     xp, law, live, present = namespace(cube), Law.of(noise), coverage.live, coverage.present
     mean = xp.where(live.any(), coverage.mean(cube), bands.mean[None, None])
-    factors = leading(bands.factors, xp.any(bands.factors != 0, axis=0).sum()) * present[0].T
+    factors = bands.factors_in(present)
     flattening, stride = Flattening.of(factors, level[0, 0]), 1 + (live.size > _MANY_PIXELS)
 
-    pilot = _pilot(cube, law, live) if louder is None else _pilot(cube, law, live) * louder
+    pilot = _pilot(cube, law, live) if by_pixel is None else _pilot(cube, law, live) * by_pixel
     # Half of a pixel's variance counts as the usual one, or a few dark pixels would decide.
-    usual = 1 if louder is None else xp.exp(coverage.mean(xp.log(louder)))
+    usual = 1 if by_pixel is None else xp.exp(coverage.mean(xp.log(by_pixel)))
     weights = live / (usual + last_sum(pilot) / pilot.shape[2])
     weights = weights / (coverage.mean(weights) + 1e-9)
 
-    def strip(core: slice, values: Tensor, weight: Tensor, louder: Tensor) -> tuple[None, tuple]:
+    def strip(core: slice, values: Tensor, weight: Tensor, by_pixel: Tensor) -> tuple[None, tuple]:
         def blurred(x: Tensor, middle: int = 2) -> Tensor:
             x = window_sum(x, (1, middle, 1), (0,))[core][::stride]
             return window_sum(x, (1, middle, 1), (1,))[:, ::stride] / (middle + 2) ** 2
@@ -87,13 +78,13 @@ def find_directions(
         # Beside a gap or the image's edge, the blur holds a smaller share of noise.
         blur, share = blurred(rows), blurred(weight, 4)
         growth = law.growth(mean + blur / (blurred(xp.sqrt(weight)) + 1e-9))
-        noise_share = share if louder is None else blurred(weight * louder, 4)
+        noise_share = share if by_pixel is None else blurred(weight * by_pixel, 4)
         growth = gram(noise_share, xp.broadcast_to(growth, blur.shape))
         return None, (*map(flattening.products, (rows[core], blur)), growth, share.sum())
 
     # With fewer pixels than bands, a strip would cost less than adding up its products.
     rows = 2 * cube.shape[2] // cube.shape[1]
-    sharp, blurred, growth, count = sweep(strip, cube, weights, louder, reach=2, rows=rows)[1]
+    sharp, blurred, growth, count = sweep(strip, cube, weights, by_pixel, reach=2, rows=rows)[1]
     growth = xp.where(count > 0, growth[None] / count, 1)
     samples = xp.maximum(coverage.pixels, bands.pixels.max())
     own, mixing = live.sum() / samples, Mixing.of(noise.band_correlation, cube.shape[2])
@@ -115,8 +106,8 @@ def find_directions(
     sharp, blurred = sharp / coverage.pixels, blurred / (count + 1e-9)
     shown = regress(spectrum(sharp, growth), mean)[2] / (level**2 * growth)
     step = xp.where(bands.told[None, None], 0, redundancy(coverage.bands) * present)
-    polished = growth * xp.clip(shown, 1 / _MOST_POLISH, _MOST_POLISH) ** step
-    spectra = spectrum(sharp, polished), spectrum(blurred, polished, blurs=1)
+    corrected = growth * xp.clip(shown, 1 / _MOST_CORRECTION, _MOST_CORRECTION) ** step
+    spectra = spectrum(sharp, corrected), spectrum(blurred, corrected, blurs=1)
     return Directions(mean, pilot, weights, growth, *spectra, own)
 
 

@@ -46,10 +46,8 @@ def restore_tile(cube: Tensor, stated: Tensor | None, fit: Fit, settings: Settin
             return xp.where(own[None, None], b, a) if a.ndim == 3 else xp.maximum(a, b)
 
         whole = _merged(by_band, [fine, coarse])
-        noise, rank = (
-            whole.noise.replace(repeats=fine.noise.repeats),
-            xp.add(fine.rank, coarse.rank),
-        )
+        noise = whole.noise.replace(repeats=fine.noise.repeats)
+        rank = xp.add(fine.rank, coarse.rank)
         return dataclasses.replace(whole, noise=noise, rank=rank, basis=fine.basis)
 
     result = by_resolution(fit.bands.side, solve, join)
@@ -93,9 +91,9 @@ def _weighted(cube: Tensor, stated: Tensor | None, fit: Fit) -> tuple[RelativeVa
     xp, dtype = namespace(cube), fit.bands.mean.dtype
     weights = RelativeVariance.of(cube, stated * fit.calibration[None, None], fit.noise)
     weights = jax.tree.map(lambda x: x.astype(dtype), weights)
-    louder = xp.sqrt(weights.by_band[0, 0])
-    noise = fit.noise.replace(sigma=fit.noise.sigma * louder.astype(fit.noise.sigma.dtype))
-    bands = fit.bands._replace(spread=fit.bands.spread * louder)
+    factor = xp.sqrt(weights.by_band[0, 0])
+    noise = fit.noise.replace(sigma=fit.noise.sigma * factor.astype(fit.noise.sigma.dtype))
+    bands = fit.bands._replace(spread=fit.bands.spread * factor)
     return weights, dataclasses.replace(fit, noise=noise, bands=bands)
 
 

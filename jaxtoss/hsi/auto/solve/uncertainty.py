@@ -53,7 +53,7 @@ def variance_of(
     found: Directions,
     noise: Noise,
     fit: Fit,
-    louder: Tensor | None,
+    relative_variance: Tensor | None,
 ) -> Tensor:
     """That of `clean`, in the solve's units, from the prior's results for the `probed` images."""
     xp, coverage, law = namespace(clean), encoded.coverage, Law.of(noise)
@@ -68,11 +68,11 @@ def variance_of(
     # The squared response is the smoother map, and the product with the probe has the right sum.
     trace = at_least(pixel_sum(response * probe), 0)
     derivative = xp.minimum(nearby(response**2) * trace / (pixel_sum(response**2) + 1e-9), 1)
-    boost = at_least(coverage.boost / coverage.dilution.mean(), 1)
+    gaps = at_least(coverage.weight / coverage.inflation.mean(), 1)
     # A filled pixel is as far off as its neighbours are rough, and in a wide gap as the scene is.
     rough = fill_holes(nearby((copies[0] - neighbour_mean(copies[0], live)) ** 2), live)
     near, wide = (local_mean(1 - live, 1 + 0 * live, (1,) * (2 * n + 1)) for n in (1, _REACH))
-    dominant = derivative * images.deviation**2 * boost + (1 - live) * rough * (1 + 4 * near**2)
+    dominant = derivative * images.deviation**2 * gaps + (1 - live) * rough * (1 + 4 * near**2)
 
     level, mix = found.sharp.whitening.level[None], found.sharp.whitening.mixing.mix
     inside = dot(images.basis.T, mix) ** 2
@@ -86,11 +86,11 @@ def variance_of(
     maps = xp.concatenate([dominant, leverage, (1 - live) * wide**2], axis=2)
     spectra = xp.concatenate([inside * level**2, outside * level**2, scene])
 
-    def strip(maps: Tensor, scores: Tensor, clean: Tensor, louder: Tensor) -> tuple[Tensor, None]:
+    def strip(maps: Tensor, scores: Tensor, clean: Tensor, factor: Tensor) -> tuple[Tensor, None]:
         # What was kept of the input has the input's error.
         growth, kept = law.growth(clean), clean - estimate.mean - dot(scores, estimate.spectra)
-        growth = growth if louder is None else growth * louder
+        growth = growth if factor is None else growth * factor
         kept = xp.minimum(kept**2, law.sigma**2 * growth)
         return dot(maps, spectra) + rest[None] / found.growth * growth + stripes + kept, None
 
-    return sweep(strip, maps, estimate.images, clean, louder)[0]
+    return sweep(strip, maps, estimate.images, clean, relative_variance)[0]
