@@ -4,6 +4,6 @@ from jaxtoss import restore
 from tests.hsi.auto.scenes import NOISY
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def plain():
     return restore(NOISY)

@@ -1,4 +1,4 @@
-"""Planted cubes. Nearly all tests share their shape, and so one compilation."""
+"""Planted cubes with a known truth."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -40,6 +40,18 @@ DIM = (TRUTH * np.linspace(0.05, 1.3, 48)[:, None, None]).astype(np.float32)
 def shot(truth, photons, read_noise=0.0):
     counts = np.random.default_rng(8).poisson(photons * truth) + read_noise * NORMAL
     return np.float32(counts / photons)
+
+
+HIT = UNIFORM < 0.004
+GAP = (UNIFORM > 0.99) & (COLUMNS != 30)[..., None]
+STRIPE, DEAD = np.s_[:, 5:45:4, 3:30:5], np.s_[:, 30, 7]
+
+
+def damaged():
+    cube = NOISY + np.float32(1.5) * HIT
+    cube[STRIPE] += 0.3 * np.sign(NORMAL[:1, :10, :6])
+    cube[DEAD] = 0
+    return np.where(GAP, np.nan, cube)
 
 
 def projection_error(noisy, truth, rank=4):

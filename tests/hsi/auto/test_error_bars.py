@@ -34,22 +34,12 @@ def test_error_bars_hold_the_truth(kind):
     np.testing.assert_allclose(result.clean, restore(1000 * noisy).clean, atol=2)
 
 
-@pytest.mark.parametrize("kind", ["white", "shot"])
-@pytest.mark.parametrize("scene", ["reno", "pavia"])
+@pytest.mark.parametrize(("scene", "kind"), [("reno", "shot"), ("pavia", "white")])
 def test_they_hold_nine_tenths_of_scenes_that_no_constant_was_chosen_on(data, scene, kind):
     from experiments import restore_quality as quality
 
     held, _ = quality.error_bars(kind)(quality.load_cube(data, scene))
     assert 87 < held < 93
-
-
-def test_a_band_that_is_left_as_it_was_has_the_error_of_its_noise(data):
-    from tensorly.datasets import load_indian_pines
-
-    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
-    result = restore(cube, uncertainty=True)
-    np.testing.assert_array_equal(result.clean[..., 0], cube[..., 0])
-    assert np.median(result.uncertainty[..., 0]) > 0.7 * result.noise.sigma[0]
 
 
 @pytest.mark.parametrize(

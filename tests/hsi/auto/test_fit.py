@@ -1,6 +1,5 @@
 """A fit: what it learns, where it can be applied, and what it costs to start."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +35,7 @@ def test_it_finds_the_planted_subspace_and_lowers_its_objective(found):
 
 
 def test_a_cubes_own_fit_changes_nothing(found, plain):
-    np.testing.assert_allclose(restore(NOISY, fit=found).clean, plain.clean, atol=1e-5)
+    np.testing.assert_array_equal(restore(NOISY, fit=found).clean, plain.clean)
 
 
 def test_the_fit_of_one_half_restores_the_other():
@@ -59,10 +58,9 @@ def test_data_that_it_does_not_suit_gets_a_warning(found, cube):
         assert not restore(cube, fit=found).check.passed
 
 
+@pytest.mark.filterwarnings("error")
 def test_another_draw_of_the_same_noise_gets_none(found):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert restore(TRUTH + 0.05 * NORMAL[::-1], fit=found).check.passed
+    assert restore(TRUTH + 0.05 * NORMAL[::-1], fit=found).check.passed
 
 
 def test_new_shapes_compile_nothing(compilations):
@@ -154,10 +152,3 @@ def test_a_wild_value_under_strong_speckle_is_an_impulse():
 def test_a_colour_image_with_noise_too_faint_to_see_keeps_it():
     cube = planted((48, 48, 3)) + np.float32(2e-4) * NORMAL[..., :3]
     assert rms(restore(cube).removed) < 2e-5
-
-
-def test_one_broken_band_does_not_keep_the_fit_from_settling(data):
-    from tensorly.datasets import load_indian_pines
-
-    cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :80]
-    assert jaxtoss.fit(cube).status == Status.CONVERGED

@@ -118,8 +118,9 @@ def test_the_check_gives_back_what_a_bad_prior_takes():
 
     def solve(residual_shift):
         keep = lambda residual, density: 0 * residual + residual_shift  # noqa: E731
-        return restore(noisy, prior=flatten, residual_prior=keep, options=Options(1))
+        return restore(noisy, prior=flatten, residual_prior=keep, options=Options(1), **less)
 
+    less = {"stripes": False, "repeats": False, "regions": False}  # To compile.
     noisy = planted((24, 24, 4)) + np.float32(0.05) * NORMAL[:24, :24, :4]
     results = jax.jit(jax.vmap(solve))(np.float32([0, 2]))
     assert results.check.passed.tolist() == [False, False]

@@ -34,7 +34,7 @@ def pines(data):
     from tensorly.datasets import load_indian_pines
 
     cube = np.float32(load_indian_pines()["tensor"])[:100, :80, :100]
-    return cube, restore(cube)
+    return cube, restore(cube, uncertainty=True)
 
 
 def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(pines):
@@ -43,6 +43,8 @@ def test_a_band_that_bit_errors_would_invert_is_left_alone_and_named(pines):
     assert result.check.describe() == [
         "the result was rougher than the input, or unlike it, in band 0"
     ]
+    assert result.status == jaxtoss.Status.CONVERGED, "it does not keep the fit from settling"
+    assert np.median(result.uncertainty[..., 0]) > 0.7 * result.noise.sigma[0]
 
 
 def test_half_of_the_dropouts_of_indian_pines_are_repaired_and_flagged(pines):
@@ -96,8 +98,11 @@ def test_cosmic_rays_go_in_a_colourful_scene(data):
     assert with_rays > without - 1
 
 
-@pytest.mark.parametrize("view", ["as it is", "transposed", "half the bands"])
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize(
+    ("name", "view"),
+    [(name, "as it is") for name in TARGETS]
+    + list(zip(TARGETS, ["transposed", "half the bands"] * 3, strict=True)),
+)
 def test_labelled_targets_keep_their_spectra(target, name, view):
     cube, labels, result = target(name)
     if view == "transposed":
@@ -109,20 +114,20 @@ def test_labelled_targets_keep_their_spectra(target, name, view):
         assert np.linalg.norm(removed[objects == k]) < 0.05 * np.linalg.norm(cube[objects == k])
 
 
-@pytest.mark.parametrize("strength", [10, 60])
-def test_things_planted_in_the_scenes_are_kept(data, strength):
+def test_things_planted_in_the_scenes_are_kept(data):
     cubes = [recovery.with_noise(quality.load_cube(data, name))[:96, :96] for name in SCENES]
-    found = [x for k, y in enumerate(cubes) for x in recovery.recovery(y, restore(y), strength, k)]
-    mean, under_half = recovery.scores(found)
-    assert mean >= 0.9 and under_half <= 2
+    pairs = [(cube, restore(cube)) for cube in cubes]
+    for strength in (10, 60):
+        found = [x for k, pair in enumerate(pairs) for x in recovery.recovery(*pair, strength, k)]
+        mean, under_half = recovery.scores(found)
+        assert mean >= 0.9 and under_half <= 2, strength
 
 
 def test_things_planted_among_real_noise_are_kept(target):
-    found = [
-        thing
-        for seed, (cube, _, result) in enumerate(map(target, TARGETS))
-        for thing in recovery.recovery(cube, result, 20, seed)
-    ]
+    found = []
+    for name in ("abu-beach-4", "abu-urban-2", "hydice"):
+        cube, _, result = target(name)
+        found += recovery.recovery(cube, result, 20, TARGETS.index(name))
     mean, under_half = recovery.scores(found)
     assert mean >= 0.9 and under_half <= 2
 

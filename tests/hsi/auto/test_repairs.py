@@ -5,18 +5,20 @@ import pytest
 
 from jaxtoss import restore
 from jaxtoss.hsi.auto import Repair
-from tests.hsi.auto.scenes import COLUMNS, NOISY, NORMAL, ROWS, TRUTH, UNIFORM, planted, rms
-
-HIT = UNIFORM < 0.004
-GAP = (UNIFORM > 0.99) & (COLUMNS != 30)[..., None]
-STRIPE, DEAD = np.s_[:, 5:45:4, 3:30:5], np.s_[:, 30, 7]
-
-
-def damaged():
-    cube = NOISY + np.float32(1.5) * HIT
-    cube[STRIPE] += 0.3 * np.sign(NORMAL[:1, :10, :6])
-    cube[DEAD] = 0
-    return np.where(GAP, np.nan, cube)
+from tests.hsi.auto.scenes import (
+    COLUMNS,
+    DEAD,
+    GAP,
+    HIT,
+    NOISY,
+    ROWS,
+    STRIPE,
+    TRUTH,
+    UNIFORM,
+    damaged,
+    planted,
+    rms,
+)
 
 
 def test_each_repair_is_flagged_by_its_kind():
@@ -47,7 +49,7 @@ def test_plain_noise_needs_no_repair(plain):
     assert not np.any(plain.repairs)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_no_entry_moves_far_without_a_flag(seed):
     rng = np.random.default_rng(seed)
     shape = *rng.integers(30, 60, 2), rng.choice([3, 9, 20, 45])

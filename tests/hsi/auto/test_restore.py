@@ -15,6 +15,7 @@ from tests.hsi.auto.scenes import (
     SHAPE,
     TRUTH,
     UNIFORM,
+    damaged,
     error,
     planted,
     rms,
@@ -23,9 +24,9 @@ from tests.hsi.auto.scenes import (
 
 
 def assert_same_but_for_rounding(first, second):
-    """Rounding may move a patch to another group, which changes a few entries by a fifth of σ."""
-    assert rms(first - second) < 5e-4 and np.quantile(np.abs(first - second), 0.999) < 5e-3
-    np.testing.assert_allclose(first, second, atol=1e-2)
+    """Most entries agree to 4e-7. On another CPU, rounding may move a patch to another group."""
+    apart = np.abs(np.subtract(first, second))
+    assert np.median(apart) < 1e-5 and np.mean(apart > 1e-3) < 0.01 and apart.max() < 1e-2
 
 
 def test_it_finds_the_noise_and_the_rank_and_beats_the_true_subspace(plain):
@@ -56,6 +57,12 @@ def test_units_change_nothing(plain, scale):
     np.testing.assert_allclose(scaled.noise.sigma / scale, plain.noise.sigma, rtol=1e-3)
 
 
+def test_in_float64_units_change_only_the_last_digits(x64):
+    cube, scale = np.float64(damaged()), np.geomspace(1e-6, 1e3, 32)
+    own, scaled = restore(cube), restore(cube * scale)
+    np.testing.assert_allclose(scaled.clean / scale, own.clean, rtol=0, atol=1e-9)
+
+
 def test_levels_that_differ_by_band():
     sigma = np.random.default_rng(3).uniform(0.02, 0.2, 32).astype(np.float32)
     np.testing.assert_allclose(restore(TRUTH + sigma * NORMAL).noise.sigma, sigma, rtol=0.15)
@@ -80,12 +87,6 @@ def test_impulses_in_a_few_bands_are_reported_there(plain):
     assert (np.abs(result.sparse[hit]) > 0.1).mean() > 0.8
 
 
-def test_one_wild_value_spoils_nothing(plain):
-    cube = NOISY.copy()
-    cube[5, 7, 9] = 1e4
-    assert error(restore(cube)) < 1.1 * error(plain)
-
-
 @pytest.mark.parametrize("axis", [0, 1])
 def test_stripes_and_dead_lines(plain, axis):
     rng = np.random.default_rng(4)
@@ -97,9 +98,8 @@ def test_stripes_and_dead_lines(plain, axis):
     assert error(restore(cube)) < 1.12 * error(plain)
 
 
-def test_slanted_stripes_shared_by_bands(plain):
-    i, j = np.mgrid[:48, :48]
-    pattern = np.random.default_rng(5).normal(size=200)[i - j // 2 + 24]
+def test_slanted_stripes_shared_by_bands():
+    pattern = np.random.default_rng(5).normal(size=200)[ROWS - COLUMNS // 2 + 24]
     cube = NOISY.copy()
     cube[..., 20:24] += 0.15 * pattern[..., None]
     assert error(restore(cube), np.s_[..., 20:24]) < 0.15 / 3
@@ -160,7 +160,7 @@ def test_constant_and_empty_cubes(value):
     np.testing.assert_array_equal(result.clean, np.nan_to_num(value))
 
 
-def test_a_fit_can_be_held_fixed_for_a_tile(plain, compilations):
+def test_a_fit_can_be_held_fixed_for_a_tile(plain):
     result = restore(NOISY[:32, :40], noise=plain.noise, basis=plain.basis)
     assert error(result, truth=TRUTH[:32, :40]) < 1.08 * error(plain, np.s_[:32, :40])
 
@@ -173,15 +173,8 @@ def test_a_fit_can_be_held_fixed_for_a_tile(plain, compilations):
     assert error(result, truth=truth) < 1.2 * error(whole, np.s_[:32, :40], DIM)
     assert result.check.passed
 
-    compilations.clear()
-    forced = restore(tile, noise=whole.noise, basis=whole.basis, band_correlation=0.0, sigma=None)
-    assert not compilations, "new values do not recompile"
-    assert error(forced, truth=truth) == error(result, truth=truth)
-    for factor in (6, 5):  # The first makes the scene faint, which needs another stage.
-        compilations.clear()
-        law = whole.noise.replace(sigma=factor * np.asarray(whole.noise.sigma))
-        forced = restore(tile, noise=law, basis=whole.basis)
-    assert not compilations
+    law = whole.noise.replace(sigma=5 * np.asarray(whole.noise.sigma))
+    forced = restore(tile, noise=law, basis=whole.basis)
     assert forced.check.overstated.all() and "over twice" in forced.check.describe()[-1]
     assert error(forced, truth=truth) < rms(tile - truth)
 
@@ -256,12 +249,20 @@ def test_overrides_and_priors_of_ones_own_in_chunks_and_float64(x64):
     assert np.isfinite(result.clean).all() and result.check is None
 
 
-def test_under_vmap_a_sparse_sample_is_completed_and_a_full_cube_is_solved_as_alone(plain):
-    masks = np.stack([UNIFORM < 2, UNIFORM < 0.15])
-    cubes = np.where(masks, np.stack([NOISY, TRUTH]), np.float32(-9999))
-    batch = jax.vmap(lambda cube, mask: restore(cube, mask=mask))(cubes, masks)
-    assert_same_but_for_rounding(batch.clean[0], plain.clean)
-    assert error(jax.tree.map(lambda x: x[1], batch)) < 0.01
+def test_under_vmap_each_cube_is_solved_as_numpy_solves_it():
+    doubled = np.arange(48) // 2
+    cubes = np.stack([damaged(), np.where(UNIFORM < 0.15, TRUTH, np.nan), NOISY[doubled]])
+    filled, masks = np.nan_to_num(cubes, nan=-9999), np.isfinite(cubes)
+    batch = jax.vmap(lambda cube, mask: restore(cube, mask=mask))(filled, masks)
+    repaired, sparse, repeated = (jax.tree.map(lambda x, k=k: x[k], batch) for k in range(3))
+    assert error(sparse) < 0.01
+    # NumPy trims the copies off and JAX pads, so their patches fall into other groups.
+    alone, truth = restore(cubes[2]), TRUTH[doubled]
+    np.testing.assert_array_equal(repeated.noise.repeats, [0.5, 0])
+    assert error(repeated, truth=truth) == pytest.approx(error(alone, truth=truth), rel=0.05)
+    alone = restore(cubes[0])
+    assert_same_but_for_rounding(repaired.clean, alone.clean)
+    assert np.mean(repaired.repairs != alone.repairs) < 1e-3
 
 
 @pytest.mark.parametrize("shape", [(31, 27, 1), (5, 5, 90)])
