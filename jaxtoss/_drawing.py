@@ -12,15 +12,26 @@ from numpy.typing import ArrayLike
 
 Wavelengths = Sequence[float] | None
 BEFORE, AFTER, MUTED = "#e08a3c", "#14507a", "#666666"
+# From Okabe and Ito's palette, which the colour-blind can tell apart.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 GREY = colormaps["gray"].with_extremes(bad="#b9d3e6")
 # A panel's height over its width stays within these, whatever the image's shape.
-ASPECTS = (0.3, 1.6)
+_ASPECTS = (0.3, 1.6)
+
+
+def aspect_of(shape: Sequence[int] | np.ndarray) -> float:
+    return float(np.clip(shape[0] / shape[1], *_ASPECTS))
+
+
+def set_titles(panels: Sequence[Any], titles: Sequence[str]) -> None:
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title)
 
 
 def figure_of(
     rows: int, columns: int, shape: tuple[int, ...], title: str, side: float = 3.2
 ) -> tuple[Figure, Any]:
-    tall = side * float(np.clip(shape[0] / shape[1], *ASPECTS))
+    tall = side * aspect_of(shape)
     size = (side * columns + 0.4, tall * rows + 0.6 + 0.2 * bool(title))
     figure = Figure(figsize=size, layout="compressed")
     if title:

@@ -15,11 +15,9 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 import jaxtoss._drawing as drawing
-from jaxtoss._drawing import Wavelengths
+from jaxtoss._drawing import PALETTE, Wavelengths
 from jaxtoss.io.staging import PathLike, atomic
 
-# From Okabe and Ito's palette, which the colour-blind can tell apart.
-_KINDS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 # With more lone marks than this, rings round them would hide the map.
 _MOST_RINGS = 100
 
@@ -58,8 +56,7 @@ def before_after(
         row[0].set_ylabel("spectra" if table else drawing.band_label(band, wavelengths, units))
         for panel in row if table else ():
             panel.set_aspect("auto")
-    for panel, name in zip(axes[0], ("Before", "After", "Removed"), strict=True):
-        panel.set_title(name)
+    drawing.set_titles(axes[0], ("Before", "After", "Removed"))
     return figure
 
 
@@ -167,7 +164,7 @@ def changed_bands(
     """
     shape = np.multiply(np.shape(next(iter(pictures.values()))[0]), cell)
     # Wide enough that the flattest panel still has a dot for each of 300 rows.
-    aspect = float(np.clip(shape[0] / shape[1], 0.8, drawing.ASPECTS[1]))
+    aspect = max(drawing.aspect_of(shape), 0.8)
     figure, axes = drawing.figure_of(len(pictures), 3, (round(100 * aspect), 100), title, side=4)
     for row, (band, pair) in zip(axes, pictures.items(), strict=True):
         before, after = (np.asarray(picture, float) for picture in pair)
@@ -184,8 +181,7 @@ def changed_bands(
             drawing.in_pixels(panel, [cell], aspect)
         note = drawing.plain((notes or {}).get(band, ""))
         row[0].set_ylabel(f"{drawing.band_label(band, wavelengths, units)}\n{note}".strip())
-    for panel, name in zip(axes[0], ("Before", "After", "Removed"), strict=True):
-        panel.set_title(name)
+    drawing.set_titles(axes[0], ("Before", "After", "Removed"))
     return figure
 
 
@@ -207,9 +203,9 @@ def repairs(
     from scipy import ndimage
 
     picture, maps = np.asarray(picture), [np.asarray(marks, bool) for marks in kinds.values()]
-    colours = [_KINDS[index % len(_KINDS)] for index in range(len(maps))]
+    colours = [PALETTE[index % len(PALETTE)] for index in range(len(maps))]
     shape = np.multiply(picture.shape, picture_cell)
-    aspect = float(np.clip(shape[0] / shape[1], *drawing.ASPECTS))
+    aspect = drawing.aspect_of(shape)
     figure = Figure(figsize=(8, 7.2 * aspect + 1.3), layout="constrained")
     panel = figure.subplots()
     low, high = drawing.limits_of(picture)
@@ -257,8 +253,7 @@ def background(samples: Sequence[tuple], image: ArrayLike, *, title: str = "") -
         for panel, picture in zip(row, (frame, image, foreground, mask), strict=True):
             drawing.show(panel, drawing.displayable(np.asarray(picture, np.float32)), 0, 1)
         row[0].set_ylabel(f"frame {index}")
-    for panel, name in zip(axes[0], ("Input", "Background", "Foreground", "Mask"), strict=True):
-        panel.set_title(name)
+    drawing.set_titles(axes[0], ("Input", "Background", "Foreground", "Mask"))
     return figure
 
 
@@ -283,11 +278,13 @@ def paths(
     # Paled, so that the lines stand out of a dark scene too.
     drawing.show(panel, picture, -1, 1)
     cell: Any = (height / picture.shape[0], width / picture.shape[1])
-    drawing.in_pixels(panel, [cell], float(np.clip(height / width, *drawing.ASPECTS)))
+    drawing.in_pixels(panel, [cell], drawing.aspect_of((height, width)))
     for rank, (number, points) in enumerate(tracks.items()):
-        style = {"color": _KINDS[rank], "zorder": 3} if rank < len(_KINDS) else {"color": "#444444"}
+        style = (
+            {"color": PALETTE[rank], "zorder": 3} if rank < len(PALETTE) else {"color": "#444444"}
+        )
         label = (
-            f"object {number}" if rank < len(_KINDS) else "others" if rank == len(_KINDS) else ""
+            f"object {number}" if rank < len(PALETTE) else "others" if rank == len(PALETTE) else ""
         )
         x, y = np.asarray(points).T
         panel.plot(x, y, "-o", markevery=[0], markersize=4, linewidth=0.9, label=label, **style)

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Hashable
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtoss.hsi import auto as engine
 from jaxtoss.hsi.auto.grid import tile_for
 from jaxtoss.hsi.auto.spectra import deviations
 from jaxtoss.io.cubes.choosing import ACROSS, SPATIAL, SPECTRAL, image_axes
-from jaxtoss.io.labelled import band_variables, has_marks, like, with_nan, within_range
+from jaxtoss.io.labelled import LabelledClip, band_variables, like, with_nan, within_range
 from jaxtoss.tiling import arrays
 from jaxtoss.tiling.engine import BY_BAND, is_restore
 from jaxtoss.tiling.memory import default_budget
@@ -27,7 +27,6 @@ __all__ = ["background", "restore"]
 _TEMPORAL = re.compile(r"time|frame|date|^t$", re.IGNORECASE)
 _BAND = "jaxtoss_band"
 _COLOUR = re.compile(rf"{SPECTRAL.pattern}|colou?r|rgb|^c$", re.IGNORECASE)
-_ENTRIES_AT_ONCE = 1 << 25
 
 
 def restore(
@@ -151,7 +150,7 @@ def background(
         [_dimension(video, others, channel_dim, "channel_dim", _COLOUR)] if others[2:] else []
     )
     ordered = video.transpose(time, *_image_dimensions(video, time, *channels), *channels)
-    frames, first = _LabelledClip(ordered), ordered[0].to_numpy()
+    frames, first = LabelledClip(ordered), ordered[0].to_numpy()
     fit = fit_sample(frames, default_budget(), **settings | {"masks": False})
     picture = np.where(frames.empty, first, np.asarray(fit.background))
     picture = picture.astype(np.promote_types(first.dtype, np.float32))
@@ -205,45 +204,6 @@ def _image_dimensions(array: "DataArray", *others: Hashable) -> list[Hashable]:
     """Down, then across, as a file with these names is read."""
     image = [name for name in array.dims if name not in others]
     return image[::-1] if ACROSS.fullmatch(str(image[0])) else image
-
-
-class _LabelledClip:
-    """A clip with time first as a `VideoSource`, with each pixel's median in its gaps."""
-
-    def __init__(self, clip: "DataArray") -> None:
-        self._clip, self.shape = clip, clip.shape
-        self._may_have_gaps = clip.dtype.kind == "f" or has_marks(clip)
-        self.dtype = np.promote_types(clip.dtype, np.float32) if self._may_have_gaps else clip.dtype
-        self.empty: Any = False
-        """The pixels with nothing but gaps. It is known once any frame has been read."""
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return self.frames_at(range(self.shape[0]))
-
-    def frames_at(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
-        step = max(1, _ENTRIES_AT_ONCE * self.shape[0] // self._clip.size)
-        for first in range(0, len(positions), step):
-            yield from self.read(positions[first : first + step])
-
-    def read(self, positions: Iterable[int] | None = None, rows: slice = slice(None)) -> np.ndarray:
-        frames = self._clip[slice(None) if positions is None else [*positions], rows].to_numpy()
-        if not self._may_have_gaps:
-            return frames
-        known = np.isfinite(frames := with_nan(frames, self._clip)[0])
-        return frames if known.all() else np.where(known, frames, self._usual[rows])
-
-    @functools.cached_property
-    def _usual(self) -> np.ndarray:
-        usual = np.full(self.shape[1:], np.nan, self.dtype)
-        step = max(1, _ENTRIES_AT_ONCE * self.shape[1] // self._clip.size)
-        for top in range(0, self.shape[1], step):
-            strip = with_nan(self._clip[:, top : top + step].to_numpy(), self._clip)[0]
-            seen = (known := np.isfinite(strip)).any(axis=0)
-            usual[top : top + step][seen] = np.nanmedian(np.where(known, strip, np.nan)[:, seen], 0)
-        if (empty := np.isnan(usual)).all():
-            raise ValueError("the clip has no valid data: every entry is NaN or a fill value")
-        self.empty = empty
-        return np.where(empty, np.median(usual[~empty]), usual)
 
 
 def _for_bands(

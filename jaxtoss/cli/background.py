@@ -14,7 +14,8 @@ from jaxtoss.cli import background_auto, background_outputs, console, destinatio
 from jaxtoss.cli.background_auto import Found
 from jaxtoss.cli.background_outputs import PICTURE_SUFFIXES
 from jaxtoss.cli.background_report import Report
-from jaxtoss.io.images import IMAGE_SUFFIXES, natural_key
+from jaxtoss.io.folders import natural_key
+from jaxtoss.io.images import IMAGE_SUFFIXES
 from jaxtoss.tiling.memory import video_memory
 from jaxtoss.tiling.videos import Layer, by_strips
 
@@ -59,18 +60,18 @@ def _extract(
         report = Report(video) if outputs.report else None
         # The positions of the frames whose foreground is needed.
         signed = range(len(video)) if outputs.foreground else report.shown if report else ()
-        solver = methods.video_solver(arguments.method, dict(arguments.set))
+        method = methods.video_method(arguments.method, dict(arguments.set))
         progress.solve(0, 1)
-        if solver.name == "auto":
-            settings = solver.reporting_to(progress).keywords | controls
+        if method.name == "auto":
+            settings = method.reporting_to(progress).keywords | controls
             found = background_auto.fit(video, settings, arguments, signed)
         else:
-            found = _with_fixed_weights(video, solver, progress, arguments.memory)
+            found = _with_fixed_weights(video, method, progress, arguments.memory)
         background_outputs.write_pictures(video, found, outputs, places)
         background_outputs.write_layers(video, found, outputs, report, progress)
         seconds = time.perf_counter() - began
         if report and outputs.report:
-            facts = {"input": video.path, "output": outputs.image, "method": solver.name}
+            facts = {"input": video.path, "output": outputs.image, "method": method.name}
             facts |= found.facts | ({"files": source} if isinstance(source, list) else {})
             facts |= {"shape": video.shape, "seconds": seconds, "notes": video.notes}
             report.write(outputs.report, found.background, path.absolute().name, facts)
@@ -115,13 +116,13 @@ def _check_memory(video: io.VideoReader, method: str, memory: float) -> None:
 
 def _with_fixed_weights(
     video: io.VideoReader,
-    solver: methods.ChosenMethod,
+    method: methods.ChosenMethod,
     progress: console.ProgressBar,
     memory: float,
 ) -> Found:
-    solve, signed, facts, unit = solver.reporting_to(progress), None, {}, 1.0
-    if solver.name in _PER_PIXEL:
-        background = by_strips(video, solver.name, memory, solve)
+    solve, signed, facts, unit = method.reporting_to(progress), None, {}, 1.0
+    if method.name in _PER_PIXEL:
+        background = by_strips(video, method.name, memory, solve)
     else:
         clip = video.read()
         if clip.dtype != np.uint8:

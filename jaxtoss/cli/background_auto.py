@@ -5,7 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Container, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from jaxtoss.cli import methods
 from jaxtoss.io.images import IMAGE_SUFFIXES
 from jaxtoss.results.background import Panorama
 from jaxtoss.tiling import videos
+
+if TYPE_CHECKING:
+    from jaxtoss.admm import Solution
+    from jaxtoss.video.auto.model import BackgroundModel
 
 _CONTROLS = ("sensitivity", "min_area", "keep_shadows", "region", "rest")
 _FLAGS = ("no_align", "known", *_CONTROLS, "panorama", "fit", "save_fit")
@@ -28,7 +32,7 @@ class Found(NamedTuple):
     facts: dict[str, Any]
     other_scenes: dict[int, np.ndarray]
     """Their backgrounds, by their numbers from 1."""
-    panorama: Any
+    panorama: Panorama | None
     save: Callable[[Path], None] | None = None
     """Writes the fit to a file."""
 
@@ -107,7 +111,7 @@ def fit(
     video.notes += _camera_notes(model, moved, settings.get("align", True), arguments.panorama)
     return Found(
         np.asarray(model.background(main)),
-        _noting_floods(videos.layers(model, video, signed), video),
+        _noting_unknown_scenes(videos.layers(model, video, signed), video),
         facts,
         {s + 1: np.asarray(model.background(s)) for s in scenes.tolist() if s != main},
         Panorama(*model.panorama(main)).trimmed() if arguments.panorama else None,
@@ -115,7 +119,9 @@ def fit(
     )
 
 
-def _saved(path: Path, video: io.VideoReader, settings: dict[str, Any]) -> tuple[Any, Any]:
+def _saved(
+    path: Path, video: io.VideoReader, settings: dict[str, Any]
+) -> tuple["BackgroundModel", "Solution"]:
     """A saved model, with the controls that flags give in place of its own, and how it ended."""
     from jaxtoss.io.background_fits import read_model
     from jaxtoss.video.auto.following import misfit
@@ -140,7 +146,9 @@ def _picture(flag: str, path: Path, arguments: Namespace, video: io.VideoReader)
     return picture
 
 
-def _camera_notes(model: Any, moved: bool, align: bool, panorama: Path | None) -> Iterator[str]:
+def _camera_notes(
+    model: "BackgroundModel", moved: bool, align: bool, panorama: Path | None
+) -> Iterator[str]:
     if moved and not align:
         yield "the camera moves and alignment is off, so the result may be smeared"
     elif moved and model.may_move and not panorama:
@@ -152,7 +160,9 @@ def _camera_notes(model: Any, moved: bool, align: bool, panorama: Path | None) -
         )
 
 
-def _noting_floods(layers: Iterator[videos.Layer], video: io.VideoReader) -> Iterator[videos.Layer]:
+def _noting_unknown_scenes(
+    layers: Iterator[videos.Layer], video: io.VideoReader
+) -> Iterator[videos.Layer]:
     unknown = []
     for index, layer in zip(video.indices, layers, strict=False):
         if layer.scene < 0:

@@ -136,6 +136,7 @@ def write_pictures(
         places.claim([path], pictures.room_needed(path, video, 1))
         pictures.write_background(path, background, video)
     if outputs.panorama:
+        assert found.panorama is not None
         image, coverage, _ = map(np.asarray, found.panorama)
         pictures.write_background(outputs.panorama, image, video)
         shares = np.ceil(255 * coverage / coverage.max()).astype(np.uint8)

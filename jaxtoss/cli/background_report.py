@@ -44,11 +44,16 @@ class Report:
         self._sums = np.zeros((math.ceil(len(video) / self._bin), 6))
 
     def add(
-        self, position: int, foreground: Any, mask: np.ndarray, objects: list["Detection"]
+        self,
+        position: int,
+        foreground: np.ndarray | None,
+        mask: np.ndarray,
+        objects: list["Detection"],
     ) -> None:
         """Take the next frame. Its `foreground` is needed only if it is among those `shown`."""
         video, momentum, mass = self._video, 0.0, 0.0
         if position in self.shown:
+            assert foreground is not None
             self._samples.append((np.abs(foreground) / video.white, mask))
         for each in objects:
             point = complex(each.x, each.y)

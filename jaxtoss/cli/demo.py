@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> int:
     console.warn(Path("Indian Pines"), check_warnings(restored.check))
     with console.progress("synthetic clip", arguments.quiet) as progress:
         progress.solve(0, 1)
-        fit = methods.video_solver("auto", {}).reporting_to(progress)(clip)
+        fit = methods.video_method("auto", {}).reporting_to(progress)(clip)
     background, masks = np.asarray(fit.background), np.asarray(fit.masks)
     moving = np.abs(clip - np.asarray(fit.frames())) / 255
     samples = [(t, clip[t] / 255, moving[t], masks[t]) for t in (8, 30, 52)]

@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtoss import tiling
+from jaxtoss.hsi.auto import Noise
+from jaxtoss.hsi.auto.solve.findings import bands_in_words, place_in_words
 from jaxtoss.tiling.summary import check_warnings
 
 # Stripes below this share of the noise are not worth a word.
@@ -15,11 +18,10 @@ _UNDONE = 0.5
 _LEAST_ROUNDING = 0.01
 
 
-def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
-    """The constant regions and the check's findings, a line each."""
-    from jaxtoss.hsi.auto.solve.findings import bands_in_words, place_in_words
+def warnings(summary: tiling.Summary, scene: tiling.Scene, dtype: np.dtype) -> list[str]:
+    """The constant regions, the check's findings and the harm of rounding, a line each."""
 
-    said, numbers = [], np.flatnonzero(fitted)
+    said, numbers = [], np.flatnonzero(scene.survey.fitted)
     if summary.regions is not None and summary.regions.pixels.any():
         regions = summary.regions
         value = "" if regions.least < regions.greatest else f" at {regions.least:g}"
@@ -27,7 +29,8 @@ def warnings(summary: tiling.Summary, fitted: np.ndarray) -> list[str]:
             f"{place_in_words(regions.pixels)} are constant{value} in "
             f"{bands_in_words(numbers[regions.bands])}, and were left as they are"
         )
-    return said + check_warnings(summary.check, numbers)
+    said += check_warnings(summary.check, numbers)
+    return said + _rounding(summary, scene.survey.counts[numbers], dtype)
 
 
 def companion_names(scene: tiling.Scene) -> dict[str, str]:
@@ -60,7 +63,7 @@ def _calibration(summary: tiling.Summary) -> np.ndarray:
     return factors[factors > 0]
 
 
-def rounding_warnings(summary: tiling.Summary, counts: np.ndarray, dtype: np.dtype) -> list[str]:
+def _rounding(summary: tiling.Summary, counts: np.ndarray, dtype: np.dtype) -> list[str]:
     """A line if rounding undoes the work. `counts` are the fitted bands' observed entries."""
     if summary.rounding_energy is None:
         return []
@@ -81,7 +84,7 @@ def repairs_in_words(counts: dict[str, int]) -> str:
     return f"repaired entries ({', '.join(said)})" if said else "no repairs"
 
 
-def law_in_words(noise: Any) -> list[str]:
+def law_in_words(noise: Noise) -> list[str]:
     """The parts of the law that are switched on, each by its median over the bands."""
     varies = np.asarray(noise.sigma) > 0
     said = []
@@ -103,7 +106,7 @@ def law_in_words(noise: Any) -> list[str]:
     ]
 
 
-def law_by_band(noise: Any) -> dict[str, np.ndarray]:
+def law_by_band(noise: Noise) -> dict[str, ArrayLike]:
     """The columns that the law adds to the report's table."""
     stripes = noise.stripes
     return {

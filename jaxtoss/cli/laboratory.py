@@ -124,7 +124,7 @@ def _exposure_ratio(one: io.CubeReader, other: io.CubeReader) -> float:
         times = [(float(m[1].replace(",", ".")), seconds_in(m[2])) for m in stated if m]
         if len(times) == 2 and times[0][0] and times[1][0]:
             # A number with no known unit is in that of the other header.
-            ratio = np.nanprod(np.divide(*times))
+            ratio = np.nanprod(np.divide(times[0], times[1]))
             return 1 if np.isclose(ratio, 1, 1e-9, 0) else float(ratio)
     return 1
 

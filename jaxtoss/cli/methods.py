@@ -1,4 +1,4 @@
-"""The solver that --method and --set describe."""
+"""The method that --method and --set describe."""
 
 import dataclasses
 import functools
@@ -35,7 +35,7 @@ class ChosenMethod(NamedTuple):
         return functools.partial(self.function, **self.keywords, driver=driver)
 
 
-def cube_solver(name: str, settings: dict[str, str]) -> ChosenMethod:
+def cube_method(name: str, settings: dict[str, str]) -> ChosenMethod:
     """A method for cubes."""
     if name == "auto":
         from jaxtoss.hsi.auto import restore
@@ -48,7 +48,7 @@ def cube_solver(name: str, settings: dict[str, str]) -> ChosenMethod:
     return _configured(name, *baselines.CUBE_METHODS[name], settings)
 
 
-def video_solver(name: str, settings: dict[str, str]) -> ChosenMethod:
+def video_method(name: str, settings: dict[str, str]) -> ChosenMethod:
     """A method for videos."""
     if name == "auto":
         from jaxtoss.video.auto import background

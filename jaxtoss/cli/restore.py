@@ -7,7 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,8 +31,11 @@ from jaxtoss.io.values import cast, fits
 from jaxtoss.tiling.components import Components
 from jaxtoss.tiling.engine import Engine
 from jaxtoss.tiling.memory import cube_memory, in_words, restore_memory
-from jaxtoss.tiling.solvers import solver_of
+from jaxtoss.tiling.solvers import TileSolver, solver_of
 from jaxtoss.tiling.sources import UNROUNDED
+
+if TYPE_CHECKING:
+    from jaxtoss.tiling.cluster import Cluster
 
 # With fewer spectra, a band's noise level is known to no better than a fifth.
 _FEWEST = 12
@@ -60,7 +63,7 @@ def _restore(
     places: destinations.Destinations,
     overrides: dict[str, Any],
     settings: dict[str, str],
-    cluster: Any,
+    cluster: "Cluster | None",
 ) -> None:
     began, (path, arguments) = time.perf_counter(), laboratory.capture(path, arguments)
     with contextlib.ExitStack() as last, places.publishing(), contextlib.ExitStack() as stack:
@@ -70,20 +73,10 @@ def _restore(
         outputs, notes = restore_files.claim(path, reader, arguments, places), reader.notes
         scene = restore_files.open_scene(reader, arguments, stack)
         tile = _tile(scene, arguments, notes)
-        method = methods.cube_solver(arguments.method, settings)
-        method.keywords.update(for_bands(overrides, reader.shape[2]))
-        wavelengths = scene.metadata.wavelengths
-        if arguments.fit:
-            held = io.read_fit(arguments.fit, bands=reader.shape[2], wavelengths=wavelengths)
-            method.keywords["fit"] = held
+        method = _method(scene, arguments, overrides, settings)
         notes += _remarks(scene, method, arguments.scale, outputs.dtype)
         progress = stack.enter_context(console.progress(path.name, arguments.quiet))
-        solve = functools.partial(method.function, **method.keywords)
-        if method.name != "auto":
-            solve = method.reporting_to(progress)
-            solve = _in_unit_range(solve, scene, arguments.scale, method.takes("mask"))
-        bars = "uncertainty" in outputs.further
-        solver = solver_of(solve, scene.survey.fitted, scene.survey.has_gaps, bars)
+        solver = _tile_solver(method, scene, arguments, progress)
         console.warn(path, notes)
         told = len(notes)
         run, journal = restore_workers.plan(scene, reader, tile, solver, outputs, arguments, last)
@@ -105,11 +98,10 @@ def _restore(
             found = Components.of(summary)
             components.write_images(outputs.components, found, sinks[UNROUNDED], reader, arguments)
         if outputs.fit:
-            io.write_fit(outputs.fit, summary.fit, wavelengths)
-        notes += findings.companions(scene, summary)
-        notes += run.solver.warnings() + findings.warnings(summary, scene.survey.fitted)
-        counts = scene.survey.counts[scene.survey.fitted]
-        notes += findings.rounding_warnings(summary, counts, outputs.dtype)
+            assert summary.fit is not None
+            io.write_fit(outputs.fit, summary.fit, scene.metadata.wavelengths)
+        notes += findings.companions(scene, summary) + run.solver.warnings()
+        notes += findings.warnings(summary, scene, outputs.dtype)
         facts = {"input": path, "output": outputs.cube, "method": method.name, "settings": settings}
         facts |= methods.outcome(summary.status, summary.steps)
         facts |= {"shape": reader.shape, "frames": scene.frames}
@@ -119,6 +111,31 @@ def _restore(
     console.warn(path, notes[told:])
     if not arguments.quiet:
         console.tell(_in_one_line(facts, summary, run.resumed))
+
+
+def _method(
+    scene: tiling.Scene, arguments: Namespace, overrides: dict[str, Any], settings: dict[str, str]
+) -> methods.ChosenMethod:
+    """The method with all that the flags tell it about this scene."""
+    method, bands = methods.cube_method(arguments.method, settings), scene.reader.shape[2]
+    method.keywords.update(for_bands(overrides, bands))
+    if arguments.fit:
+        wavelengths = scene.metadata.wavelengths
+        method.keywords["fit"] = io.read_fit(arguments.fit, bands=bands, wavelengths=wavelengths)
+    return method
+
+
+def _tile_solver(
+    method: methods.ChosenMethod,
+    scene: tiling.Scene,
+    arguments: Namespace,
+    progress: console.ProgressBar,
+) -> TileSolver:
+    solve, survey = functools.partial(method.function, **method.keywords), scene.survey
+    if method.name != "auto":
+        solve = method.reporting_to(progress)
+        solve = _in_unit_range(solve, scene, arguments.scale, method.takes("mask"))
+    return solver_of(solve, survey.fitted, survey.has_gaps, bool(arguments.uncertainty))
 
 
 def _tile(scene: tiling.Scene, arguments: Namespace, notes: list[str]) -> tuple[int, int] | None:
@@ -139,7 +156,7 @@ def _tile(scene: tiling.Scene, arguments: Namespace, notes: list[str]) -> tuple[
 
 
 def _remarks(
-    scene: tiling.Scene, solver: methods.ChosenMethod, scale: str, dtype: np.dtype
+    scene: tiling.Scene, method: methods.ChosenMethod, scale: str, dtype: np.dtype
 ) -> list[str]:
     """What the user should know about the data and this method; gaps that it cannot take raise."""
     survey, metadata, notes = scene.survey, scene.metadata, []
@@ -150,16 +167,16 @@ def _remarks(
     survey.check()
     if dtype != scene.reader.dtype and not fits(metadata.nodata or 0, dtype):
         raise ValueError(f"--dtype {dtype} cannot hold the nodata value {metadata.nodata:g}")
-    if survey.not_finite and solver.name != "auto":
+    if survey.not_finite and method.name != "auto":
         raise ValueError(
             f"it has {survey.not_finite} NaN or infinite entries outside the mask; declare them "
             "with --missing nan, --nodata nan or --mask, or use --method auto"
         )
-    if not solver.takes("mask") and survey.has_gaps:
+    if not method.takes("mask") and survey.has_gaps:
         if survey.to_fill:
-            raise ValueError(f"--method {solver.name} cannot fill in gaps; use auto or paper")
-        notes.append(f"--method {solver.name} takes no mask, so it sees band means at nodata")
-    fills = solver.keywords.get("repair", True)
+            raise ValueError(f"--method {method.name} cannot fill in gaps; use auto or paper")
+        notes.append(f"--method {method.name} takes no mask, so it sees band means at nodata")
+    fills = method.keywords.get("repair", True)
     if survey.not_finite and not fills and dtype.kind != "f":
         raise ValueError(
             f"--no-repair keeps its NaN or infinite entries, which {dtype} cannot hold"
@@ -175,9 +192,9 @@ def _remarks(
                 f"{share:.1%} of the entries are exactly {value:g}; if that marks gaps, "
                 f"--missing {value:g} fills them in and --nodata {value:g} leaves them out"
             )
-    if solver.name == "auto" and survey.coverage.sum() < _FEWEST:
+    if method.name == "auto" and survey.coverage.sum() < _FEWEST:
         notes.append("so few spectra keep much of their noise; restore them in one table with more")
-    if solver.name == "auto" and scale in ("band", "global"):
+    if method.name == "auto" and scale in ("band", "global"):
         notes.append("--scale has no effect on --method auto, which works in any units")
     limits = np.array([survey.low.min(), survey.high.max()])
     if dtype.kind != "f" and (np.abs(cast(limits, dtype) - limits) > 1).any():

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import destinations, laboratory, report
+from jaxtoss.cli.flags.common import layout_of
 from jaxtoss.io.cubes import writing
 from jaxtoss.io.cubes.reading import open_mask
 from jaxtoss.io.formats import DATA_SUFFIXES
@@ -46,8 +47,7 @@ def flag_inputs(arguments: Namespace) -> list[Path]:
 
 def open_input(path: Path, arguments: Namespace, stack: ExitStack) -> io.CubeReader:
     """The cube of a file, as the flags choose and orient it."""
-    layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
-    reader = stack.enter_context(io.open_cube(path, any_shape=True, **layout))
+    reader = stack.enter_context(io.open_cube(path, any_shape=True, **layout_of(arguments)))
     if reader.dtype == bool:
         raise ValueError("it holds the type bool, as a mask does, and so no noise to remove")
     if reader.folding and reader.folding.frames > 1 and arguments.method != "auto":

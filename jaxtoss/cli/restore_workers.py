@@ -7,7 +7,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxtoss import __version__, io, tiling
 from jaxtoss.cli import cache, console, restore_files
@@ -20,6 +20,10 @@ from jaxtoss.tiling.references import Reflectance
 from jaxtoss.tiling.solvers import TileSolver
 from jaxtoss.tiling.sources import CUBE, FURTHER, TYPES, UNROUNDED
 
+if TYPE_CHECKING:
+    from jaxtoss.tiling.cluster import Cluster
+    from jaxtoss.tiling.journal import TileJournal
+
 # Any other flag may change the values, and so keeps a run from resuming another.
 _NO_EFFECT_ON_VALUES = (
     "command", "inputs", "output", "format", "report", "mat73", "overwrite", "quiet", "memory",
@@ -28,7 +32,7 @@ _NO_EFFECT_ON_VALUES = (
 
 
 @contextlib.contextmanager
-def cluster_of(arguments: Namespace) -> Iterator[Any]:
+def cluster_of(arguments: Namespace) -> Iterator["Cluster | None"]:
     """The `Cluster` that --workers or --scheduler asks for, or None."""
     if not arguments.workers and arguments.scheduler is None:
         yield None
@@ -70,7 +74,7 @@ def plan(
     outputs: restore_files.RestoreOutputs,
     arguments: Namespace,
     stack: contextlib.ExitStack,
-) -> tuple[Run, Any]:
+) -> tuple[Run, "TileJournal | None"]:
     """The run, and for a Zarr output its journal, whose `stack` must outlast the publishing."""
     if not outputs.resumable:
         return Run(scene, tile, solver), None

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtoss import io
 from jaxtoss.cli import console
+from jaxtoss.cli.flags.common import layout_of
 from jaxtoss.io.images import IMAGE_SUFFIXES, TIFF_SUFFIXES, white_of
 from jaxtoss.io.text import to_json
 
@@ -50,7 +51,7 @@ def _images(*paths: Path) -> list[np.ndarray]:
 
 def _cubes(arguments: Namespace) -> list[np.ndarray]:
     """Both cubes, without the bands, rows and columns in which either has no data."""
-    layout = {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
+    layout = layout_of(arguments)
     reference = io.read_cube(arguments.reference, **layout)
     estimate = _read_like(arguments.estimate, reference.data.shape, layout)
     console.warn(arguments.reference, reference.notes)

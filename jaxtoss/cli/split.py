@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxtoss import io, tiling
 from jaxtoss.cli import console, destinations, methods
+from jaxtoss.cli.flags.common import layout_of
 from jaxtoss.io.arrays import ARRAY_FORMATS, open_array
 from jaxtoss.io.cubes import writing as cube_writing
 from jaxtoss.io.cubes.gdal import driver_of
@@ -89,13 +90,12 @@ def _open(arguments: Namespace, stack: contextlib.ExitStack) -> _Input:
         return _bare(path, name, stack)
     if not as_video:
         try:
-            cube = io.open_cube(
-                path, variable=name, band_axis=arguments.band_axis, shape=arguments.shape
-            )
+            cube = io.open_cube(path, **layout_of(arguments))
         except ValueError as error:
-            if format in ARRAY_FORMATS and not as_cube and "ambiguous" not in str(error):
+            cause = str(error).removeprefix(str(path))
+            if format in ARRAY_FORMATS and not as_cube and "ambiguous" not in cause:
                 return _bare(path, name, stack)
-            if format != "folder" or "one a file" not in str(error):
+            if format != "folder" or "one a file" not in cause:
                 raise
         else:
             stack.enter_context(cube)

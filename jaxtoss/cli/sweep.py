@@ -28,27 +28,27 @@ def run(flags: Namespace) -> int:
     _join_hosts(flags)  # Before a user's module can start JAX.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        rows = methods.resolve(plan)
+        contenders = methods.resolve(plan)
         held_out, scored = _scenes(plan, flags)
-        for method in rows:
+        for method in contenders:
             running.rehearse(plan, method, held_out + scored)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         console.say(f"warning: {message}")
 
-    job = _SweepRun(rows, flags)
+    sweep = _SweepRun(contenders, flags)
     # One draw is enough to choose by, and the grid is most of the work.
-    trials = [job.run(dataclasses.replace(plan, seeds=plan.seeds[:1]), one) for one in held_out]
+    trials = [sweep.run(dataclasses.replace(plan, seeds=plan.seeds[:1]), one) for one in held_out]
     choices = [choose(outcomes) for outcomes in zip(*trials, strict=True)]
     entries = []
     for scene in scored:
-        for index, outcome in enumerate(job.run(plan, scene, choices)):
+        for index, outcome in enumerate(sweep.run(plan, scene, choices)):
             found = [*summary.entries(outcome, choices[index] if choices else choose([outcome]))]
             entries += found
-            if job.speaks:
+            if sweep.speaks:
                 print(*(_line(plan, entry) for entry in found), sep="\n", flush=True)
-    if job.writes:
+    if sweep.writes:
         summary.write(plan, entries, [scene.name for scene in held_out], flags.out)
-    if job.speaks:
+    if sweep.speaks:
         console.say(f"wrote results.csv and summary.csv, .md and .tex to {flags.out}")
     return 0
 
@@ -94,8 +94,8 @@ def _join_hosts(flags: Namespace) -> None:
 class _SweepRun:
     """Runs scene after scene, and keeps the folder of results up to date. Only host 0 writes."""
 
-    def __init__(self, rows: list[methods.Contender], flags: Namespace) -> None:
-        self._methods, self._folder, self._rows = rows, flags.out, []
+    def __init__(self, contenders: list[methods.Contender], flags: Namespace) -> None:
+        self._methods, self._folder, self._rows = contenders, flags.out, []
         self._resources = {name: getattr(flags, name) for name in ("memory", "chunk", "threads")}
         self.writes = jax.process_index() == 0
         self.speaks = self.writes and not flags.quiet

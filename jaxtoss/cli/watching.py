@@ -1,8 +1,6 @@
 """Sinks that pass blocks on to a writer, and keep what the report shows of them."""
 
 import functools
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxtoss import tiling
 from jaxtoss.cli.changes import Changes, Repairs
-from jaxtoss.io.windows import ALL, bounded
+from jaxtoss.io.windows import ALL, blocks, bounded
+from jaxtoss.tiling.scene import Block
 
 # The central window that is kept at full resolution takes 32 MB.
 _PREVIEW_ENTRIES = 1 << 23
@@ -29,7 +28,7 @@ class _Tap:
 
     def adopt(self, chunks: Any) -> bool:
         if adopted := hasattr(self.writer, "adopt") and self.writer.adopt(chunks):
-            for window in _windows(self.shape, chunks.cell):
+            for window in blocks(self.shape[:2], chunks.cell, entries=1):
                 self._see(chunks.read(*window), *window)
         return adopted
 
@@ -89,16 +88,9 @@ class Watched(Preview):
         self.repairs: WatchedRepairs | None = None
 
     @functools.cached_property
-    def before(self) -> Any:
+    def before(self) -> Block:
         return self.scene.read(*self.window)
 
     def _see(self, block: np.ndarray, rows: slice, columns: slice) -> None:
         super()._see(block, rows, columns)
         self.changes.add(self.scene.read(rows, columns), block, (rows.start, columns.start))
-
-
-def _windows(shape: tuple[int, ...], cell: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    sides = zip(shape[:2], cell, strict=True)
-    return itertools.product(
-        *([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in sides)
-    )

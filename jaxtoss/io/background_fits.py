@@ -1,14 +1,13 @@
-"""A fit of `background` in a file: an .npz of plain arrays, each named by its path in the model."""
+"""A fit of `background` in a file."""
 
-import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from jaxtoss.io.archives import named_leaves, read_archive, write_archive
 from jaxtoss.io.errors import reading
-from jaxtoss.io.staging import PathLike, atomic
+from jaxtoss.io.staging import PathLike
 
 if TYPE_CHECKING:
     from jaxtoss.admm import Solution
@@ -72,11 +71,9 @@ def read_background_fit(path: PathLike, *, shape: tuple[int, ...] | None = None)
 
 def write_model(path: PathLike, model: "BackgroundModel", end: "Solution") -> None:
     """`write_background_fit`, of a model and how its fit ended."""
-    leaves = jax.tree_util.tree_leaves_with_path(model.replace(resting=None))
-    arrays: dict[str, Any] = {jax.tree_util.keystr(at).lstrip("."): leaf for at, leaf in leaves}
-    arrays |= end.diagnostics | {"shape": model.shape, "adaptation": model.adaptation}
-    with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, kind=_KIND, version=VERSION, **arrays)
+    arrays = named_leaves(model.replace(resting=None)) | end.diagnostics
+    fixed = {"kind": _KIND, "shape": model.shape, "adaptation": model.adaptation}
+    write_archive(path, VERSION, arrays | fixed)
 
 
 def read_model(
@@ -87,22 +84,7 @@ def read_model(
 
     path = Path(path)
     with reading(path):
-        if not zipfile.is_zipfile(path):
-            raise ValueError("it is no saved fit, or is truncated: expected an .npz archive")
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if (
-                "kind" not in archive
-                or "version" not in archive
-                or archive["kind"].tolist() != _KIND
-            ):
-                raise ValueError("it is no saved fit of `background`")
-            if (version := archive["version"].tolist()) != VERSION:
-                raise ValueError(
-                    f"it has version {version!r}, and this jaxtoss reads fits of version {VERSION}"
-                )
-            if missing := [n for n in _ARRAYS if n not in archive and n not in _OPTIONAL]:
-                raise ValueError(f"it is damaged: it has no {missing[0]}")
-            arrays = {name: archive[name] for name in _ARRAYS if name in archive}
+        arrays = read_archive(path, VERSION, _ARRAYS, _OPTIONAL, _KIND)
         model = _assembled(arrays)
         if shape is not None and tuple(shape) != model.shape:
             raise ValueError(

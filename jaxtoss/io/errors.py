@@ -8,6 +8,7 @@ from pathlib import Path
 
 LONGEST_SIDE = 10**6
 MOST_ENTRIES = 2 * 10**11
+TRUNCATED = "the file ends before its data does: it is truncated"
 
 
 @contextlib.contextmanager

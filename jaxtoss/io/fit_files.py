@@ -1,9 +1,7 @@
-"""A `Fit` in a file: an .npz of plain arrays, each named by its path in the pytree."""
+"""A `Fit` of `restore` in a file."""
 
 import functools
-import zipfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxtoss.hsi.auto import Fit
 from jaxtoss.hsi.auto import fit as fit_cube
+from jaxtoss.io.archives import named_leaves, read_archive, write_archive
 from jaxtoss.io.errors import reading
-from jaxtoss.io.staging import PathLike, atomic
+from jaxtoss.io.staging import PathLike
 
 VERSION = 1
 _LEVELS = "noise.sigma"
@@ -36,13 +35,12 @@ def write_fit(path: PathLike, fit: Fit, wavelengths: ArrayLike | None = None) ->
     """
     if not isinstance(fit, Fit) or np.ndim(fit.noise.sigma) != 1:
         raise ValueError(f"expected one result of jaxtoss.fit, got {type(fit).__name__}")
-    arrays: dict[str, Any] = {"version": VERSION} | _named(fit)
+    arrays = named_leaves(fit)
     if wavelengths is not None:
         arrays["wavelengths"] = np.asarray(wavelengths, float)
         if arrays["wavelengths"].shape != (shape := arrays[_LEVELS].shape):
             raise ValueError(f"expected {shape[0]} wavelengths, got {np.shape(wavelengths)}")
-    with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, **arrays)
+    write_archive(path, VERSION, arrays)
 
 
 def read_fit(
@@ -51,21 +49,11 @@ def read_fit(
     """What `write_fit` saved. A fit of other `bands` or other stated `wavelengths` raises."""
     path = Path(path)
     with reading(path):
-        if not zipfile.is_zipfile(path):
-            raise ValueError("it is no saved fit, or is truncated: expected an .npz archive")
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if "version" not in archive:
-                raise ValueError("it is no saved fit: it has no version")
-            if (version := archive["version"].tolist()) != VERSION:
-                raise ValueError(
-                    f"it has version {version!r}, and this jaxtoss reads fits of version {VERSION}"
-                )
-            if missing := [name for name in _named(_example()) if name not in archive]:
-                raise ValueError(f"it is no saved fit, or is damaged: it has no {missing[0]}")
-            arrays = {name: archive[name] for name in _named(_example())}
-            stated = archive.get("wavelengths")
+        expected = named_leaves(_example())
+        arrays = read_archive(path, VERSION, [*expected, "wavelengths"], ["wavelengths"])
+        stated = arrays.pop("wavelengths", None)
         count = len(np.atleast_1d(arrays[_LEVELS]))
-        for name, like in _named(_example()).items():
+        for name, like in expected.items():
             _check_part(name, arrays[name], like, count)
         if bands not in (None, count):
             raise ValueError(f"the fit is of {count} bands, and the cube has {bands}")
@@ -74,11 +62,6 @@ def read_fit(
             if wavelengths is not None:
                 _check_wavelengths(stated, np.asarray(wavelengths, float))
     return jax.tree.unflatten(jax.tree.structure(_example()), arrays.values())
-
-
-def _named(fit: Fit) -> dict[str, np.ndarray]:
-    leaves = jax.tree_util.tree_leaves_with_path(fit)
-    return {jax.tree_util.keystr(path).lstrip("."): np.asarray(leaf) for path, leaf in leaves}
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from jaxtoss.io.staging import is_store
+from jaxtoss.io.staging import ZARR_ROOTS, is_store
 
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi")
 """Those of an ENVI data file."""
@@ -14,7 +14,6 @@ INSTRUMENTS = {
     ".emi": "tia", ".ser": "tia", ".rpl": "ripple", ".sur": "digitalsurf", ".wip": "witec",
 }  # fmt: skip
 """RosettaSciIO's reader for each suffix."""
-ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\3\4": "npz",

@@ -1,7 +1,5 @@
-"""Single images at their own depth, and the images of a folder in natural order."""
+"""Single images at their own depth."""
 
-import collections
-import fnmatch
 import re
 import struct
 import zlib
@@ -116,9 +114,8 @@ def look_of(path: Path) -> Look:
     except (OSError, SyntaxError):  # Such as a TIFF of a type that Pillow lacks.
         return Look()
     densities = (info.get(name) for name in ("aspect", "jfif_density", "dpi", "resolution"))
-    across, down = next((d for d in densities if d and all(float(n) > 0 for n in d)), (1, 1))[
-        :: -1 if turned else 1
-    ]
+    stated = next((d for d in densities if d and all(float(n) > 0 for n in d)), (1, 1))
+    across, down = stated[::-1] if turned else stated
     aspect = Fraction(float(down) / float(across)).limit_denominator(200)
     return Look(aspect, info.get("icc_profile") if grey_or_rgb else None)
 
@@ -241,32 +238,3 @@ def white_of(dtype: np.dtype, values: np.ndarray) -> float:
     # Noise carries values somewhat beyond white.
     largest = max(-float(values.min()), float(values.max()))
     return 1.0 if largest < 2 else 255.0 if largest < 300 else largest
-
-
-def natural_key(path: Path) -> list:
-    """A sort key that puts band_2 before band_10, and 450.25nm before 450.5nm."""
-    decimals = len(re.findall(r"\d\.\d", path.stem)) == 1 and re.search(r"\d ?[nuµ]m", path.stem)
-    parts = re.split(r"(\d+(?:\.\d+)?)" if decimals else r"(\d+)", path.stem.lower())
-    return [float(p) if i % 2 and "." in p else int(p) if i % 2 else p for i, p in enumerate(parts)]
-
-
-def images_in(folder: Path, notes: list[str], pattern: str | None = None) -> list[Path]:
-    """The folder's images of its most common format, or those that match `pattern`."""
-    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
-    images = [path for path in visible if path.suffix.lower() in (*IMAGE_SUFFIXES, ".jp2")]
-    images = [path for path in images if fnmatch.fnmatch(path.name, pattern or "*")]
-    if not images:
-        raise ValueError("the folder holds no images" + (f" named {pattern}" if pattern else ""))
-    (common, count), *rest = collections.Counter(p.suffix.lower() for p in images).most_common()
-    # A stray preview is left out; a true mixture of formats is one series.
-    if rest and not pattern and count >= 3 * (len(images) - count):
-        series = {_series(path) for path in images if path.suffix.lower() == common}
-        strays = [p for p in images if p.suffix.lower() != common and _series(p) not in series]
-        if strays:
-            notes.append(f"leaving out {', '.join(sorted(path.name for path in strays)[:5])}")
-        images = [path for path in images if path not in strays]
-    return sorted(images, key=lambda path: (natural_key(path), path.name))
-
-
-def _series(path: Path) -> str:
-    return re.sub(r"\d+", "", path.stem)

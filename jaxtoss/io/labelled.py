@@ -6,6 +6,7 @@ the attributes in packed units:  value = packed · scale_factor + add_offset.
 
 import functools
 import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _CLASSES = re.compile(r"scl|qa[_\d].*|.*_qa", re.IGNORECASE)
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # The rest of an encoding tells how the old values were packed, which the new need not fit.
 _LASTING_ENCODING = ("grid_mapping", "coordinates")
+# So much of a lazy clip is computed at a time: 128 MB as float32.
+_ENTRIES_AT_ONCE = 1 << 25
 
 
 def _numbers(array: "DataArray", name: str) -> list[float]:
@@ -71,7 +74,7 @@ def band_variables(dataset: "Dataset") -> list[Any]:
     return names
 
 
-def has_marks(array: "DataArray") -> bool:
+def _has_marks(array: "DataArray") -> bool:
     """Whether it has other marks for missing entries than NaN."""
     return bool(_fill_values(array) or _valid_range(array))
 
@@ -117,3 +120,44 @@ def like(template: "DataArray", values: Any) -> "DataArray":
     if any(template.encoding.get(name) is not None for name in _NODATA[:2]):
         result.encoding |= {} if "_FillValue" in result.attrs else {"_FillValue": number("nan")}
     return result
+
+
+class LabelledClip:
+    """A clip with time first as a `VideoSource`, with each pixel's median in its gaps."""
+
+    def __init__(self, clip: "DataArray") -> None:
+        self._clip, self.shape = clip, clip.shape
+        self._may_have_gaps = clip.dtype.kind == "f" or _has_marks(clip)
+        self.dtype = np.promote_types(clip.dtype, np.float32) if self._may_have_gaps else clip.dtype
+        self.empty: Any = False
+        """The pixels with nothing but gaps. It is known once any frame has been read."""
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.frames_at(range(self.shape[0]))
+
+    def frames_at(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
+        step = max(1, _ENTRIES_AT_ONCE * self.shape[0] // self._clip.size)
+        for first in range(0, len(positions), step):
+            yield from self.read(positions[first : first + step])
+
+    def read(self, positions: Iterable[int] | None = None, rows: slice = slice(None)) -> np.ndarray:
+        frames = self._clip[slice(None) if positions is None else [*positions], rows].to_numpy()
+        if not self._may_have_gaps:
+            return frames
+        known = np.isfinite(frames := with_nan(frames, self._clip)[0])
+        return frames if known.all() else np.where(known, frames, self._medians[rows])
+
+    @functools.cached_property
+    def _medians(self) -> np.ndarray:
+        medians = np.full(self.shape[1:], np.nan, self.dtype)
+        step = max(1, _ENTRIES_AT_ONCE * self.shape[1] // self._clip.size)
+        for top in range(0, self.shape[1], step):
+            strip = with_nan(self._clip[:, top : top + step].to_numpy(), self._clip)[0]
+            seen = (known := np.isfinite(strip)).any(axis=0)
+            medians[top : top + step][seen] = np.nanmedian(
+                np.where(known, strip, np.nan)[:, seen], 0
+            )
+        if (empty := np.isnan(medians)).all():
+            raise ValueError("the clip has no valid data: every entry is NaN or a fill value")
+        self.empty = empty
+        return np.where(empty, np.median(medians[~empty]), medians)

@@ -30,10 +30,8 @@ class Stacked:
     def _frames(self, window: Window) -> Iterator[tuple[Transposed, Window, slice]]:
         """Each image that a window meets, the window in it, and which of its rows those are."""
         folding, rows = self.folding, window[0]
-        height, lengths = (
-            self.shape[0] // folding.frames,
-            [folding.shape[a] for a in folding.series],
-        )
+        height = self.shape[0] // folding.frames
+        lengths = [folding.shape[a] for a in folding.series]
         for number in range(rows.start // height, -(-rows.stop // height)):
             at = dict(zip(folding.series, map(int, np.unravel_index(number, lengths)), strict=True))
             top = number * height

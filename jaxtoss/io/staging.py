@@ -14,6 +14,8 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
+ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+"""One of these files lies at the top of a Zarr store."""
 INCOMPLETE = "jaxtoss-incomplete.json"
 """The file that marks a Zarr output which is still being written, and may be resumed."""
 
@@ -115,7 +117,7 @@ def atomic_folder(
 
 def is_store(path: Path) -> bool:
     """Whether `path` is a Zarr store: a folder that is read and replaced as one file."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray", INCOMPLETE))
+    return any((path / name).is_file() for name in (*ZARR_ROOTS, INCOMPLETE))
 
 
 def is_incomplete(path: Path) -> bool:

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxtoss.io.errors import TRUNCATED
 from jaxtoss.io.values import cast, fits, holds
 from jaxtoss.io.windows import Stored, Window, blocks, bounded, chunks_of, extent, load, strips
 
@@ -82,7 +83,7 @@ class RawArray:
     def _read(self, position: int, into: np.ndarray) -> None:
         self.file.seek(position)
         if self.file.readinto(into.reshape(-1).view(np.uint8)) != into.nbytes:  # pyright: ignore[reportAttributeAccessIssue]
-            raise ValueError("the file ends before its data does: it is truncated")
+            raise ValueError(TRUNCATED)
 
 
 class Transposed:

@@ -60,10 +60,8 @@ def restore_array(
     frames: int,
 ) -> np.ndarray:
     """The restored cube, which may be a series of `frames` and have stated standard `errors`."""
-    scene, output = (
-        Scene(_ArrayStore(cube, errors, frames)),
-        _ArrayStore(np.empty(cube.shape, cube.dtype)),
-    )
+    scene = Scene(_ArrayStore(cube, errors, frames))
+    output = _ArrayStore(np.empty(cube.shape, cube.dtype))
     scene.survey.check()
     summary = restore_tiles(scene, output, tile, solve=solver(scene.survey.fitted))
     _check(summary.status)
@@ -89,7 +87,7 @@ def restore_lazily(
     kind = Engine if is_restore(solver(np.ones(cube.shape[2], bool))) else Custom
     samples = _samples(cube, errors, tile, kind, frames)
     # As a key of its own, the model reaches each worker once.
-    job = delayed(_TileGraph(samples, solver, rows, columns), f"fit-{name}", traverse=False)
+    graph = delayed(_TileGraph(samples, solver, rows, columns), f"fit-{name}", traverse=False)
 
     def windows(array: Any) -> Any:
         array = da.concatenate([array[span.read] for span in rows], axis=0)
@@ -100,7 +98,7 @@ def restore_lazily(
     restored = da.map_blocks(
         _restored,
         *(None if x is None else windows(x) for x in (cube, errors)),
-        job,
+        graph,
         name=name,
         meta=meta,
         chunks=(*cores, cube.shape[2:]),
@@ -176,12 +174,12 @@ class _TileGraph:
 
 
 def _restored(
-    window: np.ndarray, errors: np.ndarray | None, job: _TileGraph, block_id: tuple[int, ...] = ()
+    window: np.ndarray, errors: np.ndarray | None, graph: _TileGraph, block_id: tuple[int, ...] = ()
 ) -> np.ndarray:
-    tile = grid.Tile(job.rows[block_id[0]], job.columns[block_id[1]])
-    piece = job.restore(_ArrayStore(window, errors), tile)
+    tile = grid.Tile(graph.rows[block_id[0]], graph.columns[block_id[1]])
+    piece = graph.restore(_ArrayStore(window, errors), tile)
     _check(piece.findings.status)
-    _warn(_tile_warnings(piece.findings, tile, np.flatnonzero(job.solver.bands)))
+    _warn(_tile_warnings(piece.findings, tile, np.flatnonzero(graph.solver.bands)))
     return piece.blocks[CUBE]
 
 

@@ -30,7 +30,7 @@ class Components(NamedTuple):
     @classmethod
     def of(cls, summary: Summary) -> "Components":
         """From the summary of `jaxtoss.restore`'s tiles, with their `moments`."""
-        assert summary.moments is not None
+        assert summary.fit is not None and summary.moments is not None
         noise, moments = summary.fit.noise, summary.moments / max(summary.moments[0, 0], 1)
         mean, sigma = moments[0, 1:], np.asarray(noise.sigma, float)
         mixing = Mixing.of(np.asarray(noise.band_correlation, float), len(mean))

@@ -111,7 +111,7 @@ class Run:
 
         With a `journal`, a tile is written by whoever solves it, and one that it has is skipped.
         """
-        survey, summary = self.scene.survey, Summary(len(self.tiles))
+        summary = Summary(len(self.tiles))
         if self.samples:
             self._fit(workers, summary, on_sample)
         further = [name for name in (journal.chunks if journal else sinks) if name != CUBE]
@@ -142,6 +142,12 @@ class Run:
                 on_tile(done, len(self.tiles))
         if journal:
             journal.deliver(sinks, self.tiles)
+        self._conclude(summary, energy, sums)
+        return summary
+
+    def _conclude(self, summary: Summary, energy: np.ndarray, sums: dict[str, np.ndarray]) -> None:
+        """Give the summary the sums over all tiles, for the fitted bands."""
+        survey = self.scene.survey
         fitted = survey.fitted[self.solver.bands]
         summary.removed_rms = np.sqrt(energy[fitted] / np.maximum(survey.counts[survey.fitted], 1))
         if ROUNDING in sums:
@@ -150,7 +156,6 @@ class Run:
             summary.repairs = dict(zip(REPAIR_KINDS, sums[REPAIRS].tolist(), strict=True))
         summary.moments = sums.get(MOMENTS)
         self.solver.conclude(summary, sums)
-        return summary
 
     def _fit(
         self, workers: Workers, summary: Summary, on_sample: Callable[[int, int], object]

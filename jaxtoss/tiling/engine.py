@@ -37,7 +37,7 @@ def is_restore(solve: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Engine:
-    """The `Solver` that gives what `jaxtoss.restore` gives for the whole array."""
+    """The `TileSolver` that gives what `jaxtoss.restore` gives for the whole array."""
 
     keywords: dict[str, Any]
     fitted: np.ndarray
@@ -82,7 +82,9 @@ class Engine:
         found = dataclasses.replace(self, dtype=dtype)._job.fit(*blocks)
         return (dtype, found), Findings(int(found.status), 0, {})
 
-    def under(self, fits: Sequence[Any], low: np.ndarray, high: np.ndarray) -> Self:
+    def under(
+        self, fits: Sequence[tuple[np.dtype, Fit]], low: np.ndarray, high: np.ndarray
+    ) -> Self:
         return dataclasses.replace(self, dtype=fits[0][0], model=fits[0][1])
 
     def restore(self, window: Window, tile: Tile) -> tuple[Any, Findings]:
@@ -133,12 +135,12 @@ def _with_errors(window: Window, dtype: np.dtype) -> tuple[np.ndarray, np.ndarra
     return _floats(window.block, dtype), errors
 
 
-def _floats(window: Block, dtype: np.dtype) -> np.ndarray:
+def _floats(block: Block, dtype: np.dtype) -> np.ndarray:
     """The window with NaN wherever it was not observed."""
-    observed = compact(window.observed)
+    observed = compact(block.observed)
     gaps = not observed.all()
     with np.errstate(over="ignore"):  # A nodata value may be beyond float32.
-        values = window.stored.astype(dtype, order="C", copy=gaps)
+        values = block.stored.astype(dtype, order="C", copy=gaps)
     if gaps:
         np.copyto(values, np.nan, where=~observed)
     return values

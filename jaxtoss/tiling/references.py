@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, strips
 from jaxtoss.tiling.sources import CubeSink, CubeSource
@@ -103,7 +104,7 @@ class References:
         counts = np.where(gaps, 0, (raw - dark) / pattern).astype(np.float32)
         return counts, np.broadcast_to(gaps, raw.shape)
 
-    def describe(self, metadata: Any) -> Any:
+    def describe(self, metadata: Metadata) -> Metadata:
         """The metadata of the result, from that of the raw cube."""
         changes: dict[str, Any] = {"offsets": None}
         if self.has_white:

@@ -5,11 +5,12 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtoss._numerics.namespace import compact
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.values import cast, holds
 from jaxtoss.io.windows import ALL, Stored, load
 from jaxtoss.tiling.references import References
@@ -94,7 +95,7 @@ class Scene:
     reader: CubeSource
     mask: Stored | None = None
     missing: float | None = None
-    metadata: Any = None
+    metadata: Metadata = None  # pyright: ignore[reportAssignmentType]
     references: References | None = None
 
     def __post_init__(self) -> None:

@@ -1,11 +1,12 @@
 """What tiling needs of a reader or a writer. Those of `jaxtoss.io` have it."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.windows import ALL
 
 CUBE = "cube"
@@ -20,7 +21,7 @@ TYPES = FURTHER | {UNROUNDED: np.dtype("f4")}
 class CubeSource(Protocol):
     """A cube of (height, width, bands) to read, such as a `jaxtoss.io.CubeReader`."""
 
-    metadata: Any
+    metadata: Metadata
 
     @property
     def shape(self) -> tuple[int, ...]: ...

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxtoss._numerics.namespace import compact
-from jaxtoss.hsi.auto import Check
+from jaxtoss.hsi.auto import Check, Fit, Noise
 from jaxtoss.hsi.auto.grid import Tile
 
 REPAIR_KINDS = ("gap filled", "impulse", "dead line", "stripe")
@@ -46,17 +46,17 @@ class Summary:
     status: int = 0
     """The worst `Status` of the solves."""
     steps: int = 0
-    noise: Any = None
+    noise: Noise | None = None
     rank: int | None = None
     removed_rms: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(()))
-    check: Any = None
+    check: Check | None = None
     """The tiles' `Check`, as one for the whole cube."""
     regions: Regions | None = None
     rounding_energy: np.ndarray | None = None
     """For an integer output, the sum of the squares of what rounding changed."""
     repairs: dict[str, int] | None = None
     """How many entries were repaired, by kind: "gap filled", "impulse", "dead line", "stripe"."""
-    fit: Any = None
+    fit: Fit | None = None
     """The `Fit` under which `jaxtoss.restore` solved the tiles. It has all the bands."""
     eigenvalues: np.ndarray | None = None
     noise_edge: float = 0.0
@@ -67,6 +67,8 @@ class Summary:
     @property
     def impulse_density(self) -> np.ndarray:
         """That of `noise`, summed on the host, where nothing needs compiling."""
+        if self.noise is None:
+            raise ValueError("this method estimates no noise")
         return np.asarray(self.noise.impulses).sum(axis=-1)
 
     def record(self, result: Any) -> None:
@@ -86,11 +88,11 @@ class Findings(NamedTuple):
     steps: int
     arrays: dict[str, np.ndarray]
     """By band, or of the tile's core: the check's parts, the constant regions and the sums."""
-    noise: Any = None
+    noise: Noise | None = None
     rank: int | None = None
 
     @property
-    def check(self) -> Any:
+    def check(self) -> Check | None:
         """The `Check` of the tile's core, or None."""
         arrays: dict[str, Any] = self.arrays
         parts = {n.removeprefix(_CHECK): p for n, p in arrays.items() if n.startswith(_CHECK)}
@@ -119,7 +121,7 @@ class Findings(NamedTuple):
         return ended._replace(noise=noise, rank=rank)
 
 
-def check_warnings(check: Any, numbers: np.ndarray | None = None) -> list[str]:
+def check_warnings(check: Check | None, numbers: np.ndarray | None = None) -> list[str]:
     """A line if a `Check` found anything. `numbers` are those to call its bands by."""
     if check is None or not (findings := check.describe(numbers)):
         return []
@@ -158,7 +160,5 @@ def gather(summary: Summary, findings: Findings, tile: Tile, size: tuple[int, ..
             least, greatest = arrays["constant_range"].tolist()
             regions.pixels[tile.core] = arrays["constant_pixels"]
             regions.bands |= bands
-            regions.least, regions.greatest = (
-                min(regions.least, least),
-                max(regions.greatest, greatest),
-            )
+            regions.least = min(regions.least, least)
+            regions.greatest = max(regions.greatest, greatest)

@@ -100,23 +100,23 @@ class Recipe:
         return parts, findings
 
     def _store(
-        self, clean: np.ndarray, output: np.ndarray, window: Block, block: np.ndarray
+        self, clean: np.ndarray, output: np.ndarray, given: Block, block: np.ndarray
     ) -> np.ndarray:
         """Fill `block` with `output` and with what is left alone; return what was taken out."""
-        bands, kept, stored = self._bands, window.kept, of_bands(window.stored, self.solver.bands)
+        bands, kept, stored = self._bands, given.kept, of_bands(given.stored, self.solver.bands)
         rounded = block.dtype.kind in "iu"
         block[..., bands] = output if rounded else cast(output, block.dtype, avoid=self.nodata)
         if clean.dtype == np.float32 and not np.can_cast(stored.dtype, np.float32):
             # What the solver left as it was must not come back rounded to float32.
             kept = kept.copy()
             with np.errstate(over="ignore"):
-                kept[..., bands] |= window.observed[..., bands] & (clean == np.float32(stored))
+                kept[..., bands] |= given.observed[..., bands] & (clean == np.float32(stored))
         if compact(kept).any():
-            block[kept] = recast(window.stored[kept], block.dtype, self.nodata, self.nodata)
+            block[kept] = recast(given.stored[kept], block.dtype, self.nodata, self.nodata)
         taken = stored - clean
-        if compact(window.observed).all():
+        if compact(given.observed).all():
             return taken
-        return np.where(of_bands(window.observed, self.solver.bands), taken, 0)
+        return np.where(of_bands(given.observed, self.solver.bands), taken, 0)
 
 
 def _moments(clean: np.ndarray, empty: np.ndarray) -> np.ndarray:

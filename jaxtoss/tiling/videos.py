@@ -141,18 +141,17 @@ def by_strips(
     count, height = video.shape[:2]
     a_row = video_memory(method, (count, 1, *video.shape[2:]), video.dtype.itemsize) - PROCESS
     background = np.empty(video.shape[1:], np.float32)
-    for strip in _strips(height, max(1, int(max(memory - PROCESS, PROCESS / 5) / a_row))):
-        rows = slice(strip.start, strip.stop)
+    for rows in _strips(height, max(1, int(max(memory - PROCESS, PROCESS / 5) / a_row))):
         background[rows] = solve(video.read(rows=rows)).background
     return background
 
 
-def _strips(height: int, most: int) -> list[range]:
+def _strips(height: int, most: int) -> list[slice]:
     """The fewest strips of at most `most` rows, all of one height so that they compile once."""
     passes = math.ceil(height / most)
     rows = math.ceil(height / passes)
     tops = np.linspace(0, height - rows, passes).round().astype(int).tolist()
-    return [range(top, top + rows) for top in tops]
+    return [slice(top, top + rows) for top in tops]
 
 
 def _checked(frame: np.ndarray) -> np.ndarray:

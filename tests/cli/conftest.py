@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtoss.cli import main
+from tests.cli import digests
 
 
 @pytest.fixture
@@ -34,6 +35,20 @@ def refused(run, tmp_path):
         return message
 
     return command
+
+
+@pytest.fixture
+def render_only(monkeypatch):
+    """Render the figures of these file names alone, and give the others a `digests.save`."""
+    from jaxtoss import plot
+
+    def choose(*names):
+        render = plot.save
+        monkeypatch.setattr(
+            plot, "save", lambda f, path: (render if path.name in names else digests.save)(f, path)
+        )
+
+    return choose
 
 
 @pytest.fixture

@@ -104,7 +104,8 @@ def test_the_dates_of_sentinel_2(run, data):
     assert after.shape == before.shape and np.all((change > 0) & (change < 0.002))
 
 
-def test_components_give_the_cube_back_and_lie_on_the_map(run, noisy):
+def test_components_give_the_cube_back_and_lie_on_the_map(run, noisy, render_only):
+    render_only("scree.png", "components.png")
     cube, place = np.tile(noisy, (3, 2, 1)), (30.0, 0.0, 5e5, 0.0, -30.0, 4e6)
     cube = cube + np.random.default_rng(1).normal(0, 0.02, cube.shape).astype(np.float32)
     cube[:2], good = -1, (False, *[True] * 9)
@@ -120,12 +121,13 @@ def test_components_give_the_cube_back_and_lie_on_the_map(run, noisy):
     left = (mean + images @ spectra - io.read_cube("out.zarr").data)[2:, :, 1:]
     assert left.std() < 0.1 * np.median(summary["sigma"][1:])
     covariance = np.cov(images[2:].reshape(-1, len(spectra)).T)
-    np.testing.assert_allclose(covariance, np.diag(sorted(np.diag(covariance))[::-1]), atol=1e-3)
+    np.testing.assert_allclose(covariance, np.diag(sorted(np.diag(covariance))[::-1]), atol=1e-5)
     above = np.array(summary["eigenvalues"]) > summary["noise_edge"]
     assert summary["rank"] == 2 <= above.sum() < 5 and io.read_image("report/scree.png").std() > 10
 
 
-def test_errors_weigh_and_flags_mask(run, truth):
+def test_errors_weigh_and_flags_mask(run, truth, render_only):
+    render_only()
     sigma = np.broadcast_to(np.float32([0.005] * 12 + [0.05] * 12)[:, None], truth.shape)
     cube = np.random.default_rng(0).normal(truth, sigma).astype(np.float32)
     flags, weights = np.zeros(truth.shape, np.int16), sigma**-2

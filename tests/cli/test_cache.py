@@ -38,13 +38,14 @@ def test_a_limit_without_filelock_is_reported(monkeypatch, capsys):
     assert "pip install filelock" in capsys.readouterr().err
 
 
-def test_a_worker_stores_a_broken_entry_anew(tmp_path, noisy):
+def test_the_command_and_its_workers_store_a_broken_entry_anew(tmp_path, noisy):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     options = {"cwd": tmp_path, "env": environment | {"XDG_CACHE_HOME": str(tmp_path)}}
     line = "-m jaxtoss restore in.npy -o out.npy --method pca --overwrite"
-    subprocess.run([sys.executable, *line.split()], check=True, **options)
-    entries = list(tmp_path.glob("jaxtoss/*-cache"))
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:20])
-    subprocess.run([sys.executable, *line.split(), "--workers", "1"], check=True, **options)
-    assert min(entry.stat().st_size for entry in entries) > 20
+    for flags in ([], [], ["--workers", "1"]):
+        for entry in tmp_path.glob("jaxtoss/*-cache"):
+            entry.write_bytes(entry.read_bytes()[:20])
+        command = [sys.executable, *line.split(), *flags]
+        done = subprocess.run(command, capture_output=True, **options)
+        assert (done.returncode, done.stderr) == (0, b"")
+        assert min(entry.stat().st_size for entry in tmp_path.glob("jaxtoss/*-cache")) > 20

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,12 +17,15 @@ import xarray as xr
 import zarr
 
 import jaxtoss.xarray
-from jaxtoss import io
+from jaxtoss import io, plot
+from jaxtoss.cli import main
 from jaxtoss.io.staging import INCOMPLETE
 from jaxtoss.tiling.cluster import connect
+from tests.cli import digests
 from tests.tiling import cheap, noting
 
-TILES, TILE = 12, "--tile 48"
+SHAPE, TILES, TILE = (70, 100, 5), 6, "--tile 48"
+RESTORE = "restore in.hdr --mask mask.npy --bad-bands 3"
 EVERYTHING = "--removed {0}-removed{1} --uncertainty {0}-bars.tif --report {0}-report"
 EVERYTHING += " --repairs {0}-repairs{1}"
 
@@ -44,13 +48,31 @@ def joined(cluster):
     return f"--scheduler {cluster.client.scheduler.address}"
 
 
-@pytest.fixture
-def solved(run, notes, monkeypatch):
-    """It puts a scene in in.hdr, and gives the process of each tile solved since the last call."""
-    monkeypatch.setattr("jaxtoss.cli.methods.cube_solver", noting.solver)
-    cube = cheap.mixture((100, 130, 5))
-    cube[90:, :20] = -9999
+def write_scene():
+    cube = cheap.mixture(SHAPE)
+    cube[60:, :20] = -9999
     io.write_cube("in.hdr", cube, io.Metadata(nodata=-9999, wavelengths=(1, 2, 3, 4, 5)))
+    np.save("mask.npy", np.random.default_rng(1).random(SHAPE[:2]) > 0.1)
+
+
+@pytest.fixture(scope="module")
+def one(tmp_path_factory):
+    """The folder of a run of `RESTORE` in one process and with no stop, which wrote ENVI."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder := tmp_path_factory.mktemp("one"))
+        patch.setattr(plot, "save", digests.save)
+        write_scene()
+        outputs = f"-o one.hdr --save-fit fit.npz {EVERYTHING.format('one', '.hdr')}"
+        assert main(f"{RESTORE} {TILE} {outputs}".split()) == 0
+    return folder
+
+
+@pytest.fixture
+def solved(run, notes, monkeypatch, render_only):
+    """It writes the scene, and gives the process of each tile solved since the last call."""
+    monkeypatch.setattr("jaxtoss.cli.methods.cube_method", noting.solver)
+    render_only()
+    write_scene()
 
     def since():
         (notes / "solved").touch()
@@ -64,13 +86,13 @@ def solved(run, notes, monkeypatch):
 
 @pytest.fixture
 def stopped(run, solved, monkeypatch):
-    """Run a command whose sixth tile fails."""
+    """Run a command whose third tile fails."""
 
     def command(line):
         calls, solve = iter(range(99)), noting.driver
 
         def failing(problem):
-            if next(calls) >= 5:
+            if next(calls) >= 2:
                 raise ValueError("enough")
             return solve(problem)
 
@@ -89,43 +111,39 @@ def assert_same(one, other):
     assert one.metadata.wavelengths == other.metadata.wavelengths
 
 
-def assert_same_run(name, suffix):
-    """As the run named "one", which wrote ENVI."""
-    assert_same("one.hdr", name + suffix)
-    assert_same("one-removed.hdr", f"{name}-removed{suffix}")
-    assert_same("one-repairs.hdr", f"{name}-repairs{suffix}")
-    assert_same("one-bars.tif", f"{name}-bars.tif")
-    one, other = (json.loads(Path(f"{n}-report/summary.json").read_text()) for n in ("one", name))
-    np.testing.assert_allclose(*(np.array(s.pop("removed_rms"), float) for s in (one, other)), 1e-9)
-    assert {key for key in one if one[key] != other[key]} <= {"output", "seconds"}
-    for picture in (path.name for path in Path("one-report").glob("*.png")):
-        assert np.array_equal(*(io.read_image(f"{n}-report/{picture}") for n in ("one", name)))
+def assert_same_run(one):
+    """The run named "two", which wrote Zarr, is as that in the folder `one`."""
+    for part in ("", "-removed", "-repairs"):
+        assert_same(one / f"one{part}.hdr", f"two{part}.zarr")
+    assert_same(one / "one-bars.tif", "two-bars.tif")
+    reports = one / "one-report", Path("two-report")
+    first, second = (json.loads((report / "summary.json").read_text()) for report in reports)
+    energies = (np.array(summary.pop("removed_rms"), float) for summary in (first, second))
+    np.testing.assert_allclose(*energies, 1e-9)
+    assert {key for key in first if first[key] != second[key]} <= {"output", "seconds"}
+    first, second = ({p.name: p.read_text() for p in report.glob("*.png")} for report in reports)
+    assert first == second and len(first) == 9
 
 
-def test_workers_give_the_result_of_one_process(run, solved, joined):
-    np.save("mask.npy", np.random.default_rng(1).random((100, 130)) > 0.1)
-    line = f"restore in.hdr {TILE} --mask mask.npy --bad-bands 3"
-    run(f"{line} -o one.hdr {EVERYTHING.format('one', '.hdr')}")
-    assert solved() == [os.getpid()] * TILES
+def test_workers_give_the_result_of_one_process(run, one, solved, joined):
+    line = f"{RESTORE} {TILE}"
     run(f"{line} -o two.zarr {EVERYTHING.format('two', '.zarr')} {joined}")
     processes = solved()
     assert len(processes) == TILES and os.getpid() not in processes
     held = (file.path for process in processes for file in psutil.Process(process).open_files())
     assert str(Path("in.img").absolute()) not in held
-    assert_same_run("two", ".zarr")
+    assert_same_run(one)
     run(f"{line} -o two.nc {joined}")
-    assert_same("one.hdr", "two.nc")
-    expected = io.read_cube("one.hdr").data.transpose(2, 0, 1)
+    assert_same(one / "one.hdr", "two.nc")
+    expected = io.read_cube(one / "one.hdr").data.transpose(2, 0, 1)
     assert np.array_equal(xr.open_zarr("two.zarr", mask_and_scale=False)["cube"], expected)
     with rasterio.open('ZARR:"two.zarr":/cube:1') as band:
         assert np.array_equal(band.read(1), expected[1])
 
 
 def test_references_and_a_store_that_is_written_back(run, solved, joined):
-    np.save("white.npy", np.random.default_rng(1).uniform(2000, 2200, (130, 5)))
-    counts = xr.DataArray(
-        cheap.mixture((100, 130, 5)), dims=("y", "x", "band"), attrs={"sensor": "ours"}
-    )
+    np.save("white.npy", np.random.default_rng(1).uniform(2000, 2200, SHAPE[1:]))
+    counts = xr.DataArray(cheap.mixture(SHAPE), dims=("y", "x", "band"), attrs={"sensor": "ours"})
     xr.Dataset({"counts": counts, "height": counts[..., 1]}).to_zarr("in.zarr", zarr_format=2)
     for name, line in (("a", "in.hdr --white white.npy"), ("b", "in.zarr")):
         run(f"restore {line} {TILE} -o {name}.h5")
@@ -161,7 +179,7 @@ def test_a_batch_is_spread_and_one_bad_file_stops_no_other(run, solved, joined, 
 
 @pytest.mark.filterwarnings("ignore:backed off", "ignore:the fit of")
 def test_a_lazy_array_on_the_cluster(cluster, solved):
-    cube = xr.DataArray(cheap.mixture((100, 130, 5)), dims=("y", "x", "band"))
+    cube = xr.DataArray(cheap.mixture(SHAPE), dims=("y", "x", "band"))
     eager, lazy = (
         jaxtoss.xarray.restore(c, tile=(48, 48), driver=noting.driver)
         for c in (cube, cube.chunk(30))
@@ -187,27 +205,23 @@ def test_a_local_cluster_listens_on_loopback_only(cluster):
     assert not scheduler.http_application.wildcard_router.rules
 
 
-def test_a_killed_worker_loses_nothing(run, solved, joined, notes):
-    run(f"restore in.hdr {TILE} -o one.hdr")
-    solved()
+def test_a_killed_worker_loses_nothing(run, one, solved, joined, notes):
     (notes / "die-at-5").touch()
-    run(f"restore in.hdr {TILE} -o two.zarr {joined}")
+    run(f"{RESTORE} {TILE} -o two.zarr {joined}")
     assert len(solved()) > TILES and not (notes / "die-at-5").exists()
-    assert_same("one.hdr", "two.zarr")
+    assert_same(one / "one.hdr", "two.zarr")
 
 
-def test_a_killed_run_resumes(run, refused, solved, joined, notes):
-    run(f"restore in.hdr {TILE} -o one.hdr {EVERYTHING.format('one', '.hdr')}")
-    solved()
-    line = f"restore in.hdr -o two.zarr {EVERYTHING.format('two', '.zarr')}"
-    (notes / "die-at-9").touch()
+def test_a_killed_run_resumes(run, refused, one, solved, joined, notes):
+    line = f"{RESTORE} -o two.zarr {EVERYTHING.format('two', '.zarr')}"
+    (notes / "die-at-5").touch()
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-m", noting.__name__, *f"{line} {TILE} --memory 1M".split()]
     assert (
         subprocess.run(command, env=environment, capture_output=True).returncode == -signal.SIGKILL
     )
     assert (
-        len(solved()) == 9 and json.loads(Path("two.zarr", INCOMPLETE).read_text())["version"] == 1
+        len(solved()) == 5 and json.loads(Path("two.zarr", INCOMPLETE).read_text())["version"] == 1
     )
     assert "incomplete" in refused("restore two.zarr -o again.npy")
     for path in ("two.zarr", "two.zarr/cube"):
@@ -216,18 +230,17 @@ def test_a_killed_run_resumes(run, refused, solved, joined, notes):
     Path("two.zarr/removed/0.0.1").unlink()
     Path("two.zarr/cube/0.0.2").write_bytes(b"")
     written = Path("two.zarr/cube/0.0.0").stat().st_mtime_ns
-    assert "12 tiles, 6 of them from an earlier run" in run(f"{line} {joined}").out
-    assert len(solved()) == TILES - 6
+    assert "6 tiles, 2 of them from an earlier run" in run(f"{line} {joined}").out
+    assert len(solved()) == TILES - 2
     assert Path("two.zarr/cube/0.0.0").stat().st_mtime_ns == written
-    assert_same_run("two", ".zarr")
+    assert_same_run(one)
     assert not [*Path().glob(".*"), *Path().rglob(INCOMPLETE)]
 
 
-def test_no_run_resumes_another(run, refused, solved, stopped):
-    np.save("mask.npy", np.ones((100, 130), bool))
-    line = f"restore in.hdr -o out.zarr --mask mask.npy {TILE}"
+def test_no_run_resumes_another(run, refused, one, solved, stopped):
+    line = f"{RESTORE} -o out.zarr {TILE}"
     stopped(line)
-    io.write_fit("fit.npz", jaxtoss.fit(io.read_cube("in.hdr").data[:40]))
+    shutil.copy(one / "fit.npz", "fit.npz")
     for flags in ("--fit fit.npz", "--no-repair"):
         assert (
             "differs in" in (said := refused(f"{line} {flags}"))
@@ -235,30 +248,30 @@ def test_no_run_resumes_another(run, refused, solved, stopped):
         )
     for flags in ("--sigma 2", "--tile 64", "--dtype float32", "--removed r.tif", "--missing 5"):
         assert f"differs in {flags.split()[0]};" in refused(f"{line} {flags}")
-    np.save("mask.npy", np.ones((100, 130), bool))
+    np.save("mask.npy", np.load("mask.npy"))
     assert "differs in the files that flags name;" in refused(line)
-    stopped(f"{line} --overwrite")
     cube = io.read_cube("in.hdr")
     io.write_cube("in.hdr", cube.data[::-1], cube.metadata)
+    stopped(f"{line} --overwrite")
+    io.write_cube("in.hdr", cube)
     assert "differs in the input;" in refused(line)
     Path("out.zarr", INCOMPLETE).write_text('{"version": 2}')
     assert "the version of its record" in refused(line)
     run(f"{line} --overwrite")
-    assert len(solved()) == TILES
-    run(f"{line} -o out.hdr")
-    assert_same("out.hdr", "out.zarr")
+    assert solved() == [os.getpid()] * TILES
+    assert_same(one / "one.hdr", "out.zarr")
 
 
-def test_a_resumed_run_may_add_a_report_but_not_change_its_fit(run, refused, solved, stopped):
-    run(f"restore in.hdr {TILE} -o one.hdr --save-fit fit.npz --repairs one-repairs.hdr")
-    line = f"restore in.hdr {TILE} -o two.zarr --fit fit.npz"
+def test_a_resumed_run_may_add_a_report_but_not_change_its_fit(run, refused, one, solved, stopped):
+    shutil.copy(one / "fit.npz", "fit.npz")
+    line = f"{RESTORE} {TILE} -o two.zarr --fit fit.npz"
     stopped(line)
     io.write_fit("fit.npz", io.read_fit("fit.npz"))
     assert "differs in the files that flags name;" in refused(line)
     stopped(f"{line} --overwrite")
     assert "from an earlier run" in run(f"{line} --report report --repairs two.npy").out
-    assert_same("one.hdr", "two.zarr")
-    assert np.array_equal(np.load("two.npy"), io.read_cube("one-repairs.hdr").data)
+    assert_same(one / "one.hdr", "two.zarr")
+    assert np.array_equal(np.load("two.npy"), io.read_cube(one / "one-repairs.hdr").data)
 
 
 def test_an_older_store_stays_whole_until_the_new_one_is(run, refused, solved, stopped):
@@ -267,13 +280,13 @@ def test_an_older_store_stays_whole_until_the_new_one_is(run, refused, solved, s
     stopped(f"{line} --overwrite")
     assert np.array_equal(io.read_cube("out.zarr").data, old) and "exists" in refused(line)
     assert "from an earlier run" in run(f"{line} --overwrite").out and len(solved()) < TILES
-    assert sorted(os.listdir()) == ["in.hdr", "in.img", "out.zarr"]
-    assert io.read_cube("out.zarr").data.shape == (100, 130, 5)
+    assert sorted(os.listdir()) == ["in.hdr", "in.img", "mask.npy", "out.zarr"]
+    assert io.read_cube("out.zarr").data.shape == SHAPE
 
 
 def test_workers_are_started_and_stopped(run, solved):
     before = set(psutil.Process().children())
-    run(f"restore in.hdr {TILE} -o two.tif --workers 1")
+    run("restore in.hdr -o two.tif --workers 1")
     assert len(processes := set(solved())) == 1 and not psutil.pid_exists(*processes)
     assert len(set(psutil.Process().children()) - before) <= 1, "multiprocessing keeps a tracker"
 

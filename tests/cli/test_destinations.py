@@ -18,7 +18,10 @@ MEAN = "background in.npy --method mean -o a.png"
         ("r.hdr", "restore in.npy -o r.img --method paper"),
     ],
 )
-def test_a_file_that_appears_during_the_solve_stays(run, noisy, monkeypatch, theirs, line):
+def test_a_file_that_appears_during_the_solve_stays(
+    run, noisy, monkeypatch, render_only, theirs, line
+):
+    render_only()
     claim = Destinations.claim
 
     def claim_and_race(self, files, *more, **named):
@@ -33,7 +36,8 @@ def test_a_file_that_appears_during_the_solve_stays(run, noisy, monkeypatch, the
     assert {str(file) for file in Path().rglob("*") if file.is_file()} == {"in.npy", theirs}
 
 
-def test_split_removes_the_side_files_of_what_it_replaces(run, noisy):
+def test_split_removes_the_side_files_of_what_it_replaces(run, noisy, render_only):
+    render_only()
     run("split in.npy -o parts --format tif")
     Path("parts/dominant.tif.aux.xml").write_text("<PAMDataset/>")
     run("split in.npy -o parts --format tif --overwrite")

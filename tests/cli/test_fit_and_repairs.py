@@ -63,7 +63,8 @@ def test_a_fit_that_did_not_settle_is_a_warning(run, counts, monkeypatch):
     assert "did not settle" in run("restore in.hdr -o out.hdr").err
 
 
-def test_repairs_are_written_and_counted(run, counts):
+def test_repairs_are_written_and_counted(run, counts, render_only):
+    render_only()
     counts[:4], counts[10, 10:13] = -9, 0
     io.write_cube("in.hdr", counts, dataclasses.replace(METADATA, nodata=-9, scales=(2.0,) * 12))
     line = "restore in.hdr --missing 0 --bad-bands 11"

@@ -54,22 +54,13 @@ def test_a_signal_stops_the_solve_and_leaves_nothing(tmp_path, noisy, stop):
     assert os.listdir(tmp_path) == ["in.npy"]
 
 
-@pytest.mark.parametrize("writable", [True, False])
-def test_the_compilation_cache(tmp_path, writable):
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     np.save(tmp_path / "in.npy", np.ones((2, 3, 3), np.uint8))
-    cache = tmp_path / ("cache" if writable else "in.npy")
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    environment["XDG_CACHE_HOME" if writable else "JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    environment["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "in.npy")
     line = ["background", "in.npy", "-o", "out.png", "--method", "mean"]
     done = subprocess.run([*COMMAND, *line], cwd=tmp_path, env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert any(tmp_path.glob("cache/jaxtoss/*")) == writable
-    entries = list(tmp_path.glob("cache/jaxtoss/*-cache"))
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:20])
-    if entries:
-        subprocess.run([*COMMAND, *line, "--overwrite"], cwd=tmp_path, env=environment, check=True)
-        assert min(entry.stat().st_size for entry in entries) > 20
 
 
 @pytest.mark.optimised

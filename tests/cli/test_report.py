@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
-from jaxtoss import io, plot, tiling
+from jaxtoss import io, tiling
+from jaxtoss._drawing import PALETTE
 from jaxtoss.cli import report
 from jaxtoss.cli.changes import Changes
 from jaxtoss.hsi.auto import grid
@@ -59,8 +60,10 @@ def reported(folder, before, after, kinds):
     return json.loads((folder / "report/summary.json").read_text())
 
 
-@pytest.mark.parametrize("shape", [(1500, 1300, 2), (40, 30, 1), (900, 1, 3)])
-def test_one_change_and_one_repair_are_shown(tmp_path, shape):
+@pytest.mark.parametrize("shape", [(1210, 830, 2), (40, 30, 1), (900, 1, 3)])
+def test_one_change_and_one_repair_are_shown(tmp_path, shape, render_only):
+    if shape[1] > 1:  # Only a table has figures of its own kind.
+        render_only("repairs.png")
     after = np.ones(shape, "f4")
     before = after + np.random.default_rng(0).normal(0, 0.01, shape).astype("f4")
     kinds, place = np.zeros(shape, "u1"), (shape[0] - 9, shape[1] // 7, shape[2] - 1)
@@ -71,7 +74,7 @@ def test_one_change_and_one_repair_are_shown(tmp_path, shape):
     assert summary["repairs"] == {"gap filled": 0, "impulse": 1, "dead line": shape[1], "stripe": 0}
     picture = io.read_image(tmp_path / "report/repairs.png")[..., :3]
     above_legend = picture[:-60].astype(float)
-    shown = [(abs(above_legend - 255 * np.array(to_rgb(c))) < 2).all(2).sum() for c in plot._KINDS]
+    shown = [(abs(above_legend - 255 * np.array(to_rgb(c))) < 2).all(2).sum() for c in PALETTE]
     assert shown[1] >= 9 and shown[2] >= 9 and shown[0] == shown[3] == 0
 
 
@@ -84,7 +87,8 @@ def test_a_cube_that_did_not_change(tmp_path):
     assert summary["worst_pixels"] == summary["worst_bands"] == []
 
 
-def test_a_method_with_no_noise_level(run, noisy):
+def test_a_method_with_no_noise_level(run, noisy, render_only):
+    render_only("worst_bands.png")
     noisy[17, 2, 4] += 0.2
     np.save("in.npy", noisy)
     run("restore in.npy -o out.zarr --method pca --set rank=2 --report report")

@@ -35,10 +35,12 @@ def test_report_and_removed(run, noisy):
     np.testing.assert_allclose(
         table["removed_rms"], np.sqrt(np.mean(removed**2, (0, 1))), rtol=1e-4
     )
-    assert all(io.read_image(path).std() > 10 for path in Path("report").glob("*.png"))
+    spreads = [io.read_image(path).std() for path in Path("report").glob("*.png")]
+    assert len(spreads) == 9 and min(spreads) > 10
 
 
-def test_error_bars_regions_and_the_check_reach_the_user(run, noisy, truth):
+def test_error_bars_regions_and_the_check_reach_the_user(run, noisy, truth, render_only):
+    render_only("spectra.png", "findings.png")
     cube = noisy.astype(float)
     cube[:5] = -0.123456789
     np.save("in.npy", cube)
@@ -88,7 +90,7 @@ def test_fixed_weights_work_in_the_unit_range(run, noisy, factor, scale, axes):
     run(f"restore in.npy -o out.npy --method paper --set low_rank=1 --scale {scale}")
     low, span = (0, 1) if axes == () else (cube.min(axes), np.ptp(cube, axes))
     expected = hsi.solve((cube - low) / span, hsi.Weights(low_rank=1)).clean * span + low
-    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-4 * factor)
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-5 * factor)
 
 
 def test_gaps_are_filled_and_nodata_is_kept(run, refused, noisy, truth):
@@ -117,7 +119,7 @@ def test_a_baseline_by_name(run, noisy):
 
     run("restore in.npy -o out.npy --method snn")
     np.testing.assert_allclose(
-        np.load("out.npy"), CUBE_METHODS["snn"].solve(noisy).clean, atol=1e-4
+        np.load("out.npy"), CUBE_METHODS["snn"].solve(noisy).clean, atol=1e-5
     )
 
 
@@ -181,7 +183,7 @@ def test_one_bad_file_does_not_stop_the_rest(run, noisy):
 
 @pytest.mark.parametrize("suffix", [".npy", ".tif", ".h5", ".hdr", ".mat"])
 def test_no_room_is_found_out_before_the_solve(run, noisy, suffix, monkeypatch):
-    monkeypatch.setattr("jaxtoss.cli.methods.cube_solver", None)
+    monkeypatch.setattr("jaxtoss.cli.methods.cube_method", None)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
     try:

@@ -25,7 +25,7 @@ def solves(monkeypatch):
         noise = Noise(bands, np.zeros((len(bands), 3)), -np.inf * bands, np.inf * bands)
         return SimpleNamespace(clean=clean, status=0, steps=1, noise=noise, rank=1)
 
-    monkeypatch.setattr(methods, "cube_solver", lambda *_: methods.ChosenMethod("auto", solve, {}))
+    monkeypatch.setattr(methods, "cube_method", lambda *_: methods.ChosenMethod("auto", solve, {}))
     return seen
 
 
@@ -66,13 +66,13 @@ def test_a_white_that_equals_the_dark_makes_a_gap(run, solves, camera, truth):
 
 
 def test_what_is_removed_is_in_reflectance_too(run, solves, camera, truth, monkeypatch):
-    solve = methods.cube_solver("auto", {}).function
+    solve = methods.cube_method("auto", {}).function
 
     def dimming(cube, **more):
         return solve(0.75 * cube, **more)
 
     monkeypatch.setattr(
-        methods, "cube_solver", lambda *_: methods.ChosenMethod("auto", dimming, {})
+        methods, "cube_method", lambda *_: methods.ChosenMethod("auto", dimming, {})
     )
     run("restore raw.hdr --dark dark.hdr --white white.hdr -o out.npy --removed removed.npy")
     np.testing.assert_allclose(np.load("removed.npy"), truth / 4, atol=1e-3)

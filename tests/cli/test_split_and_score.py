@@ -14,7 +14,7 @@ def test_split_is_the_truncated_svd(run, refused, noisy):
     u, s, vt = np.linalg.svd(noisy.reshape(-1, 10), full_matrices=False)
     names = ("dominant", "residual", "coefficients", "basis")
     dominant, residual, coefficients, basis = (np.load(f"parts/{name}.npy") for name in names)
-    np.testing.assert_allclose(dominant.reshape(-1, 10), u[:, :2] * s[:2] @ vt[:2], atol=1e-4)
+    np.testing.assert_allclose(dominant.reshape(-1, 10), u[:, :2] * s[:2] @ vt[:2], atol=1e-5)
     np.testing.assert_allclose(coefficients @ basis.T + residual, noisy, atol=1e-5)
     assert "--overwrite" in refused("split in.mat -o parts")
     assert "axis 3" in refused("split in.mat --axis 3 -o other")
@@ -37,7 +37,7 @@ def test_cube_scores_do_not_depend_on_the_storage(run, refused, truth, noisy):
     io.write_cube("in.mat", noisy * 65535)
     for pair in ("truth.npy in.npy", "truth.tif in.mat", "truth.tif in.npy"):
         scores = json.loads(run(f"score {pair} --json").out)
-        assert scores["mpsnr"] == pytest.approx(expected, abs=0.01)
+        assert scores["mpsnr"] == pytest.approx(expected, abs=1e-3)
     np.save("small.npy", truth[1:])
     assert "(19, 24, 10)" in refused("score truth.npy small.npy")
 

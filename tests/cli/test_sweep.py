@@ -143,7 +143,7 @@ def test_a_module_may_return_a_model_that_is_not_yet_solved(run):
     del sys.modules["mine"]
     shrunk = jaxtoss.prox.prox_l1(noise.unclipped(jax.random.key(3), CLEAN[0], "iid"), 0.1)
     expected = float(metrics.mpsnr(CLEAN[0], shrunk))
-    assert float(rows_of()[0]["mpsnr"]) == pytest.approx(expected, abs=0.1)
+    assert float(rows_of()[0]["mpsnr"]) == pytest.approx(expected, abs=1e-3)
 
 
 def test_failed_solves_and_idle_weights_are_told(run):

@@ -164,7 +164,7 @@ def test_a_codec_that_only_netcdf4_has(tmp_path, cube):
 def test_a_truncated_classic_file_is_refused(tmp_path, cube):
     path = netcdf(tmp_path / "a.nc", cube, "NETCDF3_CLASSIC")
     path.write_bytes(path.read_bytes()[:-8])
-    with pytest.raises(ValueError, match="truncated"):
+    with pytest.raises(ValueError, match=r"a\.nc.*truncated"):
         io.open_cube(path)
 
 

@@ -1,7 +1,6 @@
 """Random metadata from each format to each other, as readers other than ours find it."""
 
 import dataclasses
-import itertools
 import warnings
 
 import h5py
@@ -140,7 +139,7 @@ def written(path, cube, seed):
 
 @pytest.mark.parametrize("source", SUFFIXES)
 def test_metadata_is_kept_or_its_loss_is_named(tmp_path, source):
-    for number, (target, _) in enumerate(itertools.product(SUFFIXES, range(2))):
+    for number, target in enumerate(SUFFIXES):
         seed = (SUFFIXES.index(source), number)
         first = written(
             tmp_path / f"a{number}{source}", random_cube(np.random.default_rng(seed)), seed

@@ -185,7 +185,7 @@ def test_truncated_files_are_refused_on_opening(tmp_path, suffix, share):
     path = tmp_path / f"a{suffix}"
     io.write_cube(path, np.ones((30, 30, 8)))
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(ValueError, match=r"truncated|empty|EOF"):
+    with pytest.raises(ValueError, match=rf"a\{suffix}.*(truncated|empty|EOF)"):
         io.open_cube(path)
 
 

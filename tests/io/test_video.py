@@ -181,6 +181,7 @@ def test_frames_predicted_from_a_damaged_one_are_skipped_too(tmp_path, waves):
 
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif"])
 def test_a_damaged_image_of_a_folder_is_skipped(tmp_path, waves, suffix):
+    (tmp_path := tmp_path / "axis_camera").mkdir()  # Its name must not pass for an error's words.
     for index, frame in enumerate(waves[:4]):
         io.write_image(tmp_path / f"{index}{suffix}", frame)
     whole, cut = io.read_video(tmp_path), tmp_path / f"0{suffix}"

@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxtoss import admm
 from jaxtoss.cli import main, methods
 
-_real = methods.cube_solver
+_real = methods.cube_method
 
 
 def driver(problem):
@@ -34,5 +34,5 @@ def solver(name, settings):
 
 
 if __name__ == "__main__":
-    methods.cube_solver = solver
+    methods.cube_method = solver
     sys.exit(main())

@@ -7,7 +7,7 @@ from jaxtoss import io, tiling
 from jaxtoss.hsi.auto import Check, Noise
 from jaxtoss.hsi.auto.grid import spans
 from jaxtoss.hsi.auto.law.noise import Growth
-from jaxtoss.tiling.shared_model import SampleFit, pooled
+from jaxtoss.tiling.custom import mean_noise
 
 
 def restored(folder, cube, tile, solve=None, metadata=None, **gaps):
@@ -91,8 +91,7 @@ def test_pooled_samples_keep_the_variance_function():
         )
         return Noise(variance**0.5, np.zeros((1, 3)), np.zeros(1), np.ones(1), growth)
 
-    fits = [SampleFit(law(typical), 1) for typical in (10.0, 1000.0)]
-    noise = pooled(fits, np.zeros(1), np.ones(1))["noise"]
+    noise = mean_noise([law(10.0), law(1000.0)], np.zeros(1), np.ones(1))
     np.testing.assert_allclose([noise.read_noise, noise.gain], 2)
 
 

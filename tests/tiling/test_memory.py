@@ -19,7 +19,7 @@ from jaxtoss.tiling.videos import rows_at_once
 from tests.tiling import cheap
 
 
-@pytest.mark.parametrize("shape", [(150, 150, 30), (5000, 1, 40), (16, 16, 600)])
+@pytest.mark.parametrize("shape", [(150, 150, 30), (5000, 1, 40), (10, 10, 400)])
 def test_the_estimate_bounds_what_a_run_allocates(shape):
     cube = cheap.mixture(shape)
     scene = tiling.Scene(io.CubeReader(cube, io.Metadata(), (Path(__file__),), "npy"))

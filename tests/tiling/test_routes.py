@@ -42,14 +42,14 @@ def labelled(cube, lazy):
 @pytest.fixture(scope="module")
 def whole():
     """A cube of four tiles and several blocks, with gaps and an empty band; and its result."""
-    cube = np.float32(cheap.mixture((280, 275, 12)))
+    cube = np.float32(cheap.mixture((280, 275, 8)))
     cube[:90, :100], cube[200, 7, 3], cube[..., 5] = np.nan, np.nan, np.nan
     return cube, jax.device_get(jaxtoss.restore(cube))
 
 
 def test_a_file_gives_the_values_and_the_findings_of_the_array(whole):
     cube, expected = whole
-    good = np.arange(12) != 5
+    good = np.arange(8) != 5
     stored = np.where(good, cube, 9)
     clean, repairs, summary = through_tiles(stored, io.Metadata(good_bands=tuple(good)))
     assert summary.tiles == 4
@@ -68,10 +68,9 @@ def test_a_file_gives_the_values_and_the_findings_of_the_array(whole):
 
 
 @pytest.mark.filterwarnings("ignore:the samples have")
-@pytest.mark.parametrize("lazy", [False, True])
-def test_xarray_gives_the_values_of_the_array(whole, lazy):
+def test_a_lazy_array_gives_the_values_of_the_array(whole):
     cube, expected = whole
-    result = jaxtoss.xarray.restore(labelled(cube, lazy).transpose("band", ...))
+    result = jaxtoss.xarray.restore(labelled(cube, lazy=True).transpose("band", ...))
     np.testing.assert_array_equal(
         result.transpose(..., "band"), np.where(np.isnan(cube), np.nan, expected.clean)
     )

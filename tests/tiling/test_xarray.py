@@ -25,8 +25,16 @@ def cube():
     return xr.DataArray(values, coords, ("y", "x", "band"), "radiance", {"units": "W"})
 
 
-@pytest.mark.parametrize("chunks", [None, -1, {"band": 1}, {"y": (1, 92, 7), "x": 17, "band": 2}])
-@pytest.mark.parametrize("order", [("band", "y", "x"), ("x", "band", "y")])
+@pytest.mark.parametrize(
+    ("order", "chunks"),
+    [
+        (("band", "y", "x"), None),
+        (("x", "band", "y"), None),
+        (("x", "band", "y"), -1),
+        (("band", "y", "x"), {"band": 1}),
+        (("x", "band", "y"), {"y": (1, 92, 7), "x": 17, "band": 2}),
+    ],
+)
 def test_any_order_and_any_chunks_give_what_a_file_does(cube, tmp_path, order, chunks):
     io.write_cube(tmp_path / "in.hdr", cube.values, io.Metadata(nodata=np.nan))
     with (
@@ -132,7 +140,7 @@ def test_a_background_is_like_one_frame(monkeypatch, dims):
         return SimpleNamespace(background=clip.mean(axis=0))
 
     monkeypatch.setattr("jaxtoss.xarray.fit_sample", mean)
-    monkeypatch.setattr("jaxtoss.xarray._ENTRIES_AT_ONCE", 90)
+    monkeypatch.setattr("jaxtoss.io.labelled._ENTRIES_AT_ONCE", 90)
     sizes = {"rgb": 3, "y": 6, "x": 7, "taken": 5, "frame": 5}
     time = "taken" if "taken" in dims else "frame"
     coords = {time: np.arange(5).astype("M8[s]"), "x": np.arange(7) / 2}

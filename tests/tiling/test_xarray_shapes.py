@@ -34,7 +34,7 @@ def test_any_dimensions_give_pythons_values(given, lazy):
     )
     weights = variance.broadcast_like(ordered).transpose(*ordered.dims).values
     expected = jaxtoss.restore(ordered.values, band_axis=-1, variance=weights).clean
-    np.testing.assert_allclose(result.transpose(*ordered.dims), expected, atol=1e-5)
+    np.testing.assert_allclose(result.transpose(*ordered.dims), expected, atol=1e-6)
 
 
 def test_a_dataset_of_bands():

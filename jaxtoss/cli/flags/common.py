@@ -45,6 +45,11 @@ def add_layout(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def layout_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `add_layout`, as keywords of `io.open_cube`."""
+    return {name: getattr(arguments, name) for name in ("variable", "band_axis", "shape")}
+
+
 def add_frames(group: Any) -> None:
     add_flag(group, "--frames", "START:STOP:STEP", "the frames to use, as a slice", values.frames)
     add_flag(

@@ -18,7 +18,7 @@ from astropy.io import fits
 
 from jaxtoss.io.arrays import fits_axes
 from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable
-from jaxtoss.io.errors import check_shape
+from jaxtoss.io.errors import TRUNCATED, check_shape
 from jaxtoss.io.stored import RawArray, Transposed, scratch
 from jaxtoss.io.windows import Stored, load
 
@@ -38,7 +38,7 @@ def open_contents(path: Path, stack: ExitStack) -> Contents:
         for hdu in (*raw, *scaled):
             _mend(hdu.header)
     if any("truncated" in str(warning.message) for warning in said or ()):
-        raise ValueError("the file ends before its data does: it is truncated")
+        raise ValueError(TRUNCATED)
     names, variables, file = [hdu.name for hdu in raw], {}, stack.enter_context(plain.open("rb"))
     for index, hdu in enumerate(raw):
         if hdu.is_image and hdu.shape:

@@ -15,7 +15,7 @@ import scipy.io
 
 from jaxtoss.io.arrays import hdf5
 from jaxtoss.io.arrays.contents import STATISTICS, Contents, Variable
-from jaxtoss.io.errors import check_size
+from jaxtoss.io.errors import TRUNCATED, check_size
 from jaxtoss.io.stored import copy
 from jaxtoss.io.windows import Stored
 
@@ -47,7 +47,7 @@ def _check_length(path: Path, file: Any) -> None:
         try:
             scipy.io.netcdf_file(path, mmap=True).close()
         except ValueError:
-            raise ValueError("the file ends before its data does: it is truncated") from None
+            raise ValueError(TRUNCATED) from None
 
 
 def _rewrite(path: Path, draft: Path, arrays: dict[str, Stored]) -> None:

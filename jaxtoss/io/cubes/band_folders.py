@@ -12,8 +12,9 @@ from jaxtoss.io.cubes import georeference
 from jaxtoss.io.cubes.cube import PER_BAND, CubeReader, Metadata, wavelengths_in_names
 from jaxtoss.io.cubes.rasters import open_raster
 from jaxtoss.io.errors import reading
+from jaxtoss.io.folders import images_in
 from jaxtoss.io.formats import siblings
-from jaxtoss.io.images import TIFF_SUFFIXES, images_in, read_image
+from jaxtoss.io.images import TIFF_SUFFIXES, read_image
 from jaxtoss.io.stored import Joined, Marked, Transposed, copy, free_value, scratch
 from jaxtoss.io.values import holds
 from jaxtoss.io.windows import Stored, Window

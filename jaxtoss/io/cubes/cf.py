@@ -31,9 +31,8 @@ class _Coded:
             if "valid" not in name:
                 value = value[[fits(v, self.dtype) or fits(v, self.stored) for v in value.tolist()]]
             elif value.dtype.kind == "f" != self.dtype.kind:  # A range in unpacked units.
-                value = (value - attributes.get("add_offset", 0)) / attributes.get(
-                    "scale_factor", 1
-                )
+                value = value - attributes.get("add_offset", 0)
+                value = value / attributes.get("scale_factor", 1)
             wraps = unsigned and value.dtype.kind == "i"
             if value.size:  # netCDF4 ignores a rule that is not in the variable's own type.
                 self.rules[name] = value.astype(self.dtype) if wraps else cast(value, self.dtype)
@@ -163,16 +162,9 @@ def layout(
         add("footprint", values.pop("footprint"), "y", "x")
         values["coordinates"] = "footprint"  # Or GDAL takes it for a second raster.
     if metadata.crs or metadata.transform:
-        transform, crs = (
-            " ".join(map(str, values.pop("geotransform", ()))),
-            values.pop("crs_wkt", ""),
-        )
-        add(
-            "crs",
-            np.int32(0),
-            **mapping | {"crs_wkt": crs, "spatial_ref": crs},
-            GeoTransform=transform,
-        )
+        mapping |= dict.fromkeys(("crs_wkt", "spatial_ref"), values.pop("crs_wkt", ""))
+        mapping["GeoTransform"] = " ".join(map(str, values.pop("geotransform", ())))
+        add("crs", np.int32(0), **mapping)
         values["grid_mapping"] = "crs"
         conventions = conventions if "grid_mapping_name" in mapping else {}
     # CF has one scale and one offset for all bands.

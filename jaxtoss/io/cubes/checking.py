@@ -93,12 +93,11 @@ def _unseen(draft: Path, cube: Stored, meant: Metadata) -> tuple[list[str], bool
             seen = rasters.open_raster(draft, stack).metadata
     except OSError:  # GDAL takes a file of one byte for none.
         return [], False
-    a, b, c, d, e, f = seen.transform or (0,) * 6
-    if flipped := bool(
-        meant.transform and draft.suffix.lower().startswith(".nc") and e < 0 < meant.transform[4]
-    ):
+    netcdf, flipped = draft.suffix.lower().startswith(".nc"), False
+    if netcdf and meant.transform and seen.transform and seen.transform[4] < 0 < meant.transform[4]:
+        flipped = True
         footprint = None if seen.footprint is None else seen.footprint[::-1]
-        transform = (a, b, c, d, -e, f + e * cube.shape[0])
+        transform = georeference.upside_down(seen.transform, cube.shape[0])
         seen = dataclasses.replace(seen, transform=transform, footprint=footprint)
     return [name for name in _FOR_GDAL if not _kept(name, meant, seen, cube)], flipped
 

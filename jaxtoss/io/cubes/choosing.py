@@ -13,13 +13,15 @@ import numpy as np
 from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.arrays.contents import Contents, Variable, listed, simplified
 from jaxtoss.io.cubes.companions import is_ancillary
-from jaxtoss.io.images import natural_key
+from jaxtoss.io.folders import natural_key
 from jaxtoss.io.stored import Folded, Transposed
 from jaxtoss.io.windows import Stored, load
 
 Oriented = tuple[Callable[[Stored], Stored], tuple[int, ...] | None]
 """What shows a variable as (height, width, bands), and which of its axes those are, if any."""
 
+# In these formats no order of the axes is the usual one.
+_ANY_ORDER = ("hdf5", "netcdf", "zarr")
 _GRID_NAMES = (
     ("nrow", "ncol"), ("nrows", "ncols"), ("lines", "cols"), ("lines", "samples"),
     ("rows", "cols"), ("rows", "columns"), ("height", "width"), ("h", "w"), ("nl", "nc"),
@@ -80,12 +82,7 @@ def choose(
         return bands
     if not candidates and len(numeric) == 1:
         return numeric
-    tables = [v for v in numeric if len(v.shape) == 2 and min(v.shape) > 1 and not is_ancillary(v)]
-    tables = [v for v in tables if 8 * v.size > max(table.size for table in tables)]
-    tables = tables or [
-        v for v in numeric if v.dimensions == ("band",) and "wavelength" in v.attributes
-    ]
-    if not candidates and any_shape and len(tables) == 1:
+    if not candidates and any_shape and len(tables := _tables(numeric)) == 1:
         return tables
     if not candidates:
         raise ValueError(
@@ -101,6 +98,15 @@ def choose(
     if minor:
         notes.append(f"reading {largest}, not the small {listed(minor)}; --variable chooses")
     return [largest]
+
+
+def _tables(numeric: list[Variable]) -> list[Variable]:
+    """The large matrices, or else the lone spectra."""
+    tables = [v for v in numeric if len(v.shape) == 2 and min(v.shape) > 1 and not is_ancillary(v)]
+    large = [v for v in tables if 8 * v.size > max(table.size for table in tables)]
+    return large or [
+        v for v in numeric if v.dimensions == ("band",) and "wavelength" in v.attributes
+    ]
 
 
 def _matching(contents: Contents, pattern: str) -> list[Variable]:
@@ -272,7 +278,7 @@ def _labelled_band_axis(
     sized = [axis for axis, length in enumerate(shape) if length in lengths]
     if len(sized) == 1:
         return sized[0]
-    if len(sized) > 1 and (2 not in sized or contents.format in ("hdf5", "netcdf", "zarr")):
+    if len(sized) > 1 and (2 not in sized or contents.format in _ANY_ORDER):
         raise ValueError(_ambiguous(shape, "its wavelengths fit several axes"))
     return None
 
@@ -284,8 +290,9 @@ def _usual_band_axis(array: Stored, format: str, notes: list[str]) -> int:
     likeliest = int(np.argmin(spread))
     if likeliest != 2 and 2 * spread[likeliest] < np.delete(spread, likeliest).min():
         raise ValueError(_ambiguous(shape, f"the values look like spectra along axis {likeliest}"))
-    doubtful = shape[1] == shape[2] != shape[0] or 2 * shape[0] <= min(shape[1:])
-    if format in ("hdf5", "netcdf", "zarr") or (doubtful and not spread[2] < 0.8 * min(spread[:2])):
+    like_bands_first = shape[1] == shape[2] != shape[0] or 2 * shape[0] <= min(shape[1:])
+    spectra_last = spread[2] < 0.8 * min(spread[:2])
+    if format in _ANY_ORDER or (like_bands_first and not spectra_last):
         notes.append(f"reading {shape} as (height, width, bands); --band-axis says otherwise")
     return 2
 

@@ -3,15 +3,17 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.arrays.contents import Contents, Variable
 from jaxtoss.io.cubes import attributes, band_folders, cf, choosing, companions, products, rasters
 from jaxtoss.io.cubes.cube import PER_BAND, Companion, CubeReader, Metadata, WriteBack, completed
+from jaxtoss.io.cubes.georeference import upside_down
 from jaxtoss.io.cubes.raster_arrays import still_true
 from jaxtoss.io.errors import check_shape
 from jaxtoss.io.series import Stacked
@@ -24,6 +26,15 @@ Viewer = Callable[[Stored], Stored]
 _LISTS = ("wavelength", "fwhm", "bbl", "band", "bandnames")
 
 
+class _Part(NamedTuple):
+    """One of the variables that make up a cube."""
+
+    stored: Stored
+    view: Viewer
+    """From an array like `stored` to its values as (height, width, bands)."""
+    reader: CubeReader
+
+
 def open_contents(
     path: Path, contents: Contents, stack: ExitStack, notes: list[str], **choice: Any
 ) -> CubeReader:
@@ -31,71 +42,95 @@ def open_contents(
     products.restate(contents)
     grid = choice["shape"] or choosing.pixel_grid(contents)
     chosen, folding = _chosen(contents, grid, notes, choice)
-    arrays = {variable.name: unpacking(variable.open(), stack) for variable in chosen}
-    parts, views = [], []
-    for variable in chosen:
+
+    def opened(variable: Variable) -> _Part:
+        array, around = unpacking(variable.open(), stack), contents.around(variable)
         check_shape(variable.shape)
-        notes += variable.notes
-        array, around = arrays[variable.name], contents.around(variable)
+        notes.extend(variable.notes)
         if folding:
             view, axes = functools.partial(Stacked, folding=folding), None
         elif len(chosen) > 1 and choosing.is_plane(variable):
             view, axes = choosing.as_band(variable)
         else:
             view, axes = choosing.orient(variable, array, around, choice["band_axis"], grid, notes)
-        named = folding.cube_axes if folding else axes
-        metadata = attributes.to_metadata(variable, around, view(array).shape, named, notes)
+        shape, named = view(array).shape, folding.cube_axes if folding else axes
+        metadata = attributes.to_metadata(variable, around, shape, named, notes)
         netcdf = contents.format == "netcdf"
         decode, nodata = cf.decoder(array, variable.attributes, metadata.nodata, netcdf)
         metadata = dataclasses.replace(metadata, nodata=nodata)
-        flip, metadata = _ordered(variable, view(array).shape, metadata, len(chosen))
-        views.append(lambda stored, f=flip, v=view, d=decode: f(v(d(stored))))
-        parts.append(CubeReader(views[-1](array), metadata, (path,), contents.format, notes, axes))
+        flip, metadata = _ordered(variable, shape, metadata, len(chosen))
+
+        def as_cube(stored: Stored) -> Stored:
+            return flip(view(decode(stored)))
+
+        reader = CubeReader(as_cube(array), metadata, (path,), contents.format, notes, axes)
         if len(chosen) == 1:
-            _add_companions(parts[0], variable, contents, view, stack)
-    join, metadata = (lambda arrays: arrays[0]), parts[0].metadata
+            _add_companions(reader, variable, contents, view, stack)
+        return _Part(array, as_cube, reader)
+
+    parts = [opened(variable) for variable in chosen]
+    names, reader, join = [v.name for v in chosen], parts[0].reader, operator.itemgetter(0)
     if len(parts) > 1:
-        join, metadata = band_folders.joined(parts, list(arrays))
+        join, metadata = band_folders.joined([part.reader for part in parts], names)
+        array = join([part.reader.array for part in parts])
         metadata = dataclasses.replace(metadata, variable=None)
-    elif len(axes := parts[0].stored_axes or ()) == 3:
-        choice = choice | {"variable": chosen[0].name, "band_axis": axes[2]}
+        reader = dataclasses.replace(reader, array=array, metadata=metadata, stored_axes=None)
+    elif len(axes := reader.stored_axes or ()) == 3:
+        choice = choice | {"variable": names[0], "band_axis": axes[2]}
     elif folding:
-        choice = choice | {"variable": chosen[0].name, "any_shape": folding}
-
-    @contextlib.contextmanager
-    def create(draft: Path, cube: Stored, changed: Metadata | None) -> Iterator[Stored]:
-        """The new values wait in the layout of the old, over a copy of them."""
-        with ExitStack() as stack:
-            retyped, waiting = cube.dtype != reader.dtype, {}
-            for name, old in arrays.items():
-                dtype = cube.dtype if retyped else old.dtype.newbyteorder("=")
-                waiting[name] = scratch(old.shape, dtype, stack, draft.parent)
-                if not retyped:
-                    copy(old, waiting[name])
-            yield join([view(new) for view, new in zip(views, waiting.values(), strict=True)])
-            stated = [attributes.from_metadata(changed or metadata)] * (contents.format == "fits")
-            contents.rewrite(draft, waiting, *stated)  # pyright: ignore[reportOptionalCall]
-        for file in side_files:
-            content = still_true(file.read_bytes())
-            Path(f"{draft}{file.name.removeprefix(path.name)}").write_bytes(content)
-
-    side_files: list[Path] = []
-    reader = dataclasses.replace(parts[0], array=join([p.array for p in parts]), metadata=metadata)
+        choice = choice | {"variable": names[0], "any_shape": folding}
     reader.folding = folding
     reader.files, reader.notes = (path, *contents.files), list(dict.fromkeys(notes))
-    if contents.format == "netcdf" and len(parts) == 1 and not folding:
-        side, side_files = rasters.read_side_files(path, reader.array)
-        # GDAL's mask runs from the north, and so against the rows of a south-up file.
-        if side.footprint is not None and (metadata.transform or (0,) * 6)[4] > 0:
-            side = dataclasses.replace(side, footprint=side.footprint[::-1])
-        reader.metadata, reader.files = completed(metadata, side), (*reader.files, *side_files)
-    reader.stored_axes = reader.stored_axes if len(parts) == 1 else None
+    lone_netcdf = contents.format == "netcdf" and len(parts) == 1 and not folding
+    side_files = _add_side_files(reader) if lone_netcdf else []
     large = (v for v in contents.variables if v.size >= reader.shape[0] * reader.shape[1] > 1)
     left = (v for v in large if v not in chosen and len(v.shape) > 1 and v.name != "footprint")
     reader.extras = tuple(variable.name for variable in left)
     if contents.rewrite:
+        named = dict(zip(names, parts, strict=True))
+        create = functools.partial(_create_copy, reader, contents, named, join, side_files)
         reader.write_back = WriteBack(create, choice, contents.retypes)
     return reader
+
+
+@contextlib.contextmanager
+def _create_copy(
+    source: CubeReader,
+    contents: Contents,
+    parts: dict[str, _Part],
+    join: Callable[[list[Stored]], Stored],
+    side_files: list[Path],
+    draft: Path,
+    cube: Stored,
+    changed: Metadata | None,
+) -> Iterator[Stored]:
+    """A `WriteBack`'s: the new values wait in the layout of the old, over a copy of them."""
+    assert contents.rewrite is not None
+    with ExitStack() as stack:
+        retyped, waiting = cube.dtype != source.dtype, {}
+        for name, (old, _, _) in parts.items():
+            dtype = cube.dtype if retyped else old.dtype.newbyteorder("=")
+            waiting[name] = scratch(old.shape, dtype, stack, draft.parent)
+            if not retyped:
+                copy(old, waiting[name])
+        yield join([part.view(waiting[name]) for name, part in parts.items()])
+        if contents.format == "fits":
+            contents.rewrite(draft, waiting, attributes.from_metadata(changed or source.metadata))
+        else:
+            contents.rewrite(draft, waiting)
+    for file in side_files:
+        ending = file.name.removeprefix(source.files[0].name)
+        Path(f"{draft}{ending}").write_bytes(still_true(file.read_bytes()))
+
+
+def _add_side_files(reader: CubeReader) -> list[Path]:
+    """Give a netCDF cube what GDAL's files beside it state, and return those files."""
+    side, files = rasters.read_side_files(reader.files[0], reader.array)
+    # GDAL's mask runs from the north, and so against the rows of a south-up file.
+    if side.footprint is not None and (reader.metadata.transform or (0,) * 6)[4] > 0:
+        side = dataclasses.replace(side, footprint=side.footprint[::-1])
+    reader.metadata, reader.files = completed(reader.metadata, side), (*reader.files, *files)
+    return files
 
 
 def _chosen(
@@ -135,10 +170,10 @@ def _ordered(
         lists = {name: (v := getattr(metadata, name)) and v[::-1] for name in PER_BAND}
         flipped, metadata = (2,), dataclasses.replace(metadata, **lists)
     if parts > 1 and choosing.is_plane(variable):
-        a, b, c, d, e, f = metadata.transform or (0,) * 6
-        by_gdal = not metadata.transform and "GDAL" in metadata.tags
-        flipped = (0,) if by_gdal or (e > 0 and not (b or d)) else ()
-        transform = (a, b, c, d, -e, f + e * shape[0]) if flipped and e else metadata.transform
+        transform = metadata.transform
+        flipped = (0,) if not transform and "GDAL" in metadata.tags else ()
+        if transform and transform[4] > 0 and not (transform[1] or transform[3]):
+            flipped, transform = (0,), upside_down(transform, shape[0])
         name = variable.name.rpartition("/")[2]
         metadata = dataclasses.replace(metadata, transform=transform, band_names=(name,))
     return (

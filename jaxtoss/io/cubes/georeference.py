@@ -79,6 +79,12 @@ def same_corners(one: Any, other: Any, shape: tuple[int, ...]) -> bool:
     return bool(np.abs(moved).max() <= _TOLERANCE * np.hypot(one[:2], one[3:5]).min())
 
 
+def upside_down(transform: tuple[float, ...], height: int) -> tuple[float, ...]:
+    """The transform of an unturned grid whose rows are reversed."""
+    a, b, c, d, e, f = transform
+    return a, b, c, d, -e, f + e * height
+
+
 def _by_gdal(fields: dict[str, str]) -> dict[str, Any]:
     lines = [f"{name} = {fields[name]}\n" for name in ENVI_FIELDS if fields.get(name)]
     if not lines:

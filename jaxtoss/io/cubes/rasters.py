@@ -47,9 +47,8 @@ def open_raster(path: Path, stack: ExitStack, part: str | None = None) -> CubeRe
         if dataset.driver == "GTiff":
             check_size(_data_end(dataset), path.stat().st_size)
         metadata, flags = _metadata(dataset, notes), dataset.mask_flag_enums
-        if len({*map(str, dataset.nodatavals)}) > 1 or not all(
-            flags
-        ):  # Each band has its own mask.
+        # Each band may have its own nodata value, or its own mask.
+        if len({*map(str, dataset.nodatavals)}) > 1 or not all(flags):
             nodata = free_value(array, array.hidden, dataset.nodatavals)
             array = Marked(array, array.hidden, nodata)
             metadata = dataclasses.replace(metadata, nodata=nodata)
@@ -118,9 +117,8 @@ def _metadata(dataset: Any, notes: list[str], cube: Stored | None = None) -> Met
 def _masks(dataset: Any, cube: Stored, good: tuple | None, notes: list[str]) -> dict[str, Any]:
     """The colour roles, and the pixels that the mask or any alpha band hides."""
     colours, masks = [colour.name for colour in dataset.colorinterp], []
-    if {"per_dataset", "alpha"} & {flag.name for flag in dataset.mask_flag_enums[0]} == {
-        "per_dataset"
-    }:
+    flags = {flag.name for flag in dataset.mask_flag_enums[0]}
+    if "per_dataset" in flags and "alpha" not in flags:
         masks.append(dataset.read_masks(1) > 0)
     for band in (band for band, name in enumerate(colours) if name == "alpha"):
         alpha = cube[bounded((ALL, ALL, slice(band, band + 1)), cube.shape)][..., 0]

@@ -13,8 +13,9 @@ from jaxtoss.io import arrays
 from jaxtoss.io.cubes import band_folders, containers, envi, gdal, rasters
 from jaxtoss.io.cubes.cube import Cube, CubeReader
 from jaxtoss.io.errors import check_shape, reading
+from jaxtoss.io.folders import frames_folder, images_in
 from jaxtoss.io.formats import data_beside, detect_format, header_of
-from jaxtoss.io.images import images_in, read_image
+from jaxtoss.io.images import read_image
 from jaxtoss.io.series import Repeated, Stacked
 from jaxtoss.io.staging import PathLike
 from jaxtoss.io.stored import Transposed
@@ -87,7 +88,7 @@ def files_behind(path: Path) -> list[Path]:
                     variable.open()
             return files + contents.files
         if format == "folder":
-            return files + images_in(path / "input" if (path / "input").is_dir() else path, [])
+            return files + images_in(frames_folder(path), [])
         files += filter(None, [header_of(path)] if format == "envi" else [])
         files += _open(path, stack, False, variable=None, band_axis=None, shape=None).files
     return files

@@ -87,7 +87,7 @@ class CubeWriter:
 
 
 def output_format(path: Path, like: CubeReader | None = None) -> str:
-    """The format that a suffix stands for: that of `like` under its own suffix. None means ENVI."""
+    """The format of a suffix: that of `like` under its own, and ENVI if there is none."""
     suffix = path.suffix.lower()
     if like and like.write_back and like.files[0].suffix.lower() == suffix:
         return like.format
@@ -170,9 +170,8 @@ def create_cube(
     cube = np.broadcast_to(np.zeros((), storable(dtype, format)), shape)
     same = bool(like) and like.dtype == cube.dtype and _same(like.metadata, given)
     back = like.write_back if like and (like.format, like.shape) == (format, shape) else None
-    back = (
-        back if back and (same or back.flexible) and not (matlab73 and format == "matlab") else None
-    )
+    if (back and not (same or back.flexible)) or (matlab73 and format == "matlab"):
+        back = None
     meant = dataclasses.replace(given, nodata=_stored_nodata(given.nodata, cube.dtype, format))
     valid = back.valid.get(cube.dtype.name) if back and back.valid else None
     with atomic(files[0], overwrite=overwrite, side_files=files[1:]) as draft:
@@ -261,13 +260,10 @@ def _create(
     else:
         target = create(path, name, whole, values, *names * (format in ("hdf5", "fits")))
     with target as array:
-        yield (
-            Stacked(array, folding)
-            if folding
-            else Transposed(array, (1, 2, 0))
-            if turned
-            else array
-        )
+        if folding:
+            yield Stacked(array, folding)
+        else:
+            yield Transposed(array, (1, 2, 0)) if turned else array
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ _DISPOSITION: Any = av.stream.Disposition  # pyright: ignore[reportAttributeAcce
 class DecodedFrame(NamedTuple):
     """What the decoder made of a packet."""
 
-    frame: Any
+    frame: av.VideoFrame | None
     """None if it is lost."""
     packet: int
     damaged: bool
@@ -44,7 +44,7 @@ def opened(path: Path, number: int | None = None) -> Iterator[Any]:
     except FFmpegError as error:
         raise ValueError(f"it is not a video, or it is truncated ({error.strerror})") from None
     with container:
-        streams = films(container)
+        streams = video_streams(container)
         # FFmpeg would draw a text file as a film of a terminal.
         if not streams or container.format.name == "tty":
             raise ValueError("it has no video stream")
@@ -58,7 +58,7 @@ def opened(path: Path, number: int | None = None) -> Iterator[Any]:
         yield stream
 
 
-def films(container: Any) -> list[Any]:
+def video_streams(container: Any) -> list[Any]:
     """Its video streams, without cover pictures."""
     return [s for s in container.streams.video if not s.disposition & _DISPOSITION.attached_pic]
 
@@ -163,9 +163,9 @@ def _is_deep(layout: Any) -> bool:
 def _orientation(frame: Any) -> int:
     """The display matrix, which shows (x, y) at (a·x + c·y, b·x + d·y), as an EXIF orientation."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
-    a, b, _, c, d = (
-        np.frombuffer(bytes(matrix), np.int32)[:5].tolist() if matrix else (1, 0) * 2 + (1,)
-    )
+    if not matrix:
+        return 1
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
     turned = abs(b) > abs(a)
     across, down = (c, b) if turned else (a, d)
     return 4 * turned + ((1, 2), (4, 3))[down < 0][across < 0]

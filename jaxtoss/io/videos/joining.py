@@ -13,12 +13,12 @@ from PIL import Image
 from jaxtoss.io import images
 from jaxtoss.io.calibration import photo_timing
 from jaxtoss.io.errors import reading
+from jaxtoss.io.folders import STILL_SUFFIXES, frames_folder, images_in
 from jaxtoss.io.staging import is_store
 from jaxtoss.io.videos import sources
 from jaxtoss.io.videos.sources import DEFAULT_RATE, VideoContents
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".fits")
-_STILL_SUFFIXES = (*images.IMAGE_SUFFIXES, ".jp2")
 _NO_FRAMES = slice(sys.maxsize, None)
 
 
@@ -32,9 +32,7 @@ def of_path(path: Path, variable: str | None, frames: slice, notes: list[str]) -
         return sources.of_array_file(path, variable)
     if path.is_dir():
         choice, pattern = (variable, None) if "=" in (variable or "") else (None, variable)
-        # Background data sets keep their frames in input/, beside the truth.
-        folder = path / "input" if (path / "input").is_dir() else path
-        return of_paths(images.images_in(folder, notes, pattern), choice, frames, notes)
+        return of_paths(images_in(frames_folder(path), notes, pattern), choice, frames, notes)
     if suffix in images.TIFF_SUFFIXES:
         return sources.of_tiff(path, variable, notes)
     if suffix in (".gif", *images.IMAGE_SUFFIXES):
@@ -99,7 +97,7 @@ def _check_alike(parts: list[VideoContents]) -> None:
 def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> VideoContents:
     """One file. An image that cannot be read is one damaged frame."""
     suffix, said = path.suffix.lower(), []
-    if suffix not in _STILL_SUFFIXES:
+    if suffix not in STILL_SUFFIXES:
         with reading(path):
             part = of_path(path, variable, frames, said)
         notes += [f"{path.name}: {note}" for note in said]
@@ -113,7 +111,8 @@ def _part(path: Path, variable: str | None, frames: slice, notes: list[str]) -> 
                     image.draft("L", (1, 1))
                     image.verify() if image.format == "PNG" else image.load()
     except ValueError as error:
-        if "--variable" in str(error) or "axis" in str(error):
+        cause = str(error).removeprefix(str(path))
+        if "--variable" in cause or "axis" in cause:  # A wrong choice of planes is no damage.
             raise
         return dataclasses.replace(sources.of_image(path), damaged={0})
     return sources.of_image(path)

@@ -31,7 +31,7 @@ _SLOWEST_CLOCK = 1000
 
 
 @dataclasses.dataclass
-class _Film:
+class _IndexedStream:
     """A stream, with its frames counted as the decoder gives them."""
 
     path: Path
@@ -106,7 +106,7 @@ class _DecodedSoFar:
         self.origins.append(found.packet)
         if found.damaged or row["cut"]:
             self.flagged.add(number)
-        elif row["key"] and frame.key_frame and frame.pict_type == PictureType.I:
+        elif frame and row["key"] and frame.key_frame and frame.pict_type == PictureType.I:
             self.entries.append(number)
         if frame and not self.appearance:
             self.appearance, self.rate = Appearance.of(stream, frame), _rate(stream)
@@ -115,88 +115,90 @@ class _DecodedSoFar:
 def of_stream(path: Path, variable: str | None, frames: slice, notes: list[str]) -> VideoContents:
     """A video file, of which `frames` are checked. `variable` may be such as "stream=1"."""
     with decoding.opened(path, chosen := _stream_number(variable)) as stream:
-        films, raw = decoding.films(stream.container), is_raw(stream.container)
-        number = [film.index for film in films].index(stream.index)
-        if len(films) > 1 and chosen is None:
+        streams, raw = decoding.video_streams(stream.container), is_raw(stream.container)
+        number = [each.index for each in streams].index(stream.index)
+        if len(streams) > 1 and chosen is None:
             notes.append(
-                f"it has {len(films)} video streams; reading stream={number}, of {stream.width}x"
+                f"it has {len(streams)} video streams; reading stream={number}, of {stream.width}x"
                 f"{stream.height} pixels, and --variable stream={int(not number)} chooses another"
             )
         filmed = _filmed_rate(stream)
         packets = Packets.of(stream, path, stop_of(frames))
     order = packets.order()
-    film = _Film(path, number, packets, order, np.flatnonzero(packets.rows["key"][order]))
-    if not (survey := _survey_chosen(film, range(len(order))[frames])):
-        survey = _survey_all(film, stop_of(frames))
-        film.origins = np.array(survey.origins, int)
-    if not (appearance := survey.appearance):
+    indexed = _IndexedStream(
+        path, number, packets, order, np.flatnonzero(packets.rows["key"][order])
+    )
+    if not (seen := _decode_chosen(indexed, range(len(order))[frames])):
+        seen = _decode_all(indexed, stop_of(frames))
+        indexed.origins = np.array(seen.origins, int)
+    if not (appearance := seen.appearance):
         raise ValueError("every frame is damaged or truncated")
-    origins = packets.with_lost(film.origins)
-    given = np.isin(origins, film.origins)
+    origins = packets.with_lost(indexed.origins)
+    given = np.isin(origins, indexed.origins)
     numbers, places = np.flatnonzero(given), np.cumsum(given) - 1
     # Frames out of their turn are decoded from the wrong references.
-    survey.flagged.update(np.flatnonzero(origins[given] != film.origins).tolist())
+    seen.flagged.update(np.flatnonzero(origins[given] != indexed.origins).tolist())
     # After damage, what a decoder gives depends on where it started.
-    film.entries = np.array([] if survey.flagged else survey.entries, int)
-    spoiled = _spoiled(film.origins, np.flatnonzero(packets.rows["key"]), survey.flagged)
-    if len(spoiled) == len(film.origins):
+    indexed.entries = np.array([] if seen.flagged else seen.entries, int)
+    spoiled = _spoiled(indexed.origins, np.flatnonzero(packets.rows["key"]), seen.flagged)
+    if len(spoiled) == len(indexed.origins):
         notes.append("no key frame is intact, so the frames that are used may show the damage")
-        spoiled = list(survey.flagged)
+        spoiled = list(seen.flagged)
     if not raw:
-        times = packets.times(origins, survey.rate or DEFAULT_RATE)
+        times = packets.times(origins, seen.rate or DEFAULT_RATE)
     else:
-        times = packets.paced_times(origins) if survey.rate else None
+        times = packets.paced_times(origins) if seen.rate else None
     notes += _time_notes(packets, origins, None if raw else times)
     return VideoContents(
-        lambda wanted: appearance.pictures(film.frames(places[wanted].tolist())),
+        lambda wanted: appearance.pictures(indexed.frames(places[wanted].tolist())),
         len(origins),
         (path,),
-        _borne_out(survey.rate, times),
+        _borne_out(seen.rate, times),
         times,
         appearance.look,
         {*numbers[spoiled].tolist(), *np.flatnonzero(~given).tolist()},
         white=appearance.white,
         size=appearance.size,
         is_video=True,
-        rate_note=_rate_note(survey.rate, filmed, raw),
+        rate_note=_rate_note(seen.rate, filmed, raw),
     )
 
 
 @contextlib.contextmanager
-def _for_checking(film: _Film) -> Iterator[Any]:
-    with decoding.opened(film.path, film.stream) as stream:
+def _for_checking(indexed: _IndexedStream) -> Iterator[Any]:
+    with decoding.opened(indexed.path, indexed.stream) as stream:
         # The filter only smooths the pictures, and is a third of the work.
         stream.codec_context.options = {"skip_loop_filter": "all"}
         yield stream
 
 
-def _survey_chosen(film: _Film, chosen: range) -> _DecodedSoFar | None:
+def _decode_chosen(indexed: _IndexedStream, chosen: range) -> _DecodedSoFar | None:
     """Decode the first frames and the chosen ones. None if any surprises, or little is left out."""
     if chosen and chosen.start <= _PROBE and chosen.step < _LEAST_JUMP:
         return None
-    survey, previous = _DecodedSoFar(), -1
-    wanted = sorted({*range(min(_PROBE, len(film.origins))), *chosen})
-    with _for_checking(film) as stream:
-        for number, found in film.walk(stream, wanted):
-            if found.packet != film.origins[number]:
+    seen, previous = _DecodedSoFar(), -1
+    wanted = sorted({*range(min(_PROBE, len(indexed.origins))), *chosen})
+    with _for_checking(indexed) as stream:
+        for number, found in indexed.walk(stream, wanted):
+            if found.packet != indexed.origins[number]:
                 return None
-            survey.add(stream, film.packets, number, found)
-            if survey.flagged or (number > previous + 1 and survey.entries[-1:] != [number]):
+            seen.add(stream, indexed.packets, number, found)
+            if seen.flagged or (number > previous + 1 and seen.entries[-1:] != [number]):
                 return None
             previous = number
-    return survey if wanted else None
+    return seen if wanted else None
 
 
-def _survey_all(film: _Film, stop: int | None) -> _DecodedSoFar:
-    survey, count = _DecodedSoFar(), len(film.packets.rows)
-    with _for_checking(film) as stream:
+def _decode_all(indexed: _IndexedStream, stop: int | None) -> _DecodedSoFar:
+    seen, count = _DecodedSoFar(), len(indexed.packets.rows)
+    with _for_checking(indexed) as stream:
         packets = enumerate(itertools.islice(decoding.demuxed(stream.container, stream), count))
         frames = decoding.decoded(stream, packets) if count else ()
         # Some further frames, since AVI has the times of the last ones in another order.
         last = None if stop is None else stop + _PROBE
         for number, found in enumerate(itertools.islice(frames, last)):
-            survey.add(stream, film.packets, number, found)
-    return survey
+            seen.add(stream, indexed.packets, number, found)
+    return seen
 
 
 def _spoiled(packets: np.ndarray, keys: np.ndarray, flagged: set[int]) -> list[int]:
