@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxtoss.cli import main
-from tests.cli import digests
+from tests.cli import figures
 
 
 @pytest.fixture
@@ -39,13 +39,13 @@ def refused(run, tmp_path):
 
 @pytest.fixture
 def render_only(monkeypatch):
-    """Render the figures of these file names alone, and give the others a `digests.save`."""
+    """Render the figures of these file names alone, and give the others to `figures.save`."""
     from jaxtoss import plot
 
     def choose(*names):
         render = plot.save
         monkeypatch.setattr(
-            plot, "save", lambda f, path: (render if path.name in names else digests.save)(f, path)
+            plot, "save", lambda f, path: (render if path.name in names else figures.save)(f, path)
         )
 
     return choose

@@ -21,7 +21,7 @@ from jaxtoss import io, plot
 from jaxtoss.cli import main
 from jaxtoss.io.staging import INCOMPLETE
 from jaxtoss.tiling.cluster import connect
-from tests.cli import digests
+from tests.cli import figures
 from tests.tiling import cheap, noting
 
 SHAPE, TILES, TILE = (70, 100, 5), 6, "--tile 48"
@@ -60,7 +60,7 @@ def one(tmp_path_factory):
     """The folder of a run of `RESTORE` in one process and with no stop, which wrote ENVI."""
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder := tmp_path_factory.mktemp("one"))
-        patch.setattr(plot, "save", digests.save)
+        patch.setattr(plot, "save", figures.save)
         write_scene()
         outputs = f"-o one.hdr --save-fit fit.npz {EVERYTHING.format('one', '.hdr')}"
         assert main(f"{RESTORE} {TILE} {outputs}".split()) == 0
@@ -121,8 +121,10 @@ def assert_same_run(one):
     energies = (np.array(summary.pop("removed_rms"), float) for summary in (first, second))
     np.testing.assert_allclose(*energies, 1e-9)
     assert {key for key in first if first[key] != second[key]} <= {"output", "seconds"}
-    first, second = ({p.name: p.read_text() for p in report.glob("*.png")} for report in reports)
-    assert first == second and len(first) == 9
+    pictures = list(reports[0].glob("*.png"))
+    assert len(pictures) == 9
+    for picture in pictures:
+        figures.assert_same(picture, reports[1] / picture.name)
 
 
 def test_workers_give_the_result_of_one_process(run, one, solved, joined):
