@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
-.PHONY: demo test test-oldest lint docs bench accelerator-check paper paper-full paper-fair paper-timing paper-quick
+.PHONY: demo test test-oldest lint docs scores bench accelerator-check paper paper-full paper-fair paper-timing paper-quick
 
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo --overwrite
@@ -32,8 +32,9 @@ lint: $(VENV)/installed-test
 docs: $(VENV)/installed-docs
 	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build
 
-bench: $(VENV)/installed-bench
-	$(RUN) experiments.bench $(NAMES) $(WITH_DATA)
+# These two write their tables into the manual, and resume. NAMES runs a part; AGAIN=1 measures anew.
+scores bench: $(VENV)/installed-bench
+	$(RUN) experiments.$@ $(NAMES) $(WITH_DATA) $(if $(AGAIN),--again)
 
 # Install JAX for your device first, such as `.venv/bin/pip install "jax[cuda12]"`.
 accelerator-check: $(VENV)/installed
@@ -43,15 +44,13 @@ paper: $(VENV)/installed
 	$(RUN) experiments.paper $(WITH_DATA)
 
 paper-full: $(VENV)/installed
-	$(RUN) experiments.paper --full --size 80 60 --effort 0 --carry experiments/paper/measured/small $(WITH_DATA)
+	$(RUN) experiments.scores cubes videos $(WITH_DATA)
 
 paper-fair: $(VENV)/installed
-	$(RUN) experiments.paper cubes --full --debias --effort 0 --out runs/fair $(WITH_DATA) \
-	    --carry experiments/paper/measured/debiased-small --carry experiments/paper/measured/small \
-	    --methods pca mnf snn tnn lrtv tlr-sstv tctv ssctv-rpca lrtdtv e3dtv ctv-rpca rctv paper auto
+	$(RUN) experiments.scores cubes $(WITH_DATA)
 
 paper-timing: $(VENV)/installed
-	$(RUN) experiments.paper timing --crop 64 --carry experiments/paper/measured/small $(WITH_DATA)
+	$(RUN) experiments.bench timing $(WITH_DATA)
 
 paper-quick: $(VENV)/installed
 	$(RUN) experiments.paper --quick

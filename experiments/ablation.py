@@ -12,6 +12,7 @@ from jax import Array
 
 import jaxtoss
 from experiments import restore_quality as quality
+from experiments.pipe_tables import table
 from jaxtoss import Restoration, metrics
 
 
@@ -65,10 +66,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Take jaxtoss.restore apart; means over cubes.")
     _, cubes = quality.cubes_from(parser)
     rows = (
-        (variant, np.mean([measure(variant, cube) for cube in cubes.values()], axis=0))
+        [variant, *np.mean([measure(variant, cube) for cube in cubes.values()], axis=0)]
         for variant in VARIANTS
     )
-    quality.print_table("Variant", [*NOISES, "Line kept, %"], rows)
+    print(table(["Variant", *NOISES, "Line kept, %"], rows))
 
 
 if __name__ == "__main__":

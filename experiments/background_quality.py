@@ -8,7 +8,7 @@ python -m experiments.background_quality recordings --data DIR
 
 import argparse
 import functools
-import os
+import importlib
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -22,6 +22,9 @@ import jaxtoss
 import jaxtoss.io
 from experiments import camera_quality, recording_quality
 from experiments.datasets import find_clip, load_clip
+from experiments.held_out import HEADLINE
+from experiments.manual import add_data
+from experiments.pipe_tables import QUOTED, table
 
 METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
     "auto": functools.partial(jaxtoss.background, masks=False),
@@ -30,6 +33,8 @@ METHODS: dict[str, Callable[[np.ndarray], jaxtoss.Background]] = {
         name: jaxtoss.baselines.VIDEO_METHODS[name].solve for name in ("labgen-p", "mean", "median")
     },
 }
+TITLES = {"auto": "`background`", "labgen-p": "LaBGen-P", "paper": "The paper's model"}
+SUBTRACTORS = ("MOG2", "KNN")
 HELD_OUT = ("traffic", "freeway", "hockey", "jump", "ocean", "skiing", "surf", "surfers", "zodiac")
 """The half of the labelled clips that no default is to be chosen on."""
 
@@ -57,81 +62,83 @@ def brightness_ramp(clip: np.ndarray) -> np.ndarray:
     return (clip.T * gains).T.round().clip(0, 255).astype(np.uint8)
 
 
-def score_backgrounds(
-    data: Path, names: Sequence[str], methods: Sequence[str], pictures: Path | None
-) -> None:
-    """Print each sequence's AGE as it is known, and then each method's means of all metrics."""
+def backgrounds(
+    data: Path,
+    names: Sequence[str] | None = None,
+    methods: Sequence[str] = tuple(METHODS),
+    pictures: Path | None = None,
+) -> dict[str, str]:
+    """Each sequence's AGE, and each method's means of all metrics."""
+    names = names or sequences_with(data, "GT.png")
     scores: dict[str, list[dict[str, Any]]] = {method: [] for method in methods}
-    _print_header("AGE", *methods)
     for name in names:
         clip, truth = load_clip(data, name)
-        cells = []
         for method in methods:
-            picture, ending = _solve(method, clip)
+            picture = np.asarray(METHODS[method](clip).background)
             scores[method].append(jax.device_get(jaxtoss.metrics.score_background(truth, picture)))
-            cells.append(f"{scores[method][-1]['age']:.2f}{ending}")
             if pictures is not None:
                 image = Image.fromarray(picture.round().clip(0, 255).astype(np.uint8))
                 image.save(pictures / f"{name}-{method}.png")
-        _print_row(name, *cells)
-    metrics = list(scores[methods[0]][0])
-    _print_header("Mean", *metrics)
-    for method, rows in scores.items():
-        _print_row(method, *(f"{np.mean([row[key] for row in rows]):.4f}" for key in metrics))
+    titles, metrics = [TITLES.get(x, x.title()) for x in methods], list(scores[methods[0]][0])
+    found = np.array([[[*each.values()] for each in scores[method]] for method in methods])
+    ages = found[..., metrics.index("age")].T
+    rows = [[name, *row] for name, row in zip([*names, "Mean"], [*ages, ages.mean(0)], strict=True)]
+    means = ([title, *row] for title, row in zip(titles, found.mean(1), strict=True))
+    return {
+        "backgrounds": table(["Sequence", *titles], rows, best=min),
+        "background-metrics": table(["Mean", *metrics], means, 4),
+    }
 
 
-def score_masks(data: Path, names: Sequence[str], ramp: bool) -> None:
-    """Print the F-measure beside OpenCV's subtractors, as they come and with the usual clean-up."""
-    _print_header("F-measure", "auto", "MOG2", "KNN", "MOG2, filtered", "KNN, filtered")
-    rows = {}
-    for name in names:
+def masks(data: Path, names: Sequence[str] | None = None, ramp: bool = False) -> dict[str, str]:
+    """The F-measure beside the peers', and that of the held-out clips for the README."""
+    scores = {}
+    for name in names or sequences_with(data, "masks"):
         clip = jaxtoss.io.read_video(f"{find_clip(data, name)}/input")
         clip, (frames, labels) = brightness_ramp(clip) if ramp else clip, load_labels(data, name)
-        found = np.asarray(jaxtoss.background(clip).masks)[frames], *_opencv(clip, frames)
-        rows[name] = [f_measure(masks, labels) for masks in found]
-        _print_row(name, *(f"{score:.3f}" for score in rows[name]))
-    for title, held_out in (("mean, tuned on", False), ("mean, held out", True)):
-        if half := [row for name, row in rows.items() if (name in HELD_OUT) == held_out]:
-            _print_row(title, *(f"{score:.3f}" for score in np.mean(half, 0)))
+        found = jaxtoss.background(clip).masks, *(opencv_masks(clip, x) for x in SUBTRACTORS)
+        quoted = np.nan if ramp else QUOTED["subsense"].get(name, np.nan)
+        scores[name] = [*(f_measure(np.asarray(x)[frames], labels) for x in found), quoted]
+    rows = {f"{name}{' †' * (name in HELD_OUT)}": row for name, row in scores.items()}
+    groups = {
+        "with SuBSENSE": [name for name in scores if name in QUOTED["subsense"]],
+        "without it": [name for name in scores if name not in QUOTED["subsense"]],
+        "tuned on": [name for name in scores if name not in HELD_OUT],
+        "held out": [name for name in scores if name in HELD_OUT],
+    }
+    for title, group in groups.items():
+        if group:
+            rows[f"Mean of the {len(group)} {title}"] = np.mean([scores[x] for x in group], 0)
+    header = ["Clip", "`background`", *SUBTRACTORS, "SuBSENSE, quoted"]
+    tables = {"masks": table(header, ([name, *row] for name, row in rows.items()), 3, max)}
+    if unseen := [(scores[name][0], np.nanmax(scores[name][1:])) for name in groups["held out"]]:
+        peer = "On each clip the best of MOG2, KNN and, where it is quoted, SuBSENSE"
+        row = ["[Nine clips](docs/video.md#masks)", "F-measure", *np.mean(unseen, 0), peer]
+        tables["headline-masks"] = table(HEADLINE, [row], best=max)
+    return tables
 
 
-def _solve(method: str, clip: np.ndarray) -> tuple[np.ndarray, str]:
-    """The background, and how the solve ended. The rest of the result is large, and is let go."""
-    result = METHODS[method](clip)
-    status = jaxtoss.Status(int(result.status)).name.lower()
-    ending = f" ({result.steps} steps, {status})" if method in ("auto", "paper") else ""
-    return np.asarray(result.background), ending
+def opencv_masks(clip: np.ndarray, name: str) -> np.ndarray:
+    """Those of one of the `SUBTRACTORS`, without shadows and after the usual 5 × 5 median.
 
-
-def _opencv(clip: np.ndarray, frames: list[int]) -> list[np.ndarray]:
-    """Masks of MOG2 and KNN without their shadows, and the same after a 5×5 median.
-
-    They learn as they go, so each watches the clip once before the pass that is scored.
+    It learns as it goes, so it watches the clip once before the pass that counts.
     """
-    import cv2  # pyright: ignore[reportMissingImports]
-
+    cv2: Any = importlib.import_module("cv2")
     cv2.setRNGSeed(0)
-    found = []
-    for subtractor in (cv2.createBackgroundSubtractorMOG2(), cv2.createBackgroundSubtractorKNN()):
-        for frame in clip:
-            subtractor.apply(frame)
-        found.append(np.stack([subtractor.apply(frame) == 255 for frame in clip])[frames])
-    filtered = [np.stack([cv2.medianBlur(m.astype(np.uint8), 5) > 0 for m in x]) for x in found]
-    return found + filtered
+    subtractor = getattr(cv2, f"createBackgroundSubtractor{name}")()
+    for frame in clip:
+        subtractor.apply(frame)
+    found = (np.uint8(subtractor.apply(frame) == 255) for frame in clip)
+    return np.stack([cv2.medianBlur(mask, 5) > 0 for mask in found])
+
+
+def sequences_with(data: Path, truth: str) -> list[str]:
+    """The names of those that have a file or folder of that name."""
+    return sorted((path.parent.name for path in data.glob(f"*/*/{truth}")), key=str.lower)
 
 
 def _number(path: Path) -> int:
     return int(re.findall(r"\d+", path.stem)[-1])
-
-
-def _print_header(*titles: str) -> None:
-    print()
-    _print_row(*titles)
-    _print_row(*["---"] * len(titles))
-
-
-def _print_row(*cells: str) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
@@ -141,33 +148,27 @@ def main() -> None:
         choices=["backgrounds", "recordings", "masks", "cameras"],
         help="the last two need OpenCV",
     )
-    parser.add_argument(
-        "--data", type=Path, default=os.environ.get("JAXTOSS_DATA"), help="folder of real data"
-    )
+    add_data(parser)
     parser.add_argument("--sequences", nargs="+", help="default: all that have a truth")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--pictures", type=Path, help="folder to save the backgrounds in")
     parser.add_argument("--ramp", action="store_true", help="score masks under rising brightness")
     arguments = parser.parse_args()
-    if arguments.data is None:
-        parser.error("name the folder of real data with --data or JAXTOSS_DATA")
-    if arguments.pictures is not None:
-        arguments.pictures.mkdir(parents=True, exist_ok=True)
-    if arguments.what == "cameras":
-        camera_quality.report(arguments.data, arguments.pictures)
-        return
-    if arguments.what == "recordings":
-        recording_quality.report(arguments.data / "recordings")
-        return
+    data, names, pictures = arguments.data, arguments.sequences, arguments.pictures
     truth = "masks" if arguments.what == "masks" else "GT.png"
-    known = sorted(path.parent.name for path in arguments.data.glob(f"*/*/{truth}"))
-    names = arguments.sequences or known
-    if not known or not set(names) <= set(known):
-        parser.error(f"the sequences with {truth} in {arguments.data} are: {known}")
-    if arguments.what == "masks":
-        score_masks(arguments.data, names, arguments.ramp)
-        return
-    score_backgrounds(arguments.data, names, arguments.methods, arguments.pictures)
+    if not (known := sequences_with(data, truth)) or not set(names or ()) <= set(known):
+        parser.error(f"the sequences with {truth} in {data} are: {known}")
+    if pictures is not None:
+        pictures.mkdir(parents=True, exist_ok=True)
+        if arguments.what == "cameras":
+            camera_quality.save_bursts(data, pictures)
+    measures = {
+        "backgrounds": lambda: backgrounds(data, names, arguments.methods, pictures),
+        "recordings": lambda: recording_quality.tables(data),
+        "masks": lambda: masks(data, names, arguments.ramp),
+        "cameras": lambda: camera_quality.tables(data),
+    }
+    print(*measures[arguments.what]().values(), sep="\n\n")
 
 
 if __name__ == "__main__":

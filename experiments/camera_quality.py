@@ -11,6 +11,7 @@ from scipy import ndimage
 import jaxtoss
 import jaxtoss.io
 from experiments.datasets import load_clip
+from experiments.pipe_tables import table
 
 SHAKEN = ("HighwayI", "CaVignal", "Board")
 SHIFT, TURN, ZOOM = 4, 0.01, 0.005
@@ -86,24 +87,26 @@ def blobs_touched(clip: np.ndarray, masks: np.ndarray) -> tuple[int, int]:
     return touched, count
 
 
-def report(data: Path, pictures: Path | None) -> None:
-    """Print the scores. The bursts have no truth, so their pictures are saved to be looked at."""
-    print("| AGE | Still | Shaken, cubic | Shaken, linear | Cubic, SIFT + median |")
-    print("|---|--:|--:|--:|--:|")
+def tables(data: Path) -> dict[str, str]:
+    """The AGE of shaken clips, and the fish that are found."""
+    rows = []
     for name in SHAKEN:
         clip, truth = load_clip(data, name)
-        ages = [float(jaxtoss.metrics.age(truth, _background(clip)))]
         cubic, linear = shaken(clip, "CUBIC"), shaken(clip, "LINEAR")
         peer = aligned_median(cubic, sift_poses).astype(np.float32)
-        ages += [
-            age_at_best_alignment(truth, x) for x in (*map(_background, (cubic, linear)), peer)
-        ]
-        print(f"| {name} | {' | '.join(f'{age:.2f}' for age in ages)} |", flush=True)
+        pictures = _background(cubic), _background(linear), peer
+        rows.append([name, *(age_at_best_alignment(truth, picture) for picture in pictures)])
     fish = jaxtoss.io.read_video(data / "clips/fish/input")
-    masks = np.asarray(jaxtoss.background(fish).masks)
-    print("\nfish: the masks touch {} of {} blobs".format(*blobs_touched(fish, masks)))
-    if pictures is None:
-        return
+    blobs = blobs_touched(fish, np.asarray(jaxtoss.background(fish).masks))
+    header = ["Sequence", "Shaken, cubic", "Shaken, linear", "SIFT + median, cubic"]
+    return {
+        "shake": table(header, rows),
+        "fish": table(["Clip", "Blobs that the masks touch", "All blobs"], [["fish", *blobs]], 0),
+    }
+
+
+def save_bursts(data: Path, pictures: Path) -> None:
+    """Each burst's result above its peer's. They have no truth, and are to be looked at."""
     for folder in sorted(data.glob("bursts/*")):
         burst = jaxtoss.io.read_video(folder)
         pair = np.vstack([_background(burst), aligned_median(burst, sift_poses)])

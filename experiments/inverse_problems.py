@@ -6,8 +6,7 @@ Each baseline gets its best setting, chosen against the truth. The models keep o
 """
 
 import argparse
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from experiments import datasets
+from experiments.manual import add_data
+from experiments.pipe_tables import table
 from jaxtoss import metrics, principal_subspace, prox
 from jaxtoss.models import Blur, Data, Gradient, Model, Penalty, Split
 
@@ -100,23 +101,33 @@ def compare(task: Callable, clean: np.ndarray) -> tuple[float, float]:
     return scores[0], max(scores[1:])
 
 
+TASKS = {
+    inpainting: (
+        "Inpainting from 10% of the entries",
+        "Linear interpolation, in space or along the bands",
+    ),
+    deblurring: ("Deblurring a Gaussian of σ = 1 pixel", "Wiener filtering of each band"),
+    fusion: ("Fusing 4 × 4 block means with four broad bands", "Linear or cubic upsampling"),
+}
+
+
+def tables(data: Path, scenes: Sequence[str] = ("jasper", "urban")) -> dict[str, str]:
+    """Each task's model and baseline on each scene."""
+    cubes = [datasets.load_cube(data, name) for name in scenes]
+    rows = ([*words, *np.ravel([compare(task, x) for x in cubes])] for task, words in TASKS.items())
+    header = [title for name in scenes for title in (f"{name}: model", "baseline")]
+    return {"inverse-problems": table(["Task", "Baseline", *header], rows)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score the manual's three declared models.")
     parser.add_argument("scenes", nargs="*", default=["jasper", "urban", "reno"])
-    parser.add_argument("--data", type=Path, default=os.environ.get("JAXTOSS_DATA"))
+    add_data(parser)
     arguments = parser.parse_args()
-    if arguments.data is None:
-        parser.error("name the folder of real data with --data or JAXTOSS_DATA")
     try:
-        cubes = {name: datasets.load_cube(arguments.data, name) for name in arguments.scenes}
+        print(*tables(arguments.data, arguments.scenes).values())
     except ValueError as error:
         parser.error(str(error))
-    print("| Scene | Task | Model | Baseline | Gain |\n|---|---|--:|--:|--:|")
-    for name, clean in cubes.items():
-        for task in (inpainting, deblurring, fusion):
-            ours, theirs = compare(task, clean)
-            figures = f"{ours:.2f} | {theirs:.2f} | {ours - theirs:.2f}"
-            print(f"| {name} | {task.__name__} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import jaxtoss
 import jaxtoss.io
+from experiments.pipe_tables import table
 from jaxtoss.cli import main
 
 FIRST_FRAME, DARK, JUMP = 300, 0.62, 5
@@ -33,21 +34,26 @@ def reference_path(path: Path, first: int = FIRST_FRAME) -> np.ndarray:
 def tracked_path(path: Path, first: int = FIRST_FRAME) -> np.ndarray:
     """The same of the largest object in the command's table, for the frames that have any."""
     with tempfile.TemporaryDirectory() as folder:
-        outputs = ["-o", f"{folder}/arena.png", "--objects", table := f"{folder}/objects.csv"]
+        outputs = ["-o", f"{folder}/arena.png", "--objects", objects := f"{folder}/objects.csv"]
         flags = ["--frames", f"{first}:", "--downscale", "2", "-q"]
         assert main(["background", str(path), *outputs, *flags]) == 0
-        rows = np.sort(np.genfromtxt(table, delimiter=",", names=True), order=["frame", "area"])
+        rows = np.sort(np.genfromtxt(objects, delimiter=",", names=True), order=["frame", "area"])
     largest = rows[np.diff(rows["frame"], append=np.inf) > 0]
     return np.stack([largest["y"], largest["x"]], 1) / 2
 
 
-def report(recordings: Path) -> None:
-    """Print the mouse's path, and what stays of the visitors from each first frame."""
-    print(f"| Mouse | Path, pixels | Steps over {JUMP} pixels | Frames |\n|---|--:|--:|--:|")
-    for name, find in (("Reference", reference_path), ("`--objects`", tracked_path)):
-        steps = np.hypot(*np.diff(find(recordings / "mouse.mp4"), axis=0).T)
-        print(f"| {name} | {steps.sum():.0f} | {(steps > JUMP).sum()} | {len(steps) + 1} |")
-    print(f"\nvisitors: pixels over {WRONG} levels from the empty room:", *leftovers(recordings))
+def tables(data: Path) -> dict[str, str]:
+    """The mouse's path, and the most that stays of the visitors."""
+    paths = (find(data / "recordings/mouse.mp4") for find in (reference_path, tracked_path))
+    steps = [np.hypot(*np.diff(path, axis=0).T) for path in paths]
+    room = f"Visitors: pixels over {WRONG} grey levels from the empty room"
+    rows = [
+        ["Mouse: frames in which it is found", *(len(each) + 1 for each in steps)],
+        ["Mouse: length of its path", *(each.sum() for each in steps)],
+        [f"Mouse: steps over {JUMP} pixels", *((each > JUMP).sum() for each in steps)],
+        [room, np.nan, max(leftovers(data / "recordings"))],
+    ]
+    return {"recordings": table(["", "Reference", "jaxtoss"], rows, 0)}
 
 
 def leftovers(recordings: Path) -> list[int]:

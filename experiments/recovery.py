@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxtoss
 from experiments import restore_quality as quality
+from experiments.pipe_tables import table
 
 _MARGIN, _SIGMA, _SIDE = 14, 0.02, 128
 
@@ -92,19 +93,26 @@ def load_target(path: Path) -> tuple[np.ndarray, np.ndarray]:
         return file["cube"].astype(np.float32), file["labels"] > 0
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Measure what jaxtoss.restore keeps.")
-    arguments, cubes = quality.cubes_from(parser)
+def tables(data: Path, cubes: quality.Cubes | None = None) -> dict[str, str]:
+    """Of the reference cubes with white noise, and of the cubes with targets."""
+    cubes = cubes or quality.reference_cubes(data)
     noisy = [with_noise(cube) for cube in cubes.values() if cube.shape[2] > 24]
-    targets = [load_target(path)[0] for path in sorted(arguments.data.glob("targets/*.npz"))]
+    targets = [load_target(path)[0] for path in sorted(data.glob("targets/*.npz"))]
     rows = []
     for name, group, strengths in (("Scenes", noisy, (6, 10, 60)), ("Targets", targets, (20,))):
         plain = [(cube, jaxtoss.restore(cube)) for cube in group]
         for strength in strengths:
             found = [x for k, both in enumerate(plain) for x in recovery(*both, strength, k)]
             excused = sum(thing.excused for thing in found)
-            rows.append((f"{name}, {strength} levels", [len(found), excused, *scores(found)]))
-    quality.print_table("Cubes", ["Things", "Flagged strips", "Mean kept", "Under half, %"], rows)
+            rows.append([f"{name}, {strength} levels", len(found), excused, *scores(found)])
+    header = ["Cubes", "Things", "Flagged strips", "Mean kept", "Under half, %"]
+    return {"recovery": table(header, rows, (0, 0, 2, 1))}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Measure what jaxtoss.restore keeps.")
+    arguments, cubes = quality.cubes_from(parser)
+    print(*tables(arguments.data, cubes).values())
 
 
 if __name__ == "__main__":

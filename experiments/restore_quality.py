@@ -5,8 +5,7 @@ python -m experiments.restore_quality --data DIR [--cubes pavia urban] [--tables
 
 import argparse
 import functools
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,8 @@ from jax import Array
 
 import jaxtoss
 from experiments.datasets import load_cube, with_bands
+from experiments.manual import add_data
+from experiments.pipe_tables import QUOTED, table
 from jaxtoss import metrics, noise
 from jaxtoss.baselines import CUBE_METHODS
 
@@ -63,12 +64,6 @@ def line_kept(cube: np.ndarray, restore: Callable[[Array], np.ndarray] = restore
     line = np.s_[row : row + 3, column : column + 3, band]
     noisy = gaussian(0.01)(cube).at[line].add(-LINE_DEPTH)
     return float(100 * (cube - restore(noisy))[line].mean() / LINE_DEPTH)
-
-
-def scale_agreement(cube: np.ndarray) -> float:
-    """How well the results for a cube and for 10,000 times that cube agree."""
-    noisy = paper_case(3)(cube)
-    return float(metrics.mpsnr(restored(noisy), restored(1e4 * noisy) / np.float32(1e4)))
 
 
 @functools.cache
@@ -199,43 +194,6 @@ def error_bars(kind: str) -> Callable[[np.ndarray], list[float]]:
     return measure
 
 
-TABLES: dict[str, dict[str, Callable[[np.ndarray], Any]]] = {
-    "paper": {f"Case {case}": score(paper_case(case)) for case in noise.CASES},
-    "paper-model": {f"Case {case}": paper_model(case) for case in noise.CASES},
-    "gaussian": {f"σ = {sigma}": score(gaussian(sigma)) for sigma in (0.1, 0.316)},
-    "stripes": {"σ by band": score(bandwise), "and stripes, dead lines": score(striped)},
-    "harm": {
-        "Clean": score(jax.numpy.asarray),
-        "Line kept, %": line_kept,
-        "Scaled against not": scale_agreement,
-    },
-    "few-bands": {f"{bands} bands": gain_with(bands) for bands in (1, 3, 4, 6, 9, 13)},
-    **{
-        f"bands-{sigma}": {f"{n} bands": lead_over_pca(n, sigma) for n in (8, 13, 15, 16, 23, 24)}
-        for sigma in (0.01, 0.03)
-    },
-    "one-fewer": {f"{n} bands": cost_of_a_band(n) for n in (8, 13, 15, 16, 23, 24)},
-    "halves": {kind: borrowed_fit(kind) for kind in ("white", "shot", "spikes", "chain")},
-    "colour": {"restore": lambda x: score(gaussian(0.1))(fewer_bands(x, 3)), "BM3D": colour_bm3d},
-    "error-bars": {f"{kind}: held, % | ratio": error_bars(kind) for kind in ("white", "shot")},
-}
-
-
-def print_sensors(cubes: dict[str, np.ndarray], strength: float) -> None:
-    """Means over the scenes that have enough bands to be hyperspectral."""
-    scenes = [cube for cube in cubes.values() if cube.shape[2] > 16] or [*cubes.values()]
-    cells = np.array([[on_sensor(x, kind, strength) for kind in noise.SENSORS] for x in scenes])
-    means = np.concatenate([cells[..., :-1].mean(axis=0), cells[..., -1:].sum(axis=0)], axis=1)
-    rows = [*zip(noise.SENSORS, means, strict=True), ("mean without white", means[1:].mean(axis=0))]
-    print_table("Kind", ["Noisy", "PCA", "MNF", "restore", "Alarms"], rows)
-
-
-def print_photons(data: Path) -> None:
-    rows = {path.stem: photon_gain(path) for path in sorted(data.glob("photons/*.npz"))}
-    mean = ("mean", np.mean([*rows.values()], axis=0))
-    print_table("Set", ["Gain", "Total, %", "Least value"], [*rows.items(), mean])
-
-
 def mosaic_scores(parts: list[np.ndarray], sigma: float) -> list[float]:
     """MPSNR of four square scenes restored apart and as one image, and what joining them loses.
 
@@ -258,61 +216,123 @@ def mosaic_scores(parts: list[np.ndarray], sigma: float) -> list[float]:
     return [*scores, scores[0] - scores[1], float(np.mean(losses))]
 
 
-def print_mosaic(data: Path) -> None:
+Cubes = dict[str, np.ndarray]
+Columns = dict[str, Callable[[np.ndarray], Any]]
+_SOME_BANDS = (8, 13, 15, 16, 23, 24)
+_STRIPES = {"σ by band": score(bandwise), "With stripes and dead lines": score(striped)}
+BY_SCENE: dict[str, Columns] = {
+    "paper": {f"Case {case}": score(paper_case(case)) for case in noise.CASES},
+    "paper-model": {f"Case {case}": paper_model(case) for case in noise.CASES},
+    "stripes": _STRIPES,
+    "harm": _STRIPES | {"No noise added": score(jax.numpy.asarray), "Line kept, %": line_kept},
+    "few-bands": {f"{n} band{'s' * (n > 1)}": gain_with(n) for n in (1, 3, 4, 6, 9, 13)},
+    "halves": {kind: borrowed_fit(kind) for kind in ("white", "shot", "spikes", "chain")},
+    "colour": {"restore": lambda x: score(gaussian(0.1))(fewer_bands(x, 3)), "BM3D": colour_bm3d},
+    "error-bars": {f"{kind}: held, % | Ratio": error_bars(kind) for kind in ("white", "shot")},
+}
+BY_BANDS = {
+    "bands-0.01": ("Lead at σ = 0.01", functools.partial(lead_over_pca, sigma=0.01), np.nanmin),
+    "bands-0.03": ("Lead at σ = 0.03", functools.partial(lead_over_pca, sigma=0.03), np.nanmin),
+    "one-fewer": ("Loss with one fewer", cost_of_a_band, np.nanmax),
+}
+IN_THE_MANUAL = (
+    *("sensors", "photons", "paper", "gaussian", "harm", "mosaic", "error-bars", "few-bands"),
+    *(*BY_BANDS, "halves"),
+)
+
+
+def tabulate(name: str, data: Path, cubes: Cubes | None = None, strength: float = 1.0) -> str:
+    """The table of that name, by default on all the reference cubes."""
+    cubes = cubes or reference_cubes(data)
+    if name in BY_SCENE:
+        columns = BY_SCENE[name]
+        rows = {key: np.hstack([f(x) for f in columns.values()]) for key, x in cubes.items()}
+        return table(["Scene", *" | ".join(columns).split(" | ")], _with_mean(rows))
+    if name in BY_BANDS:
+        title, measure, worst = BY_BANDS[name]
+        found = [[measure(bands)(cube) for bands in _SOME_BANDS] for cube in cubes.values()]
+        summary = [f"{title}, mean", *np.nanmean(found, 0)], ["worst scene", *worst(found, 0)]
+        return table(["dB", *(f"{bands} bands" for bands in _SOME_BANDS)], summary)
+    if name in ("photons", "mosaic"):
+        return _photons(data) if name == "photons" else _mosaic(data)
+    return _sensors(cubes, strength) if name == "sensors" else _gaussian(cubes)
+
+
+def _sensors(cubes: Cubes, strength: float) -> str:
+    """Means over the scenes that have enough bands to be hyperspectral."""
+    scenes = [cube for cube in cubes.values() if cube.shape[2] > 16] or [*cubes.values()]
+    rows = {}
+    for kind in noise.SENSORS:
+        *scores, alarms = np.transpose([on_sensor(cube, kind, strength) for cube in scenes])
+        oracle = QUOTED["oracle"][kind] if strength == 1 else np.nan
+        rows[kind] = [*np.mean(scores, 1), oracle, alarms.sum()]
+    others = np.array([row for kind, row in rows.items() if kind != "white"])
+    rows["Mean without white"] = [*others[:, :-1].mean(0), np.nan]
+    header = ["Kind", "Noisy", "PCA", "MNF", "`restore`", "Oracle, quoted", "Alarms"]
+    return table(header, ([k, *x] for k, x in rows.items()), (2, 2, 2, 2, 2, 0), max, slice(4))
+
+
+def _photons(data: Path) -> str:
+    rows = {}
+    for path in sorted(data.glob("photons/*.npz")):
+        gain, *others = photon_gain(path)
+        rows[path.stem] = [gain, QUOTED["photons"].get(path.stem, np.nan), *others]
+    header = ["Set", "`restore`", "Best tuned peer, quoted", "Total, %", "Least value"]
+    return table(header, _with_mean(rows), best=max, among=slice(2))
+
+
+def _gaussian(cubes: Cubes) -> str:
+    rows, header = [[name] for name in cubes], ["Scene"]
+    for place, sigma in enumerate((0.1, 0.316)):
+        header += [f"σ = {sigma}", "BM3D, quoted", "NGMeet, quoted"]
+        for row, (name, cube) in zip(rows, cubes.items(), strict=True):
+            peers = (QUOTED[peer].get(name, [np.nan] * 2)[place] for peer in ("bm3d", "ngmeet"))
+            row += [score(gaussian(sigma))(cube), *peers]
+    return table(header, rows)
+
+
+def _mosaic(data: Path) -> str:
     """The fourth scene is cave, interpolated to the others' bands."""
     parts = [with_bands(load_cube(data, name), 80)[:96, :96] for name in MOSAIC]
-    rows = [(f"σ = {sigma}", mosaic_scores(parts, sigma)) for sigma in (0.02, 0.1)]
-    print_table("Noise", ["Apart", "Joined", "Loss", "Mean loss of the parts"], rows)
+    rows = ([f"σ = {sigma}", *mosaic_scores(parts, sigma)] for sigma in (0.02, 0.1))
+    return table(["Noise", "Apart", "Joined", "Loss", "Mean loss of the four parts"], rows)
 
 
-def print_table(corner: str, columns: Iterable[str], rows: Iterable[tuple[str, Any]]) -> None:
-    columns = [corner, *(name for column in columns for name in column.split(" | "))]
-    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    for name, values in rows:
-        print(f"| {name} | {' | '.join(f'{value:.2f}' for value in values)} |", flush=True)
+def _with_mean(rows: dict[str, Any]) -> list[list[Any]]:
+    return [
+        [name, *row] for name, row in (rows | {"Mean": np.nanmean([*rows.values()], 0)}).items()
+    ]
 
 
-def cubes_from(parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, dict[str, np.ndarray]]:
+def reference_cubes(data: Path, names: Sequence[str] | None = None) -> Cubes:
+    """Those of the `names`, or all in the folder's cubes/."""
+    known = sorted(path.stem for path in data.glob("cubes/*.npy"))
+    if not known or not set(names or ()) <= set(known):
+        raise ValueError(f"the cubes in {data / 'cubes'} are: {known}")
+    return {name: load_cube(data, name) for name in names or known}
+
+
+def cubes_from(parser: argparse.ArgumentParser) -> tuple[argparse.Namespace, Cubes]:
     """The arguments, with `--data` and `--cubes` added, and the cubes that they name."""
-    parser.add_argument(
-        "--data", type=Path, default=os.environ.get("JAXTOSS_DATA"), help="folder of real data"
-    )
+    add_data(parser)
     parser.add_argument("--cubes", nargs="+", help="default: all in the folder's cubes/")
     arguments = parser.parse_args()
-    if arguments.data is None:
-        parser.error("name the folder of real data with --data or JAXTOSS_DATA")
-    known = sorted(path.stem for path in arguments.data.glob("cubes/*.npy"))
-    names = arguments.cubes or known
-    if not known or not set(names) <= set(known):
-        parser.error(f"the cubes in {arguments.data / 'cubes'} are: {known}")
-    return arguments, {name: load_cube(arguments.data, name) for name in names}
+    try:
+        return arguments, reference_cubes(arguments.data, arguments.cubes)
+    except ValueError as error:
+        parser.error(str(error))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Score jaxtoss.restore on the reference cubes.")
-    names = ["sensors", "photons", "mosaic", *TABLES]
-    usual = [name for name in names if name != "colour"]
+    names = sorted({*IN_THE_MANUAL, *BY_SCENE})
     parser.add_argument(
-        "--tables", nargs="+", choices=names, default=usual, help="colour needs bm3d"
+        "--tables", nargs="+", choices=names, default=IN_THE_MANUAL, help="colour needs bm3d"
     )
     parser.add_argument("--strength", type=float, default=1.0, help="of the sensors' noise (1)")
     arguments, cubes = cubes_from(parser)
-    if "sensors" in arguments.tables:
-        print_sensors(cubes, arguments.strength)
-    if "photons" in arguments.tables:
-        print_photons(arguments.data)
-    if "mosaic" in arguments.tables:
-        print_mosaic(arguments.data)
-    for table in (name for name in arguments.tables if name in TABLES):
-        measures = TABLES[table]
-        rows = {
-            name: np.hstack([f(cube) for f in measures.values()]) for name, cube in cubes.items()
-        }
-        print_table(
-            "Scene", measures, [*rows.items(), ("mean", np.nanmean([*rows.values()], axis=0))]
-        )
-        if table.startswith("paper"):
-            print(f"\nMean of all: {np.mean([*rows.values()]):.2f}")
+    for name in arguments.tables:
+        print(tabulate(name, arguments.data, cubes, arguments.strength), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from experiments.pipe_tables import table
+
 
 @dataclasses.dataclass(frozen=True)
 class Row:
@@ -41,9 +43,16 @@ class Row:
         return "met" if low <= self.value <= high else "MISSED"
 
 
-def measure(name: str, data: Path) -> list[Row]:
-    """The rows of the benchmark experiments/bench/NAME.py."""
-    return list(importlib.import_module(f"experiments.bench.{name}").run(data))
+def measure(name: str, data: Path, scratch: Path) -> dict[str, str]:
+    """The table of experiments/bench/NAME.py, which yields rows or makes a table of its own."""
+    benchmark = importlib.import_module(f"experiments.bench.{name}")
+    if hasattr(benchmark, "tabulate"):
+        return {name: benchmark.tabulate(data, scratch)}
+    rows = (
+        [row.what, f"{row.value:.3g} {row.unit}", row.target, row.verdict, row.detail]
+        for row in benchmark.run(data)
+    )
+    return {name: table(["What", "Measured", "Target", "", "From"], rows)}
 
 
 class Timing(NamedTuple):

@@ -1,6 +1,6 @@
 """Inputs beyond memory: how time and the peak of the whole process grow.
 
-It takes some five minutes on two cores and 6 GB of temporary disk, so it runs only by name.
+It needs 6 GB of temporary disk.
 """
 
 import tempfile

@@ -13,6 +13,7 @@ import numpy as np
 import jaxtoss
 from experiments.bench.harness import Row, in_turns, seconds, svd_of, timed
 from experiments.datasets import load_cube
+from experiments.held_out import subspace_bm3d
 from jaxtoss import metrics, noise
 
 SIGMA = 0.1
@@ -26,16 +27,6 @@ for part in (cube, cube[:170, :150, :71]):
     restore(part).clean.block_until_ready()
     print(time.perf_counter() - began)
 """
-
-
-def subspace_bm3d(cube: np.ndarray, sigma: float, rank: int = 8) -> np.ndarray:
-    """The recipe of FastHyDe: BM3D on each image of the leading principal directions."""
-    import bm3d  # pyright: ignore[reportMissingImports]
-
-    rows = cube.reshape(-1, cube.shape[2])
-    basis = np.linalg.eigh(rows.T @ rows)[1][:, -rank:]
-    images = np.moveaxis(cube @ basis, 2, 0)
-    return np.stack([bm3d.bm3d(image, sigma) for image in images], axis=2) @ basis.T
 
 
 def run(data: Path) -> Iterator[Row]:

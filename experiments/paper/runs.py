@@ -57,7 +57,8 @@ class Store:
     tolerance: float | None = None
     redo: tuple[str, ...] = ()
     debias: bool = False
-    """Whether to undo the bias of clipped noise, as far as that raises a method's score."""
+    """Whether to undo the bias of clipped noise, as far as that raises a method's score. The run
+    without that is saved too, as it takes no other solve."""
     _fresh: set[str] = dataclasses.field(default_factory=set)
 
     def run(self, method: str, task: Task, weights: dict[str, float], best: float) -> Run:
@@ -65,15 +66,23 @@ class Store:
         tolerance = self.tolerance_for(method)
         identity = {**task.identity, "method": method, "weights": weights, "tolerance": tolerance}
         debiased = self.debias and task.case is not None and method not in ("input", "auto")
-        identity |= {"debias": True} if debiased else {}
-        name = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+        name = _name(identity | {"debias": True} if debiased else identity)
         saved = self._load(name) if method not in self.redo or name in self._fresh else None
         if saved and (saved["complete"] or loss(saved) >= best):
             return saved
 
         estimate, diagnostics = _solve(method, task, weights, tolerance)
-        if debiased:
-            diagnostics["share"], estimate = best_debiased(task, estimate)
+        plain = self._save(identity, task, estimate, diagnostics, best)
+        if not debiased:
+            return plain
+        share, estimate = best_debiased(task, estimate)
+        identity, diagnostics = identity | {"debias": True}, diagnostics | {"share": share}
+        return self._save(identity, task, estimate, diagnostics, best)
+
+    def _save(
+        self, identity: Run, task: Task, estimate: np.ndarray, diagnostics: Run, best: float
+    ) -> Run:
+        name = _name(identity)
         scores = {task.target: float(getattr(metrics, task.target)(task.truth, estimate))}
         run = {"id": name, **identity, **task.settings, "target": task.target, "scores": scores}
         run |= {"complete": loss(run) < best or best == math.inf, "versions": versions()}
@@ -112,6 +121,10 @@ def best_debiased(task: Task, estimate: np.ndarray) -> tuple[float, np.ndarray]:
     correction = np.asarray(noise.debias(estimate, task.case)) - estimate
     share = max(_SHARES, key=lambda s: float(metrics.mpsnr(task.truth, estimate + s * correction)))
     return share, estimate + share * correction
+
+
+def _name(identity: Run) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
 
 
 def _solve(
