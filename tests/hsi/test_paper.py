@@ -62,6 +62,15 @@ def test_the_parts_add_up_and_the_noise_is_gone():
     assert np.mean(np.asarray(result.sparse)[noisy == 1] > 0) > 0.95
 
 
+def test_the_stopping_rule_counts_the_step_and_the_gap_of_the_low_rank_split():
+    noisy, huge = scene()[1], 1e9  # The low-rank copy of R is then zero, so the gap is R itself.
+    result = hsi.solve(noisy, hsi.Weights(low_rank=huge), options=Options(tolerance=0.02))
+    steps = int(result.steps)
+    before = numpy_admm.restore_cube(noisy, (0.01, huge, 0.001, 0.1), steps=steps - 1)
+    expected = np.linalg.norm([result.clean - before, result.residual]) / np.linalg.norm(noisy)
+    assert_allclose(result.history[steps - 1], expected, rtol=1e-3)
+
+
 def test_without_the_low_rank_term_it_reaches_the_convex_optimum(x64):
     y = scene((5, 4, 3))[1].astype(np.float64)
     seen = np.random.default_rng(1).random(y.shape) < 0.8

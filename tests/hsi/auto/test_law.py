@@ -54,6 +54,13 @@ def test_the_band_filters_are_inverses_and_give_the_correlation():
     np.testing.assert_allclose((mix.T @ covariance @ mix)[15], expected, atol=2e-3)
 
 
+def test_the_pixel_filter_gives_each_axis_its_own_correlation():
+    white = np.random.default_rng(0).standard_normal((60, 50, 20), np.float32)
+    x = correlation.across_pixels(white, np.float32([[0.4], [-0.2]]), 0.5)
+    found = np.mean(x[1:] * x[:-1]), np.mean(x[:, 1:] * x[:, :-1])
+    np.testing.assert_allclose(found, [0.4, -0.2], atol=0.03)
+
+
 def test_the_growth_is_the_non_negative_least_squares_fit():
     signal = np.linspace(0, 2, 400, dtype=np.float32)[:, None]
     squares = np.maximum(signal - 0.3, 0) + 0.4 * signal**2

@@ -36,6 +36,12 @@ def test_each_repair_is_flagged_by_its_kind():
     assert rms(result.clean - TRUTH) < 0.015
 
 
+def test_the_sparse_part_is_the_planted_stripes_and_impulses_in_the_inputs_units():
+    sparse, added = np.asarray(restore(1000 * damaged()).sparse) / 1000, damaged() - NOISY
+    for where in (STRIPE, HIT):
+        assert np.nanmedian(sparse[where] / added[where]) == pytest.approx(1, abs=0.05)
+
+
 def test_without_repairs_only_noise_goes():
     cube = damaged()
     result = restore(cube, repair=False)

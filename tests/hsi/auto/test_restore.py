@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxtoss import Options, Status, admm, restore
+from jaxtoss._numerics.sweeps import sweep
 from jaxtoss.hsi.auto import Noise
 from tests.hsi.auto.scenes import (
     COLUMNS,
@@ -61,6 +62,19 @@ def test_in_float64_units_change_only_the_last_digits(x64):
     cube, scale = np.float64(damaged()), np.geomspace(1e-6, 1e3, 32)
     own, scaled = restore(cube), restore(cube * scale)
     np.testing.assert_allclose(scaled.clean / scale, own.clean, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["features", "defects", "few bands"])
+def test_the_strips_of_a_sweep_leave_no_seams(monkeypatch, x64, kind):
+    cube = np.float64(
+        {"features": NOISY, "defects": damaged(), "few bands": shot(DIM, 100, 2)}[kind]
+    )
+    for row in range(2, 44):
+        cube[row : row + 3, 5 * row % 44 :, 7 * row % 32][:, :3] += 0.15
+    cube = cube[..., :5] if kind == "few bands" else cube
+    whole = restore(cube)
+    monkeypatch.setitem(sweep.__kwdefaults__, "entries", 1)
+    np.testing.assert_allclose(restore(cube).clean, whole.clean, rtol=0, atol=1e-9)
 
 
 def test_levels_that_differ_by_band():
