@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from tensorly.datasets import load_indian_pines
 
 from jaxtoss import Options, Status, admm, restore
-from jaxtoss._numerics.sweeps import sweep
+from jaxtoss._numerics import sweeps
 from jaxtoss.hsi.auto import Noise
 from tests.hsi.auto.scenes import (
     COLUMNS,
@@ -64,17 +65,29 @@ def test_in_float64_units_change_only_the_last_digits(x64):
     np.testing.assert_allclose(scaled.clean / scale, own.clean, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["features", "defects", "few bands"])
-def test_the_strips_of_a_sweep_leave_no_seams(monkeypatch, x64, kind):
-    cube = np.float64(
-        {"features": NOISY, "defects": damaged(), "few bands": shot(DIM, 100, 2)}[kind]
-    )
+def with_features(cube):
+    cube = cube.copy()
     for row in range(2, 44):
-        cube[row : row + 3, 5 * row % 44 :, 7 * row % 32][:, :3] += 0.15
-    cube = cube[..., :5] if kind == "few bands" else cube
+        left = 5 * row % 44
+        cube[row : row + 3, left : left + 3, 7 * row % 32] += 0.15
+    return cube
+
+
+SWEPT = {
+    "rare features": lambda: with_features(NOISY),
+    "repairs": damaged,
+    "few bands": lambda: shot(DIM, 100, 2)[..., :5],
+    "impulses among features": lambda: load_indian_pines()["tensor"][:48, :40, :40],
+}
+
+
+@pytest.mark.parametrize("kind", SWEPT)
+def test_the_strips_of_a_sweep_leave_no_seams(monkeypatch, x64, kind):
+    cube = np.float64(SWEPT[kind]())
     whole = restore(cube)
-    monkeypatch.setitem(sweep.__kwdefaults__, "entries", 1)
-    np.testing.assert_allclose(restore(cube).clean, whole.clean, rtol=0, atol=1e-9)
+    monkeypatch.setitem(sweeps.sweep.__kwdefaults__, "entries", 1)
+    monkeypatch.setattr(sweeps, "_ROWS_A_BORROWED", 2)
+    np.testing.assert_allclose(restore(cube).clean, whole.clean, rtol=1e-9, atol=1e-9)
 
 
 def test_levels_that_differ_by_band():

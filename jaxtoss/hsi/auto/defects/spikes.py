@@ -41,6 +41,8 @@ from jaxtoss.hsi.auto.law.likelihood import Law
 
 IMPOSSIBLE = 5
 """Gaussian noise goes this many standard deviations once in two million entries."""
+REACH = 2
+"""In pixels: `impulses` looks at the support of an entry's neighbours."""
 
 # From this density on, two cosmic rays meet in a tile. Larger groups grow with its root.
 _PAIRED, _CROWDING = 5e-4, 20

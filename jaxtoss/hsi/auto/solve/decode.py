@@ -19,12 +19,11 @@ from jaxtoss.hsi.auto.defects.lines import Lines, stripes_of
 from jaxtoss.hsi.auto.estimation.fit import Fit
 from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
-from jaxtoss.hsi.auto.solve import check
+from jaxtoss.hsi.auto.solve import check, rare
 from jaxtoss.hsi.auto.solve.destripe import Shared
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.estimate import LowRankEstimate
 from jaxtoss.hsi.auto.solve.observed import Observed
-from jaxtoss.hsi.auto.solve.rare import REACH, rare_features
 from jaxtoss.hsi.auto.solve.settings import Settings, calling
 
 # In noise levels. Noise passes the first once in 26 million entries. With the second, an entry
@@ -81,12 +80,14 @@ def decode(
             return unless_hit(xp.clip(x, -_KEPT_WHOLE, _KEPT_WHOLE))
 
         if prior:
-            rare = widening * prior(z / widening, noise.impulse_density)
+            features = widening * prior(z / widening, noise.impulse_density)
         else:
-            rare = rare_features(unless_hit(z), law.density, widening)
-        kept = if_needed(grainy, lambda: rare + dot(like_noise(z - rare), estimate.grain), rare)
+            features = rare.rare_features(unless_hit(z), law.density, widening)
+        kept = if_needed(
+            grainy, lambda: features + dot(like_noise(z - features), estimate.grain), features
+        )
         kept = if_needed(peak > _KEPT_WHOLE, lambda: xp.where(abs(z) > _KEPT_WHOLE, z, kept), kept)
-        return unless_hit(kept), like_noise(unclipped - rare)
+        return unless_hit(kept), like_noise(unclipped - features)
 
     def strip(core: slice, at: Observed, rows: Lines, *parts: Tensor) -> tuple:
         working, images, partial, shared_images = parts
@@ -126,8 +127,10 @@ def decode(
         return (clean[core], repairs[core], wanted, maps), xp.concatenate([tally, votes])
 
     parts = encoded.working, estimate.images, encoded.partial, shared.images
+    # Rare features are sought once the impulses are out, so the two reaches add up.
+    reach = rare.REACH + (0 if known_false(spiky) else spikes.REACH)
     (clean, repairs, stripes, maps), tally = sweep(
-        strip, observed, rows, *parts, reach=REACH, rows=len(encoded.working) if prior else 0
+        strip, observed, rows, *parts, reach=reach, rows=len(encoded.working) if prior else 0
     )
     return Decoded(clean, repairs, stripes, maps, tally)
 

@@ -99,7 +99,8 @@ class SelfTuning(admm.Problem[_State, Restoration]):
         sigma = xp.where(index == 0, _FIRST_SHARE, _LATER_SHARE * xp.sqrt(at_least(left, 0.01)))
 
         def under(prior: Prior) -> Tensor:
-            if type(prior) is PatchPrior:  # It runs in NumPy too.
+            # It runs in NumPy too, which a subclass may not.
+            if isinstance(prior, PatchPrior) and type(prior) is PatchPrior:
                 call = functools.partial(shrink_patches, prior)
             else:
                 call = calling(prior, "prior")
