@@ -70,4 +70,5 @@ class SweepJournal:
 
     def _index(self, record: Record) -> None:
         self._by_key[record["key"]] = record
-        self._of_any_release[_digest(record["method"], *_problem(record))] = record
+        if "source" not in record:  # A user's function may have the name of a method of ours.
+            self._of_any_release[_digest(record["method"], *_problem(record))] = record
