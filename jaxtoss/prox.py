@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxtoss import singular, tsvd
-from jaxtoss._numerics.arrays import as_float, check_axis, extremes, is_traced, peek
+from jaxtoss._numerics.arrays import as_float, extremes, fold, is_traced, peek, unfold
 from jaxtoss._numerics.platforms import each_matrix
 from jaxtoss._numerics.sharding import varying_like
 
@@ -184,15 +184,11 @@ def prox_nuclear(
     """
     y = as_float(y)
     shrunk = singular.map_singular_values(_unfolded(y, axis), lambda s: prox_l1(s, tau), gram=gram)
-    if axis is None:
-        return shrunk
-    return jnp.moveaxis(shrunk.reshape(jnp.moveaxis(y, axis, 0).shape), 0, axis)
+    return shrunk if axis is None else fold(shrunk, axis, y.shape)
 
 
 def _unfolded(x: Array, axis: int | None) -> Array:
-    if axis is None:
-        return x
-    return jnp.moveaxis(x, check_axis(axis, x.ndim), 0).reshape(x.shape[axis], -1)
+    return x if axis is None else unfold(x, axis)
 
 
 def _over_slices(values: Array, x: ArrayLike, axis: tsvd.Axes, transform: tsvd.Transform) -> Array:
@@ -246,8 +242,8 @@ def log_schatten(
 ) -> Array:
     """The logarithmic Schatten-p norm, (1/ℓ) Σₖ Σᵢ log(1 + σᵢ(X̂ₖ)ᵖ), for 0 < p ≤ 1.
 
-    >>> round(log_schatten(jnp.ones((1, 1, 1))).item(), 4)
-    0.6931
+    >>> round(log_schatten(jnp.ones((1, 1, 2))).item(), 4)
+    0.5493
     """
     check_exponent(p)
     values = tsvd.singular_values(x, axis, transform=transform)
@@ -302,8 +298,8 @@ def prox_log_schatten(
 ) -> Array:
     """Every σ of every slice becomes `log_shrink(σ, τ, p)`. The result has the shape of `y`.
 
-    >>> round(prox_log_schatten(jnp.full((1, 1, 1), 3.0), 1.0).item(), 4)
-    2.7321
+    >>> prox_log_schatten(jnp.full((1, 1, 2), 1.25), 1.5).round(4).ravel().tolist()
+    [1.0, 1.0]
     """
     return tsvd.map_singular_values(
         y, lambda s: log_shrink(s, tau, p), axis, gram=gram, transform=transform

@@ -17,6 +17,7 @@ from jaxtoss._numerics.arrays import (
     as_float,
     as_real,
     check_axis,
+    fibres,
     float_type,
     is_traced,
     matmul,
@@ -149,14 +150,14 @@ def principal_subspace(
     length = x.shape[check_axis(axis, x.ndim)]
     if not 1 <= rank <= length:
         raise ValueError(f"expected a rank from 1 to {length}, the axis's length, got {rank}")
-    fibres = jnp.moveaxis(x, axis, -1).reshape(-1, length)
+    rows = fibres(x, axis)
     if center:
-        fibres = fibres - fibres.mean(axis=0, keepdims=True)
-    if rank <= len(fibres) < length:
+        rows = rows - rows.mean(axis=0, keepdims=True)
+    if rank <= len(rows) < length:
         # Few long fibres: their n × n Gram matrix would outgrow the data.
-        leading = jnp.linalg.svd(fibres, full_matrices=False)[2][:rank].T
+        leading = jnp.linalg.svd(rows, full_matrices=False)[2][:rank].T
     else:
-        leading = _leading_eigenvectors(matmul(fibres.T, fibres), rank)
+        leading = _leading_eigenvectors(matmul(rows.T, rows), rank)
     return leading * jnp.where(leading.sum(axis=0, keepdims=True) < 0, -1, 1).astype(x.dtype)
 
 

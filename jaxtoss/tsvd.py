@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 from jaxtoss import singular
 from jaxtoss._numerics.arrays import as_float, as_real, check_axis, is_traced, matmul, peek
 from jaxtoss._numerics.linalg import cosines
+from jaxtoss._numerics.namespace import dot
 from jaxtoss._numerics.platforms import each_matrix
 from jaxtoss.toss import mode_product
 
@@ -158,7 +159,7 @@ def _gain(matrix: Any) -> Any:
 
 
 def _is_orthogonal(xp: Any, matrix: Any) -> Any:
-    gram = np.matmul(matrix.T, matrix) if xp is np else matmul(matrix.T, matrix)
+    gram = dot(matrix.T, matrix)
     gain = _gain(matrix)
     return xp.abs(gram - gain * xp.eye(len(matrix))).max() < _LARGEST_SKEW * gain
 
@@ -179,7 +180,8 @@ def shares(shape: tuple[int, ...], axis: Axes = -1, *, transform: Transform = "d
 def product(a: ArrayLike, b: ArrayLike, *, transform: Transform = "dft") -> Array:
     """The t-product A * B of (m, k, …) and (k, l, …): (m, l, …). The DFT convolves the tubes.
 
-    >>> product(jnp.ones((2, 3, 4)), jnp.ones((3, 5, 4))).shape
+    >>> from jax import jit
+    >>> jit(product)(jnp.ones((2, 3, 4)), jnp.ones((3, 5, 4))).shape
     (2, 5, 4)
     """
     left, right = np.shape(a), np.shape(b)
@@ -204,7 +206,8 @@ def transpose(x: ArrayLike, *, transform: Transform = "dft") -> Array:
 def tsvd(x: ArrayLike, *, transform: Transform = "dft") -> tuple[Array, Array, Array]:
     """Real U (m, k, …), S (k, k, …) and V (l, k, …) with X = U * S * Vᵀ; k = min(m, l).
 
-    >>> [factor.shape for factor in tsvd(jnp.ones((4, 3, 5)))]
+    >>> from jax import jit
+    >>> [factor.shape for factor in jit(tsvd)(jnp.ones((4, 3, 5)))]
     [(4, 3, 5), (3, 3, 5), (3, 3, 5)]
     """
     tubes = _Tubes.of(np.shape(x), -1, transform)

@@ -73,6 +73,11 @@ def as_float(x: ArrayLike, name: str = "the array") -> Array:
     return jnp.asarray(array, float_type(array))
 
 
+def white_of(video: Any) -> int:
+    """The value of white: uint8 and uint16 span their whole range, and other types [0, 1]."""
+    return np.iinfo(video.dtype).max if video.dtype in (np.uint8, np.uint16) else 1
+
+
 def check_axis(axis: int, ndim: int) -> int:
     """`axis` counted from the front."""
     if not -ndim <= axis < ndim:
@@ -90,6 +95,14 @@ def check_cube(cube: ArrayLike, mask: ArrayLike | None = None, *, nan_ok: bool =
     if len(shape) != 3 or 0 in shape:
         raise ValueError(f"expected a cube of (height, width, bands), got shape {shape}")
     return check_observed(cube, mask, "the cube", nan_ok=nan_ok)
+
+
+def check_complete_cube(cube: ArrayLike) -> Any:
+    """The cube in its `float_type`, for a method that cannot leave entries out."""
+    data, mask = check_cube(cube)
+    if mask is not None and not mask.all():
+        raise ValueError("the comparison methods need every entry, but this cube is masked")
+    return data.astype(float_type(data))
 
 
 def check_observed(
@@ -157,6 +170,22 @@ def full_precision() -> AbstractContextManager:
 def along(vector: Any, axis: int, ndim: int) -> Any:
     """A vector shaped to broadcast along `axis` of an array, with no promotion of rank."""
     return vector.reshape([-1 if k == axis % ndim else 1 for k in range(ndim)])
+
+
+def fibres(x: Array, axis: int) -> Array:
+    """The matrix with one fibre along `axis` in each row."""
+    return jnp.moveaxis(x, axis, -1).reshape(-1, x.shape[axis])
+
+
+def unfold(x: Array, axis: int) -> Array:
+    """The matrix with one fibre along `axis` in each column."""
+    return jnp.moveaxis(x, check_axis(axis, x.ndim), 0).reshape(x.shape[axis], -1)
+
+
+def fold(matrix: Array, axis: int, shape: tuple[int, ...]) -> Array:
+    """The tensor of this shape whose `unfold` is `matrix`."""
+    others = (n for k, n in enumerate(shape) if k != axis % len(shape))
+    return jnp.moveaxis(matrix.reshape(shape[axis], *others), 0, axis)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:

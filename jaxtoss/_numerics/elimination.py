@@ -29,6 +29,19 @@ def solve_positive(
     return repeat(size, eliminate, xp.concatenate([matrix, right], 1))[:, size:]
 
 
+def identity_like(matrix: Float[Array, "size size *batch"]) -> np.ndarray:
+    """I, shaped to broadcast against matrices whose batch comes last."""
+    return np.eye(len(matrix), dtype=matrix.dtype)[(..., *[None] * (matrix.ndim - 2))]
+
+
+def invert_positive(matrix: Float[Array, "size size *batch"]) -> Float[Array, "size size *batch"]:
+    """matrix⁻¹, by `solve_positive`."""
+    if len(matrix) == 1:
+        return 1 / matrix
+    identity = namespace(matrix).broadcast_to(identity_like(matrix), matrix.shape)
+    return solve_positive(matrix, identity)
+
+
 def minimise_non_negative(
     matrix: Float[Array, "batch size size"],
     right: Float[Array, "batch size"],

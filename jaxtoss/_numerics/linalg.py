@@ -138,9 +138,8 @@ def cosines(size: int, dtype: DTypeLike) -> np.ndarray:
 def solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, right: Tensor) -> Tensor:
     """One system in each column. The first of `lower` and the last of `upper` are zero."""
     if namespace(diagonal) is not np:
-        return lax.linalg.tridiagonal_solve(lower.T, diagonal.T, upper.T, right.T[..., None])[
-            ..., 0
-        ].T
+        solved = lax.linalg.tridiagonal_solve(lower.T, diagonal.T, upper.T, right.T[..., None])
+        return solved[..., 0].T
     from scipy.linalg import get_lapack_funcs
 
     # End to end, they are one system.

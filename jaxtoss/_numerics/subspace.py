@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtoss._numerics.arrays import matmul
+from jaxtoss._numerics.arrays import fibres, matmul
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.orthonormal import orthonormal
 
 
 def filled(x: Array, mask: Array, axis: int) -> Array:
     """A start for the missing entries: the mean fibre along `axis`, at each fibre's own level."""
-    seen, count = _fibres(jnp.where(mask, x, 0), axis), _fibres(mask.astype(x.dtype), axis)
+    seen, count = fibres(jnp.where(mask, x, 0), axis), fibres(mask.astype(x.dtype), axis)
     counts = count.sum(axis=0)
     overall = seen.sum() / jnp.maximum(counts.sum(), 1)
     mean = jnp.where(counts > 0, seen.sum(axis=0) / jnp.maximum(counts, 1), overall)
@@ -34,17 +34,13 @@ def refitted(
     Where R must stay orthogonal to U, `held` is R and the multiplier N of that constraint. Turning
     U then turns R too, which adds −RᵀN to GᵀA and at most ‖R‖² to AᵀA.
     """
-    a = _fibres(coefficients, axis)
-    torque, inertia = matmul(_fibres(pull, axis).T, a), matmul(a.T, a)
+    a = fibres(coefficients, axis)
+    descent, gram = matmul(fibres(pull, axis).T, a), matmul(a.T, a)
     limits = jnp.finfo(a.dtype)
-    ridge = 16 * limits.eps * jnp.trace(inertia) + limits.tiny**0.25
+    ridge = 16 * limits.eps * jnp.trace(gram) + limits.tiny**0.25
     if held is not None:
-        torque -= matmul(_fibres(held[0], axis).T, _fibres(held[1], axis))
+        descent -= matmul(fibres(held[0], axis).T, fibres(held[1], axis))
         ridge += jnp.sum(held[0] ** 2)
-    torque -= matmul(basis, matmul(basis.T, torque))
-    inertia += ridge * jnp.eye(len(inertia), dtype=a.dtype)
-    return orthonormal(basis + solve_positive(inertia, torque.T).T)
-
-
-def _fibres(x: Array, axis: int) -> Array:
-    return jnp.moveaxis(x, axis, -1).reshape(-1, x.shape[axis])
+    descent -= matmul(basis, matmul(basis.T, descent))
+    gram += ridge * jnp.eye(len(gram), dtype=a.dtype)
+    return orthonormal(basis + solve_positive(gram, descent.T).T)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtoss import singular
-from jaxtoss._numerics.arrays import is_traced, matmul
+from jaxtoss._numerics.arrays import is_traced, matmul, unfold
 
 
 def whole_rank(rank: Any) -> int:
@@ -20,11 +20,6 @@ def whole_rank(rank: Any) -> int:
     if isinstance(rank, str) or jnp.ndim(rank) or not (rank >= 1 and rank % 1 == 0):
         raise ValueError(f"rank must be a whole number of at least 1, got {rank!r}")
     return int(rank)
-
-
-def unfold(cube: Array, axis: int) -> Array:
-    """The matrix that has one row for each index of `axis`."""
-    return jnp.moveaxis(cube, axis, 0).reshape(cube.shape[axis], -1)
 
 
 def leading(cube: Array, axis: int, rank: int) -> Array:

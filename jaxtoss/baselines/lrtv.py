@@ -10,13 +10,7 @@ from jax import Array
 
 from jaxtoss import admm, differences
 from jaxtoss.baselines import solvers
-from jaxtoss.baselines.robust import (
-    RobustPCA,
-    State,
-    largest,
-    relative_norm,
-    shrink_unfolding,
-)
+from jaxtoss.baselines.robust import RobustPCA, State, largest, relative_norm, shrink_unfolding
 from jaxtoss.prox import prox_l1
 
 _SPACE = (0, 1)

@@ -5,12 +5,11 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss._numerics.arrays import as_float, check_video
+from jaxtoss._numerics.arrays import as_float, check_video, white_of
 from jaxtoss._numerics.platforms import each
 from jaxtoss._numerics.selection import median
 from jaxtoss.baselines.robust import RobustPCA, State
@@ -62,9 +61,8 @@ class PerChannel(admm.Problem[tuple[Array, State], Background]):
 
     @property
     def gain(self) -> float:
-        """From the video's units to the method's. uint8 and uint16 span their whole range."""
-        spans_range = self.video.dtype in (np.uint8, np.uint16)
-        return self.white() / (np.iinfo(self.video.dtype).max if spans_range else 1)
+        """From the video's units to the method's."""
+        return self.white() / white_of(self.video)
 
     def init(self) -> tuple[Array, State]:
         cubes = self.gain * self.to_cubes(as_float(self.video).reshape(*self.video.shape[:3], -1))

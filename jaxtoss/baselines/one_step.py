@@ -12,7 +12,7 @@ from jaxtoss import admm
 from jaxtoss._numerics.arrays import check_video, float_type
 from jaxtoss.results import Background
 
-Estimate = Callable[[Array, Any], Array]
+Estimator = Callable[[Array, Any], Array]
 """(frames, height, width, channels) and weights to (height, width, channels)."""
 
 
@@ -21,12 +21,12 @@ class OneStep(admm.Problem[Array, Background]):
 
     video: Array
     weights: Any
-    estimate: Estimate = eqx.field(static=True)
+    estimate: Estimator = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
-        estimate: Estimate,
+        estimate: Estimator,
         video: ArrayLike,
         weights: Any,
         options: admm.Options | None,

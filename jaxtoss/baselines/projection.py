@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtoss import admm
-from jaxtoss._numerics.arrays import check_cube, float_type, matmul
+from jaxtoss._numerics.arrays import check_complete_cube, matmul
 from jaxtoss.results import Restoration
 
 Whiten = Callable[[Array], tuple[Array, Array]]
@@ -40,11 +40,8 @@ class Projection(admm.Problem[Array, Restoration]):
         cls, whiten: Whiten, cube: ArrayLike, weights: Any, options: admm.Options | None
     ) -> "Projection":
         """The problem for a cube, which is checked."""
-        data, masked = check_cube(cube)
-        if masked is not None:
-            raise ValueError("this method takes no masked entries")
         options = admm.with_defaults(options, admm.Options(max_steps=1, tolerance=0.0))
-        return cls(options, data.astype(float_type(data)), weights.rank, whiten)
+        return cls(options, check_complete_cube(cube), weights.rank, whiten)
 
     def init(self) -> Array:
         return self.cube

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jaxtoss import admm, prox, singular, tsvd
-from jaxtoss._numerics.arrays import check_cube, extremes, float_type, matmul, peek
+from jaxtoss._numerics.arrays import check_complete_cube, float_type, fold, matmul, unfold
 from jaxtoss._numerics.platforms import each, in_any_member
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.baselines import factors
 from jaxtoss.results import Restoration
 
-STANDARD_SCHEDULE = admm.Options(
-    max_steps=500, tolerance=1e-8, penalty=1e-4, growth=1.1, max_penalty=1e10
-)
 # Rounding keeps float32 from the published tolerances. This is 1/40 of an 8-bit grey level.
 _FLOAT32_TOLERANCE = 1e-4
 
@@ -28,8 +26,8 @@ class State(NamedTuple):
 
     low_rank: Array
     sparse: Array
-    multiplier: Any
-    splits: Any = ()
+    multiplier: PyTree[Array]
+    splits: PyTree[Array] = ()
     """The method's further variables."""
 
 
@@ -38,7 +36,9 @@ class RobustPCA(admm.Problem[State, Restoration]):
 
     data: Array
     weights: Any
-    schedule: ClassVar[admm.Options] = STANDARD_SCHEDULE
+    schedule: ClassVar[admm.Options] = admm.Options(
+        max_steps=500, tolerance=1e-8, penalty=1e-4, growth=1.1, max_penalty=1e10
+    )
 
     @classmethod
     def options_for(
@@ -53,10 +53,7 @@ class RobustPCA(admm.Problem[State, Restoration]):
     @classmethod
     def of(cls, cube: ArrayLike, weights: Any, options: admm.Options | None, **fields: Any) -> Self:
         """The problem for a cube, which is checked."""
-        data, mask = check_cube(cube)
-        if mask is not None and not peek(extremes, mask)[0]:
-            raise ValueError("the comparison methods need every entry, but this cube is masked")
-        data = data.astype(float_type(data))
+        data = check_complete_cube(cube)
         return cls(cls.options_for(data, options), data, weights, **fields)
 
     def init(self) -> State:
@@ -130,9 +127,7 @@ def shrink_matrices(matrices: Array, shrink: singular.Shrink) -> Array:
 
 def shrink_unfolding(cube: Array, axis: int, shrink: singular.Shrink) -> Array:
     """`shrink_matrices` on the matrix that has one row for each index of `axis`."""
-    moved = jnp.moveaxis(cube, axis, 0)
-    shrunk = shrink_matrices(moved.reshape(len(moved), -1), shrink)
-    return jnp.moveaxis(shrunk.reshape(moved.shape), 0, axis)
+    return fold(shrink_matrices(unfold(cube, axis), shrink), axis, cube.shape)
 
 
 def shrink_slices(cube: Array, shrink: singular.Shrink) -> Array:

@@ -8,13 +8,7 @@ from jax import Array
 
 from jaxtoss import admm
 from jaxtoss.baselines import solvers
-from jaxtoss.baselines.robust import (
-    RobustPCA,
-    State,
-    largest,
-    shrink_unfolding,
-    soft,
-)
+from jaxtoss.baselines.robust import RobustPCA, State, largest, shrink_unfolding, soft
 from jaxtoss.prox import prox_l1
 
 

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm
 from jaxtoss.baselines.on_video import PerChannel, Reduction
-from jaxtoss.baselines.one_step import Estimate, OneStep
+from jaxtoss.baselines.one_step import Estimator, OneStep
 from jaxtoss.baselines.robust import RobustPCA
 from jaxtoss.results import Background, Restoration
 
@@ -57,7 +57,7 @@ def for_videos(
 
 
 def in_one_step(
-    estimate: Estimate,
+    estimate: Estimator,
     kind: type[admm.NonNegative],
     check: Callable[[ArrayLike], None] = lambda video: None,
     fewest_frames: int = 1,

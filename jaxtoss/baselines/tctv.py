@@ -11,13 +11,7 @@ from jax import Array
 from jaxtoss import admm, differences
 from jaxtoss._numerics.platforms import each
 from jaxtoss.baselines import solvers
-from jaxtoss.baselines.robust import (
-    RobustPCA,
-    State,
-    largest,
-    shrink_slices,
-    soft,
-)
+from jaxtoss.baselines.robust import RobustPCA, State, largest, shrink_slices, soft
 from jaxtoss.models import Data, Gradient, Model, Penalty
 from jaxtoss.prox import prox_l1
 

@@ -11,13 +11,7 @@ from jax import Array
 
 from jaxtoss import admm, differences
 from jaxtoss.baselines import solvers
-from jaxtoss.baselines.robust import (
-    RobustPCA,
-    State,
-    largest,
-    shrink_slices,
-    soft,
-)
+from jaxtoss.baselines.robust import RobustPCA, State, largest, shrink_slices, soft
 from jaxtoss.prox import prox_l1
 
 _AXES = (0, 1, 2)

@@ -97,15 +97,8 @@ def score_background(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Arr
     >>> float(score_background(jnp.eye(2), jnp.eye(2))["psnr"])
     99.0
     """
-    metrics = {
-        "age": age,
-        "peps": peps,
-        "pceps": pceps,
-        "psnr": psnr,
-        "ms_ssim": ms_ssim,
-        "cqm": cqm,
-    }
-    return {name: metric(reference, estimate) for name, metric in metrics.items()}
+    metrics = (age, peps, pceps, psnr, ms_ssim, cqm)
+    return {metric.__name__: metric(reference, estimate) for metric in metrics}
 
 
 def _rgb(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:

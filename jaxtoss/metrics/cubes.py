@@ -16,10 +16,10 @@ from jaxtoss.metrics.features import feature_similarity
 from jaxtoss.metrics.pairs import as_float_pair
 from jaxtoss.metrics.structural import WINDOW, ssim_factors
 
-Metric = Callable[[ArrayLike, ArrayLike], Array]
+_Score = Callable[[ArrayLike, ArrayLike], Array]
 
 
-def _of_cubes(metric: Metric) -> Metric:
+def _of_cubes(metric: _Score) -> _Score:
     """The metric of one cube, compiled, and extended to a series."""
 
     @functools.wraps(metric)
@@ -111,15 +111,8 @@ def score_cube(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
     >>> float(score_cube(cube, cube)["ergas"])
     0.0
     """
-    metrics = {
-        "mpsnr": mpsnr,
-        "mssim": mssim,
-        "fsim": fsim,
-        "ergas": ergas,
-        "ergas_textbook": ergas_textbook,
-        "sam": sam,
-    }
-    return {name: metric(reference, estimate) for name, metric in metrics.items()}
+    metrics = (mpsnr, mssim, fsim, ergas, ergas_textbook, sam)
+    return {metric.__name__: metric(reference, estimate) for metric in metrics}
 
 
 def _cubes(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:

@@ -13,10 +13,9 @@ from jaxtoss import prox as proximal
 from jaxtoss._numerics.arrays import as_real
 from jaxtoss._numerics.programs import Closure
 from jaxtoss.models.operators import Operator
-from jaxtoss.models.structure import modes_of
+from jaxtoss.models.structure import Shape, modes_of
 from jaxtoss.models.terms import Data, Denoiser, Term, unbound
 
-Shape = tuple[int, ...]
 _SPECTRAL = (proximal.prox_nuclear, proximal.prox_tnn, proximal.prox_log_schatten)
 
 

@@ -5,11 +5,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxtoss._numerics.platforms import in_any_member
 from jaxtoss._numerics.sharding import varying_like
@@ -24,9 +25,9 @@ _NESTING = (6, 5)
 
 
 class _Search(NamedTuple):
-    x: Any
-    residual: Any
-    direction: Any
+    x: PyTree[Array]
+    residual: PyTree[Array]
+    direction: PyTree[Array]
     alignment: Array
     """rᵀP r of the step before."""
     active: Array

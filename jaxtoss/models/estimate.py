@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxtoss._numerics.arrays import einsum
+from jaxtoss.models.structure import InnerBases
 from jaxtoss.results import Restoration
 
 
@@ -24,7 +25,7 @@ class Estimate(Restoration):
     """The last ρ of each term, the data terms first; its weight if it is in the linear step."""
     components: dict[str, Array] = eqx.field(default_factory=dict, kw_only=True)
     """Each `Component` by name. It broadcasts to `removed`, of which it is a share."""
-    inner_bases: tuple[Any, ...] = eqx.field(default=(), kw_only=True)
+    inner_bases: tuple[InnerBases, ...] = eqx.field(default=(), kw_only=True)
     """For each penalty with a split of its own, the bases by member of L part, and by axis."""
 
     @property

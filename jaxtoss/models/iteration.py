@@ -9,6 +9,7 @@ Each term with a proximal map gets a split zⱼ = Bⱼx − bⱼ, a multiplier y
     each basis that is refitted moves down the same sum
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import chex
@@ -16,6 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxtoss import admm
 from jaxtoss._numerics.platforms import blank, computed_once, in_any_member
@@ -23,8 +25,8 @@ from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.models import refit, residuals
 from jaxtoss.models.estimate import Estimate
 from jaxtoss.models.linear_step import LinearStep, mean_gain
-from jaxtoss.models.start import data_stiffness, inner_bases
-from jaxtoss.models.structure import Modes, modes_of
+from jaxtoss.models.start import data_curvature, inner_bases
+from jaxtoss.models.structure import InnerBases, Modes, modes_of
 from jaxtoss.models.terms import Data, Denoiser, Term
 from jaxtoss.models.unknowns import (
     Frame,
@@ -40,8 +42,8 @@ from jaxtoss.models.unknowns import (
 
 # Measuring the residuals is a third of a step, so after the first few steps only some do it.
 _FIRST_MEASURED, _MEASURED_EVERY = 6, 4
-# The bases rest once their relative gain is under this share of the tolerance, so that the convex
-# remainder can settle. They move again if it rises above the tolerance.
+# The bases rest once their relative decrement is under this share of the tolerance, so that the
+# convex remainder can settle. They move again if it rises above the tolerance.
 _RESTING_SHARE = 0.1
 
 
@@ -51,28 +53,28 @@ class Constants(NamedTuple):
     gains: Array
     """The mean eigenvalue of each BⱼᵀBⱼ."""
     natural: Array
-    """The ρ at which each split is as stiff as the data."""
+    """The ρ at which each split has the data's curvature."""
     scale: residuals.Scale
 
 
-class State(NamedTuple):
+class _State(NamedTuple):
     point: Point
-    bases: tuple
-    splits: tuple
+    bases: tuple[Array, ...]
+    splits: tuple[tuple[PyTree[Array], PyTree[Array]] | None, ...]
     """(z, v) of each term, or None for one in the linear step."""
-    inner_bases: tuple
+    inner_bases: tuple[InnerBases, ...]
     """For each term, the bases of its own split in each member of z."""
     resting: Array
-    stiffness: Array
+    rho: Array
     """ρ of a term that is split, and the weight of one that is not."""
-    shrunk_at: Array
+    last_rho: Array
     """The ρ of the last shrinkage, so that y = ρ (v − z) need not be stored."""
     constants: Constants
     residuals: Array
     """(2, max_steps): primal and dual."""
 
 
-class Iteration(admm.Problem[State, Estimate]):
+class Iteration(admm.Problem[_State, Estimate]):
     """A `Model` with all its defaults filled in, which any driver runs."""
 
     terms: tuple[Term, ...]
@@ -84,7 +86,7 @@ class Iteration(admm.Problem[State, Estimate]):
     several: bool = eqx.field(static=True)
     """Whether the split was declared with a tuple of axes."""
 
-    def init(self) -> State:
+    def init(self) -> _State:
         frame = self._frame(self.bases)
         parts = frame.parts(self.start)
         pairs = list(zip(self.terms, arguments(self.terms, parts), strict=True))
@@ -93,78 +95,52 @@ class Iteration(admm.Problem[State, Estimate]):
 
         gains = [mean_gain(t, parts[t.on]) / frame.copies(self.start, t.on) for t in self.terms]
         each = zip(self.terms, gains, strict=True)
-        data = add(*(data_stiffness(t, g.dtype) * g for t, g in each if isinstance(t, Data)))
+        data = add(*(data_curvature(t, g.dtype) * g for t, g in each if isinstance(t, Data)))
         gains = jnp.stack(gains)
         scale = residuals.Scale(energy(self.start), spread(parts["whole"]))
         constants = Constants(gains, positive(data) / positive(gains), scale)
         rho = constants.natural
         if self.options.penalty is not None:
             rho = jnp.full_like(gains, self.options.penalty_at(0))
-        rho, history = self._stiffness(rho), jnp.zeros((2, self.options.max_steps), gains.dtype)
+        rho, history = self._rho_or_weight(rho), jnp.zeros((2, self.options.max_steps), gains.dtype)
         resting = jnp.array(False)
-        return State(self.start, self.bases, splits, inside, resting, rho, rho, constants, history)
+        return _State(self.start, self.bases, splits, inside, resting, rho, rho, constants, history)
 
-    def step(self, state: State, index: Array) -> tuple[State, Array]:
+    def step(self, state: _State, index: Array) -> tuple[_State, Array]:
         frame, gains = self._frame(state.bases), state.constants.gains
         parts, pace = frame.parts(state.point), refit.Pace.at(index, state.resting, gains.dtype)
-        splits, inside, inner_gain = self._shrink(state, parts, index, pace)
-
-        def measure() -> tuple[residuals.Sizes, residuals.Scale]:
-            first = state.constants.scale
-            travel = energy(parts["whole"] - self._frame(self.bases).parts(self.start)["whole"])
-            sizes = residuals.measure(arguments(self.terms, parts), state.splits, splits)
-            return sizes, residuals.Scale(
-                jnp.maximum(first.size, energy(state.point)), first.spread + travel
-            )
+        splits, inside, inner_decrement = self._shrink(state, parts, index, pace)
 
         due = (index < _FIRST_MEASURED) | ((index + 1) % _MEASURED_EVERY == 0)
+        measure = functools.partial(self._measure, state, parts, splits)
         sizes, scale = lax.cond(in_any_member(due), measure, lambda: blank(measure))
         balance = jnp.where(due, residuals.balance(sizes, scale, gains, index), 1)
-        stiffness = self._next_stiffness(state, balance)
+        rho = self._next_rho(state, balance)
 
         def forces(parts: Parts) -> list[Any]:
-            values = arguments(self.terms, parts)
-            return list(map(_force, values, splits, stiffness, state.stiffness))
+            return list(map(_force, arguments(self.terms, parts), splits, rho, state.rho))
 
         def pull() -> Point:
             return frame.gather(pull_back(self.terms, forces(parts), parts), state.point)
 
         linear = LinearStep.of(self.terms, frame, state.point, gains)
-        change = linear.solve(stiffness, frame, computed_once(pull, index))
+        change = linear.solve(rho, frame, computed_once(pull, index))
         point, moved = frame.allowed(jax.tree.map(jnp.add, state.point, change)), energy(change)
-        quadratic = refit.Quadratic(self.terms, stiffness, forces)
-        bases, point, gain = self._refitted(quadratic, frame, point, pace, due)
+        quadratic = refit.Quadratic(self.terms, rho, forces)
+        bases, point, decrement = self._refitted(quadratic, frame, point, pace, due)
 
-        is_split = jnp.array([term.is_split for term in self.terms])
-        found = residuals.residuals(sizes, scale, gains, state.stiffness, is_split, moved)
-        if self.options.growth is not None:
-            excess = jnp.where(is_split, state.stiffness / state.constants.natural, 0)
-            found = found.at[1].max(residuals.unresolved(excess))
-        resting = state.resting
-        if any(self.modes.refit) or any(term.refits for term in self.terms):
-            share = residuals.relative_gain(gain + inner_gain, sizes, scale, gains, state.stiffness)
-            limit = (
-                jnp.where(resting, 1, _RESTING_SHARE).astype(share.dtype) * self.options.tolerance
-            )
-            resting, found = jnp.where(due, share < limit, resting), found.at[1].max(share)
+        found, resting = self._judge(state, sizes, scale, moved, decrement + inner_decrement)
         found = jnp.where(due, found, state.residuals[:, index - 1])
+        resting = jnp.where(due, resting, state.resting)
         history = state.residuals.at[:, index].set(found)
-        new = State(
-            point,
-            bases,
-            splits,
-            inside,
-            resting,
-            stiffness,
-            state.stiffness,
-            state.constants,
-            history,
+        new = _State(
+            point, bases, splits, inside, resting, rho, state.rho, state.constants, history
         )
         chex.assert_trees_all_equal_shapes_and_dtypes(new, state)
         # NaN must show at once, also in a step that measures nothing.
         return new, found.max() + 0 * moved
 
-    def finish(self, state: State, end: admm.Solution) -> Estimate:
+    def finish(self, state: _State, end: admm.Solution) -> Estimate:
         parts, first = self._frame(state.bases).parts(state.point), self.terms[0]
         assert isinstance(first, Data)
         ndim = parts["whole"].ndim
@@ -180,7 +156,7 @@ class Iteration(admm.Problem[State, Estimate]):
             axis=axis,
             primal=state.residuals[0],
             dual=state.residuals[1],
-            penalties=state.stiffness,
+            penalties=state.rho,
             components={name: parts[name] for name in state.point.components},
             inner_bases=tuple(members for members in state.inner_bases if members),
             **end.diagnostics,
@@ -191,7 +167,7 @@ class Iteration(admm.Problem[State, Estimate]):
         assert isinstance(first, Data)
         return Frame(bases, self.modes.axes, self.orthogonal, first.observed.shape)
 
-    def _stiffness(self, rho: Array) -> Array:
+    def _rho_or_weight(self, rho: Array) -> Array:
         """ρ for the terms whose penalty is free to choose, and the weight for the others."""
 
         def one(term: Term, own: Array) -> Array:
@@ -201,13 +177,11 @@ class Iteration(admm.Problem[State, Estimate]):
         return jnp.stack([*map(one, self.terms, rho)])
 
     def _shrink(
-        self, state: State, parts: Parts, index: Array, pace: refit.Pace
+        self, state: _State, parts: Parts, index: Array, pace: refit.Pace
     ) -> tuple[tuple, tuple, Array]:
-        """Each term's new (z, v) and inner bases, and the gain of moving those."""
-        alpha, nothing = (
-            jnp.asarray(self.relaxation, pace.damping.dtype),
-            jnp.zeros_like(pace.damping),
-        )
+        """Each term's new (z, v) and inner bases, and the decrement of moving those."""
+        alpha = jnp.asarray(self.relaxation, pace.damping.dtype)
+        nothing = jnp.zeros_like(pace.damping)
 
         def one(term: Term, value: Any, split: Any, bases: Any, rho: Array, last: Array) -> tuple:
             if split is None:
@@ -222,32 +196,61 @@ class Iteration(admm.Problem[State, Estimate]):
                 return refit.shrunk_inside(lambda c: term.shrink(c, rho), x, modes, own, pace)
 
             leaves, tree = jax.tree.flatten(v)
-            z, bases, gains = zip(*map(member, leaves, bases), strict=True)
-            return (jax.tree.unflatten(tree, z), v), bases, rho * add(*gains)
+            z, bases, decrements = zip(*map(member, leaves, bases), strict=True)
+            return (jax.tree.unflatten(tree, z), v), bases, rho * add(*decrements)
 
-        given = (state.splits, state.inner_bases, state.stiffness, state.shrunk_at)
+        given = (state.splits, state.inner_bases, state.rho, state.last_rho)
         found = map(one, self.terms, arguments(self.terms, parts), *given)
-        splits, inside, gains = zip(*found, strict=True)
-        return splits, inside, add(*gains)
+        splits, inside, decrements = zip(*found, strict=True)
+        return splits, inside, add(*decrements)
 
-    def _next_stiffness(self, state: State, balance: Array) -> Array:
+    def _measure(
+        self, state: _State, parts: Parts, splits: tuple
+    ) -> tuple[residuals.Sizes, residuals.Scale]:
+        first = state.constants.scale
+        travel = energy(parts["whole"] - self._frame(self.bases).parts(self.start)["whole"])
+        sizes = residuals.measure(arguments(self.terms, parts), state.splits, splits)
+        size = jnp.maximum(first.size, energy(state.point))
+        return sizes, residuals.Scale(size, first.spread + travel)
+
+    def _judge(
+        self,
+        state: _State,
+        sizes: residuals.Sizes,
+        scale: residuals.Scale,
+        moved: Array,
+        decrement: Array,
+    ) -> tuple[Array, Array]:
+        """The primal and the dual residual of a measured step, and whether the bases may rest."""
+        gains, is_split = state.constants.gains, jnp.array([term.is_split for term in self.terms])
+        found = residuals.residuals(sizes, scale, gains, state.rho, is_split, moved)
+        if self.options.growth is not None:
+            excess = jnp.where(is_split, state.rho / state.constants.natural, 0)
+            found = found.at[1].max(residuals.unresolved(excess))
+        if not (any(self.modes.refit) or any(term.refits for term in self.terms)):
+            return found, state.resting
+        share = residuals.relative_decrement(decrement, sizes, scale, gains, state.rho)
+        allowed = jnp.where(state.resting, 1, _RESTING_SHARE).astype(share.dtype)
+        return found.at[1].max(share), share < allowed * self.options.tolerance
+
+    def _next_rho(self, state: _State, balance: Array) -> Array:
         """The schedule of the options if they have a growth, and otherwise residual balancing."""
-        rho, options = state.stiffness, self.options
+        rho, options = state.rho, self.options
         if options.growth is not None:
             rho = rho * jnp.asarray(options.growth, rho.dtype)
         else:
-            # A product of unknowns settles only where its splits stay stiff.
+            # A product of unknowns settles only where the penalties of its splits stay high.
             moving = ("whole", "dominant") if any(self.modes.refit) else ()
             bilinear = jnp.array([term.on in moving or term.refits for term in self.terms])
             rho = jnp.maximum(rho * balance, jnp.where(bilinear, state.constants.natural, 0))
         if options.max_penalty is not None:
             rho = jnp.minimum(rho, jnp.asarray(options.max_penalty, rho.dtype))
-        return self._stiffness(rho)
+        return self._rho_or_weight(rho)
 
     def _refitted(
         self, quadratic: refit.Quadratic, frame: Frame, point: Point, pace: refit.Pace, due: Array
     ) -> tuple[tuple, Point, Array]:
-        """The bases, the point and the gain after a move of each free basis in turn."""
+        """The bases, the point and the decrement after a move of each free basis in turn."""
         still = (frame.bases, point, jnp.zeros_like(pace.damping))
         if not any(self.modes.refit):
             return still
@@ -255,8 +258,8 @@ class Iteration(admm.Problem[State, Estimate]):
         def move() -> tuple[tuple, Point, Array]:
             now, there, total = frame, point, still[2]
             for mode in (k for k, is_free in enumerate(self.modes.refit) if is_free):
-                now, there, gain = refit.refitted(quadratic, now, there, mode, pace)
-                total += gain
+                now, there, decrement = refit.refitted(quadratic, now, there, mode, pace)
+                total += decrement
             return varying_like((now.bases, there, total), point)
 
         needed = in_any_member(due | ~pace.resting)

@@ -11,7 +11,7 @@ transformed too, each fibre then has a system of its own:
 Eliminating r leaves rank × rank unknowns. A split along several axes has its fibres along one of
 them, and needs the sums to be constant along the others.
 
-Components Cₖ meet X only in the first data term, of stiffness c. Let pₖ be the sum on Cₖ, and qₖ be
+Components Cₖ meet X only in the first data term, of penalty c. Let pₖ be the sum on Cₖ, and qₖ be
 1/pₖ at the frequencies that Cₖ has and zero elsewhere. They are eliminated first, which leaves X
 that term's force f:
 
@@ -32,19 +32,19 @@ import numpy as np
 from jax import Array
 
 from jaxtoss import differences, toss
-from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.elimination import identity_like, invert_positive
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss.models.conjugate import conjugate_gradients
 from jaxtoss.models.operators import Diagonal, Operator
 from jaxtoss.models.terms import Term
 from jaxtoss.models.unknowns import Frame, Point, add, energy, images, pull_back
 
-# M may be singular, so this share of the terms' stiffness ties each step to the last iterate.
+# M may be singular, so this share of its mean eigenvalue ties each step to the last iterate.
 # That changes no fixed point. A component needs more, since qₖ magnifies the rounding in f.
 _DAMPING, _COMPONENT_DAMPING = 1e-6, 1e-4
 
 
-class Transform(NamedTuple):
+class Eigenbasis(NamedTuple):
     """Hartley along the `periodic` axes, cosine along the `mirrored`, and one `joint` Hartley."""
 
     periodic: frozenset[int] = frozenset()
@@ -60,7 +60,7 @@ class Transform(NamedTuple):
             x = spectrum.real - spectrum.imag
         return x
 
-    def widened(self, form: Diagonal) -> "Transform | None":
+    def widened(self, form: Diagonal) -> "Eigenbasis | None":
         """The transform that also suits `form`, if there is one."""
         axes = frozenset(form.axes)
         if axes & (self.mirrored if form.periodic else self.periodic):
@@ -72,10 +72,10 @@ class Transform(NamedTuple):
 
 
 class LinearStep(NamedTuple):
-    """M's structure. Only the stiffnesses cⱼ and the bases change from step to step."""
+    """M's structure. Only the penalties cⱼ and the bases change from step to step."""
 
     terms: Sequence[Term]
-    transform: Transform
+    transform: Eigenbasis
     spectra: list[Array]
     mode: int
     """Which of the split's axes the fibres lie along."""
@@ -95,15 +95,15 @@ class LinearStep(NamedTuple):
         flat = set(frame.axes) - set(frame.axes[mode : mode + 1])
         eliminated = terms[0].operator is None and not constant & flat
 
-        transform, spectra, exact = Transform(), [], eliminated or not point.components
+        transform, spectra, exact = Eigenbasis(), [], eliminated or not point.components
         for term, own, gain in zip(terms, forms, gains, strict=True):
             form = Diagonal(gain.reshape((1,) * parts[term.on].ndim), exact=term.operator is None)
             if own is not None and (eliminated or term.on not in point.components):
                 own = _averaged(own, flat, 1 / frame.copies(point, term.on))
                 wider = transform.widened(own)
                 # U mixes the split's axis, so that must have a transform of its own.
-                tangled = set(frame.axes) & set(own.axes)
-                if wider and not (tangled and (term.on == "coefficients" or tangled & wider.joint)):
+                shared = set(frame.axes) & set(own.axes)
+                if wider and not (shared and (term.on == "coefficients" or shared & wider.joint)):
                     form, transform = own, wider
             spectra.append(form.values)
             exact &= form.exact
@@ -112,38 +112,38 @@ class LinearStep(NamedTuple):
             transform = transform._replace(mirrored=transform.mirrored | unused)
         return cls(terms, transform, spectra, mode, eliminated, exact)
 
-    def solve(self, stiffness: Array, frame: Frame, pull: Point) -> Point:
-        """Δ for the stiffnesses cⱼ."""
+    def solve(self, rho: Array, frame: Frame, pull: Point) -> Point:
+        """Δ for the penalties cⱼ."""
         if self.exact:
-            return self._solve_diagonal(stiffness, frame, pull)
-        damping = self._damping(stiffness)
+            return self._solve_diagonal(rho, frame, pull)
+        damping = self._damping(rho)
 
         def apply(change: Point) -> Point:
             parts = frame.parts(change)
-            pairs = zip(stiffness, images(self.terms, parts), strict=True)
+            pairs = zip(rho, images(self.terms, parts), strict=True)
             forces = [jax.tree.map(c.__mul__, image) for c, image in pairs]
             pulled = frame.gather(pull_back(self.terms, forces, parts), change)
             return frame.allowed(jax.tree.map(lambda p, x: p + damping * x, pulled, change))
 
         # Linearising drops any offset of an operator, and does the set-up once, outside the loop.
         matrix = jax.linearize(apply, pull)[1]
-        nearly = jax.linearize(lambda left: self._solve_diagonal(stiffness, frame, left), pull)[1]
-        return conjugate_gradients(matrix, frame.allowed(pull), nearly)
+        precondition = jax.linearize(lambda left: self._solve_diagonal(rho, frame, left), pull)[1]
+        return conjugate_gradients(matrix, frame.allowed(pull), precondition)
 
-    def _damping(self, stiffness: Array) -> Array:
-        total = add(*(c * values.mean() for c, values in zip(stiffness, self.spectra, strict=True)))
+    def _damping(self, rho: Array) -> Array:
+        total = add(*(c * values.mean() for c, values in zip(rho, self.spectra, strict=True)))
         return jnp.where(total > 0, _DAMPING * total, 1)
 
-    def _total(self, stiffness: Array, on: str, first: int = 0) -> Any:
+    def _total(self, rho: Array, on: str, first: int = 0) -> Any:
         """Σ cⱼ LⱼᵀLⱼ over the terms on a part, from term `first` on."""
-        each = [*zip(self.terms, stiffness, self.spectra, strict=True)][first:]
+        each = [*zip(self.terms, rho, self.spectra, strict=True)][first:]
         return add(*(c * values for term, c, values in each if term.on == on))
 
-    def _solve_diagonal(self, stiffness: Array, frame: Frame, pull: Point) -> Point:
-        damping, w = self._damping(stiffness), self._total(stiffness, "whole")
-        every, c = set(range(w.ndim)), stiffness[0]
-        loose = damping * (_COMPONENT_DAMPING / _DAMPING)
-        p = {name: add(self._total(stiffness, name), loose) for name in pull.components}
+    def _solve_diagonal(self, rho: Array, frame: Frame, pull: Point) -> Point:
+        damping, w = self._damping(rho), self._total(rho, "whole")
+        every, c = set(range(w.ndim)), rho[0]
+        extra = damping * (_COMPONENT_DAMPING / _DAMPING)
+        p = {name: add(self._total(rho, name), extra) for name in pull.components}
 
         def transformed(point: Point, inverse: bool) -> Point:
             def along(axes: set[int], tree: Any) -> Any:
@@ -157,20 +157,18 @@ class LinearStep(NamedTuple):
         like, pull, frame = pull, transformed(pull, False), self._transformed(frame)
         if pull.components and self.eliminated:
             q = {k: _first_only(pull.components[k], frame.observed) / p[k] for k in p}
-            moved, softer = (
-                add(*(q[k] * pull.components[k] for k in p)),
-                c / (1 + c * add(*q.values())),
-            )
-            taken = frame.gather({"whole": softer * moved}, pull._replace(components={}))
+            moved = add(*(q[k] * pull.components[k] for k in p))
+            c_reduced = c / (1 + c * add(*q.values()))
+            taken = frame.gather({"whole": c_reduced * moved}, pull._replace(components={}))
             on_x = jax.tree.map(jnp.subtract, pull._replace(components={}), taken)
-            w = add(softer, self._total(stiffness, "whole", first=1))
-            change = self._solve_fibres(stiffness, frame, on_x, w)
-            f = softer * (frame.parts(change)["whole"] + moved)
+            w = add(c_reduced, self._total(rho, "whole", first=1))
+            change = self._solve_fibres(rho, frame, on_x, w)
+            f = c_reduced * (frame.parts(change)["whole"] + moved)
             components = {
                 k: (x - f[tuple(map(slice, x.shape))]) / p[k] for k, x in pull.components.items()
             }
         else:
-            change = self._solve_fibres(stiffness, frame, pull, w)
+            change = self._solve_fibres(rho, frame, pull, w)
             components = {k: x / (c + p[k]) for k, x in pull.components.items()}
         change = transformed(change._replace(components=components), True)
         chex.assert_trees_all_equal_shapes_and_dtypes(change, like)
@@ -184,15 +182,15 @@ class LinearStep(NamedTuple):
         basis = self.transform._replace(joint=frozenset())(shaped, {axis}).reshape(basis.shape)
         return frame.with_basis(self.mode, basis)
 
-    def _solve_fibres(self, stiffness: Array, frame: Frame, pull: Point, w: Array) -> Point:
+    def _solve_fibres(self, rho: Array, frame: Frame, pull: Point, w: Array) -> Point:
         """a and r, with everything transformed."""
-        damping, (pull_a, pull_r, _) = self._damping(stiffness), pull
-        e = add(self._total(stiffness, "residual"), damping)
+        damping, (pull_a, pull_r, _) = self._damping(rho), pull
+        e = add(self._total(rho, "residual"), damping)
         if pull_a is None:
             return Point(None, pull_r / (w + e), {})
 
         axis, basis = frame.axes[self.mode], frame.bases[self.mode]
-        own = add(*(self._total(stiffness, on) for on in ("dominant", "coefficients")), damping)
+        own = add(*(self._total(rho, on) for on in ("dominant", "coefficients")), damping)
         if pull_r is None:
             return Point(_solve(_reduced(basis, axis, own + w), pull_a, axis), None, {})
 
@@ -200,10 +198,8 @@ class LinearStep(NamedTuple):
         schur = _reduced(basis, axis, own + w * e / k)
         pull_a -= frame.project(w / k * pull_r)
         if frame.orthogonal:
-            coupling, compliance = _reduced(basis, axis, w / k), _reduced(basis, axis, 1 / k)
-            a, nu = _solve_held(
-                schur, coupling, compliance, pull_a, frame.project(pull_r / k), axis
-            )
+            c, e = _reduced(basis, axis, w / k), _reduced(basis, axis, 1 / k)
+            a, nu = _solve_orthogonal(schur, c, e, pull_a, frame.project(pull_r / k), axis)
             pull_r -= frame.expand(nu)
         else:
             a = _solve(schur, pull_a, axis)
@@ -255,31 +251,20 @@ def _reduced(basis: Array, axis: int, diagonal: Array) -> Array:
 
 def _solve(matrices: Array, right: Array, axis: int) -> Array:
     """Each `_reduced` matrix's inverse times its fibre of `right`."""
-    return _times(_inverse(matrices), right, axis)
+    return _times(invert_positive(matrices), right, axis)
 
 
-def _solve_held(
-    schur: Array, coupling: Array, compliance: Array, pull_a: Array, slack: Array, axis: int
+def _solve_orthogonal(
+    s: Array, c: Array, e: Array, pull_a: Array, pull_nu: Array, axis: int
 ) -> tuple[Array, Array]:
-    """a and ν with S a − C ν = pull_a and C a + E ν = slack."""
-    give = _inverse(compliance)
-    through = _product(coupling, give)
-    stiff = _product(through, coupling)
-    if len(stiff) != len(schur):
-        stiff = stiff * jnp.expand_dims(
-            jnp.eye(len(schur), dtype=stiff.dtype), range(2, stiff.ndim)
-        )
-    a = _solve(schur + stiff, pull_a + _times(through, slack, axis), axis)
-    return a, _times(give, slack - _times(coupling, a, axis), axis)
-
-
-def _inverse(matrices: Array) -> Array:
-    if len(matrices) == 1:
-        return 1 / matrices
-    identity = jnp.expand_dims(
-        jnp.eye(len(matrices), dtype=matrices.dtype), range(2, matrices.ndim)
-    )
-    return solve_positive(matrices, jnp.broadcast_to(identity, matrices.shape))
+    """a and ν with S a − C ν = pull_a and C a + E ν = pull_ν."""
+    e_inverse = invert_positive(e)
+    c_over_e = _product(c, e_inverse)
+    added = _product(c_over_e, c)
+    if len(added) != len(s):
+        added = added * identity_like(s)
+    a = _solve(s + added, pull_a + _times(c_over_e, pull_nu, axis), axis)
+    return a, _times(e_inverse, pull_nu - _times(c, a, axis), axis)
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -87,16 +87,18 @@ def residuals(
 
 
 def unresolved(excess: Array) -> Array:
-    """The dual residual that rounding hides, where each ρ is `excess` times as stiff as the data.
+    """The dual residual that rounding hides, where each ρ is `excess` times the data's curvature.
 
     A growing penalty freezes the iterates, which would then pass for a fixed point.
     """
     return jnp.finfo(excess.dtype).eps * (lax.stop_gradient(excess).max() - 1)
 
 
-def relative_gain(gain: Array, sizes: Sizes, scale: Scale, gains: Array, rho: Array) -> Array:
-    """What moving the bases would gain, over Σ ‖y‖² / ρ, which is of the objective's size."""
-    resolved = jnp.maximum(gain - scale.rounding * jnp.sum(rho * gains), 0)
+def relative_decrement(
+    decrement: Array, sizes: Sizes, scale: Scale, gains: Array, rho: Array
+) -> Array:
+    """The decrement of moving the bases, over Σ ‖y‖² / ρ, which is of the objective's size."""
+    resolved = jnp.maximum(decrement - scale.rounding * jnp.sum(rho * gains), 0)
     return _share(resolved, jnp.sum(rho * sizes.multiplier)) ** 2
 
 

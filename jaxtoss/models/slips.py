@@ -6,10 +6,8 @@ from typing import Any
 
 from jaxtoss import prox as proximal
 from jaxtoss.models.operators import Gradient
-from jaxtoss.models.structure import Component, Modes, Split, from_front
-from jaxtoss.models.terms import Term, unbound
-
-Shape = tuple[int, ...]
+from jaxtoss.models.structure import Component, Modes, Shape, Split, from_front
+from jaxtoss.models.terms import Data, Term, unbound
 
 
 def warn_of_slips(
@@ -55,9 +53,9 @@ def _of_term(term: Any, forms: Sequence[Shape], modes: Modes) -> Iterator[str]:
 
 
 def _of_unknowns(
-    terms: Sequence[Any], split: Split | None, components: Sequence[Component]
+    terms: Sequence[Term], split: Split | None, components: Sequence[Component]
 ) -> Iterator[str]:
-    penalised = {term.on for term in terms if not hasattr(term, "observed")}
+    penalised = {term.on for term in terms if not isinstance(term, Data)}
     is_free = split is not None and split.residual and not split.orthogonal
     if (
         is_free

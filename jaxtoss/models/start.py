@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtoss import toss
 from jaxtoss._numerics import subspace
 from jaxtoss._numerics.sharding import varying_like
-from jaxtoss.models.structure import Modes, Split, modes_of
+from jaxtoss.models.structure import InnerBases, Modes, Split, modes_of
 from jaxtoss.models.terms import Data, Poisson
 from jaxtoss.models.unknowns import Frame, Point, energy, positive, pull_back, spread
 
@@ -36,12 +36,11 @@ def begin(
         return Point(None, x, {}), ()
     frame = Frame(_principal_bases(x, modes, bases), modes.axes)
     coefficients = frame.project(x)
-    return Point(
-        coefficients, x - frame.expand(coefficients) if residual else None, {}
-    ), frame.bases
+    rest = x - frame.expand(coefficients) if residual else None
+    return Point(coefficients, rest, {}), frame.bases
 
 
-def inner_bases(split: Split | None, argument: Any) -> tuple[tuple[Array, ...], ...]:
+def inner_bases(split: Split | None, argument: Any) -> InnerBases:
     """The first bases of a penalty's own split, for each member of its argument."""
     members = () if split is None else jax.tree.leaves(argument)
     return tuple(_principal_bases(x, *modes_of(split, x.shape)) for x in members)
@@ -67,7 +66,7 @@ def _guess(term: Data, shape: tuple, axis: int, dtype: np.dtype) -> Array:
     return back * (energy(back) / positive(energy(term.linear(back))))
 
 
-def data_stiffness(term: Data, dtype: Any) -> Array:
+def data_curvature(term: Data, dtype: Any) -> Array:
     """The curvature of a data term: the ρ at which it halves a misfit of the data's own spread.
 
     For a squared error that is the weight. For another loss it carries the data's units.

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from jaxtoss import toss
 from jaxtoss._numerics.arrays import check_axis
 
 PARTS = ("whole", "dominant", "coefficients", "residual")
 """X, A ×ₙ U, A and R."""
+Shape = tuple[int, ...]
+InnerBases = tuple[tuple[Array, ...], ...]
+"""The bases of a penalty's own split: by member of its argument, and by axis."""
 
 
 def as_axes(axes: int | Iterable[int]) -> tuple[int, ...]:

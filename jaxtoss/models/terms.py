@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxtoss import prox as proximal
 from jaxtoss._numerics.arrays import check_observed, is_traced, peek
+from jaxtoss._numerics.namespace import Tensor
 from jaxtoss.models.structure import Split, refits
 from jaxtoss.problem import NonNegative, Scalar, is_number
 
@@ -196,9 +197,9 @@ class Data(Term):
         value: as for `Penalty`.
     """
 
-    observed: Any
+    observed: Tensor
     operator: Any
-    mask: Any
+    mask: Tensor
     weight: Any
     prox: Prox | None
     value: Callable[..., Array] | None

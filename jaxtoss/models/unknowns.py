@@ -1,4 +1,7 @@
-"""The unknowns, the parts that terms act on, and the way back by transposition."""
+"""The unknowns, the parts that terms act on, and the way back by transposition.
+
+A *force* is minus a gradient in one term's argument, and a *pull* the same in a part or a `Point`.
+"""
 
 import functools
 import math
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtoss import differences, toss
+from jaxtoss._numerics.namespace import Tensor
 from jaxtoss.models.operators import Gradient
 from jaxtoss.models.terms import Term
 
@@ -24,8 +28,8 @@ class Point(NamedTuple):
     A component has length one along the axes where it is constant, and the norm of its full form.
     """
 
-    coefficients: Any
-    residual: Any
+    coefficients: Tensor
+    residual: Tensor
     components: dict[str, Array]
 
 

@@ -10,7 +10,7 @@ import jaxtoss
 from jaxtoss import baselines
 from jaxtoss.models import Model
 from jaxtoss.plans import sources, values
-from jaxtoss.plans.plan import Grid, Plan, folded, source_of
+from jaxtoss.plans.plan import GridValues, Plan, folded, source_of
 from jaxtoss.sweeping.calls import Signature
 from jaxtoss.sweeping.grids import read_grid
 from jaxtoss.sweeping.scores import estimate_of
@@ -23,7 +23,7 @@ class Contender(NamedTuple):
     name: str
     """What the journal calls it: our name for it, or that of the user's function."""
     solver: Callable[..., Any]
-    grid: Grid
+    grid: GridValues
     source: str = ""
     """The checksum of a user's code."""
 
@@ -89,7 +89,7 @@ def _solving(function: Callable[..., Any]) -> Callable[..., Any]:
     return solver
 
 
-def _share(grid: Grid, method: Contender, alone: bool) -> Grid:
+def _share(grid: GridValues, method: Contender, alone: bool) -> GridValues:
     """The axes that are the method's by its label, over the common ones that it can take."""
     signature = Signature(method.solver)
     declared = {folded(name): name for name in signature.names}

@@ -84,12 +84,12 @@ def case_name(case: Case) -> str:
     return f"case {case}" if isinstance(case, int) else case or ""
 
 
-def choose(outcomes: Sequence[ScoreGrid]) -> Choice:
+def choose(grids: Sequence[ScoreGrid]) -> Choice:
     """The best points of one method by the first metric's mean over these scenes and their seeds.
 
     A point that failed on any of them is passed over.
     """
-    metric = outcomes[0].plan.metrics[0]
-    means = np.mean([outcome.sound(metric) for outcome in outcomes], axis=(0, 2))
+    metric = grids[0].plan.metrics[0]
+    means = np.mean([grid.sound(metric) for grid in grids], axis=(0, 2))
     best = np.nanargmin if lower_is_better(metric) else np.nanargmax
     return [None if np.isnan(row).all() else int(best(row)) for row in means]

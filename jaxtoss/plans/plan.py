@@ -15,7 +15,7 @@ from jaxtoss.plans import values
 
 Case = int | str | None
 """One of the paper's cases, an unclipped one, or a kind of sensor; None for a clip."""
-Grid = dict[str, list[Any]]
+GridValues = dict[str, list[Any]]
 Settings = dict[str, Any]
 
 VERSION = 1
@@ -34,7 +34,7 @@ class Plan:
     choose_on: tuple[str, ...] = ()
     methods: dict[str, str] = dataclasses.field(default_factory=lambda: {"paper": "paper"})
     """By the label that each has in the tables."""
-    grid: Grid = dataclasses.field(default_factory=dict)
+    grid: GridValues = dataclasses.field(default_factory=dict)
     """A name is "weight", for every method that has it, or "label.weight"."""
     metrics: tuple[str, ...] = ()
     cases: tuple[Case, ...] = tuple(noise.CASES)
@@ -161,7 +161,7 @@ def source_of(method: str) -> tuple[str, str]:
     return (place, function or "solve") if colon else (method, "")
 
 
-def _grid(given: Any) -> Grid:
+def _grid(given: Any) -> GridValues:
     if not isinstance(given, dict):
         raise ValueError(f"expected a table of name = values, got {given!r}")
     pairs = []

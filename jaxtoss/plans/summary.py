@@ -31,20 +31,20 @@ class Entry(NamedTuple):
     """The weights whose value is the least or the greatest of three or more in the grid."""
 
 
-def entries(outcome: ScoreGrid, choice: Choice) -> Iterator[Entry]:
+def entries(scored: ScoreGrid, choice: Choice) -> Iterator[Entry]:
     """One for each case."""
-    plan, label = outcome.plan, outcome.method.label
+    plan, label = scored.plan, scored.method.label
     for row, (case, point) in enumerate(zip(plan.cases, choice, strict=True)):
         if point is None:
             scores = dict.fromkeys(plan.metrics, np.full(len(plan.seeds), np.nan))
-            yield Entry(label, outcome.scene, case, "", scores)
+            yield Entry(label, scored.scene, case, "", scores)
             continue
-        chosen, grid = outcome.method.points[point], outcome.method.grid
+        chosen, grid = scored.method.points[point], scored.method.grid
         weights = " ".join(f"{name}={value:g}" for name, value in chosen.items())
         edge = (n for n, axis in grid.items() if axis[2:] and chosen[n] in (min(axis), max(axis)))
-        scores = {name: outcome.sound(name)[row, :, point] for name in plan.metrics}
-        stopped = int(np.sum(outcome.status[row, :, point] == Status.STEP_LIMIT))
-        yield Entry(label, outcome.scene, case, weights, scores, stopped, tuple(edge))
+        scores = {name: scored.sound(name)[row, :, point] for name in plan.metrics}
+        stopped = int(np.sum(scored.status[row, :, point] == Status.STEP_LIMIT))
+        yield Entry(label, scored.scene, case, weights, scores, stopped, tuple(edge))
 
 
 def spread(scores: np.ndarray, metric: str) -> str:

@@ -98,9 +98,8 @@ class Signature:
             bound = bound if isinstance(bound, admm.Options) else admm.Options()
             keywords["options"] = admm.Options(**options).over(bound)
         for name, value in keywords.items():
-            if type(value) is int and isinstance(
-                getattr(self.parameters.get(name), "default", 0), float
-            ):
+            default = getattr(self.parameters.get(name), "default", None)
+            if type(value) is int and isinstance(default, float):
                 keywords[name] = float(value)
         # Any other whole number given by keyword is a rank, a size or a switch, which fixes shapes.
         static = {name: value for name, value in keywords.items() if isinstance(value, int)}

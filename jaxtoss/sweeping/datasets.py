@@ -12,7 +12,7 @@ from jaxtoss.sweeping.scores import warn_of_guess
 
 Traced = TypeVar("Traced")
 DataAxis = int | Literal["guess"] | None
-_MISREADINGS = (ValueError, TypeError, IndexError, KeyError, AttributeError)
+_OF_A_WRONG_GUESS = (ValueError, TypeError, IndexError, KeyError, AttributeError)
 _NOT_TRACEABLE = (
     "the solver and the score are traced as by jax.jit, so they must use jax.numpy, "
     "and not NumPy, float() or an `if` on a value"
@@ -63,23 +63,23 @@ class Interpretation(NamedTuple):
 def read(
     data: Any, axis: DataAxis, reference: Any, trace: Callable[[list[tuple], bool], Traced]
 ) -> tuple[Interpretation, list[tuple], Traced]:
-    """The likeliest reading that `trace` accepts, its (data, reference) pairs, and the answer."""
+    """The likeliest interpretation that `trace` accepts, its (data, reference) pairs and trace."""
     failures: dict[str, Exception] = {}
     accepted = []
-    for reading in _readings(data, axis):
+    for way in _interpretations(data, axis):
         try:
-            pairs = reading.paired_with(reference)
-            accepted.append((reading, pairs, trace(pairs, axis == "guess" and reading.axis == 0)))
+            pairs = way.paired_with(reference)
+            accepted.append((way, pairs, trace(pairs, axis == "guess" and way.axis == 0)))
         except jax.errors.JAXTypeError as error:
-            failures[reading.description] = ValueError(_NOT_TRACEABLE)
-            failures[reading.description].__cause__ = error
+            failures[way.description] = ValueError(_NOT_TRACEABLE)
+            failures[way.description].__cause__ = error
         except Exception as error:
-            # Once a reading works, whatever another raises only shows that it is no rival.
-            if not accepted and not isinstance(error, _MISREADINGS):
+            # Once one works, whatever another raises only shows that it is no rival.
+            if not accepted and not isinstance(error, _OF_A_WRONG_GUESS):
                 raise
-            failures[reading.description] = error
+            failures[way.description] = error
     if len(accepted) > 1:
-        chosen, rival = (reading.description for reading, *_ in accepted[:2])
+        chosen, rival = (way.description for way, *_ in accepted[:2])
         warn_of_guess(f"the data is {chosen}, and not {rival}", "data_axis=0 or data_axis=None")
     if accepted:
         return accepted[0]
@@ -90,7 +90,7 @@ def read(
     raise ValueError("\n".join(["the solver or the score fails", *reasons])) from errors[0]
 
 
-def _readings(data: Any, axis: DataAxis) -> Iterator[Interpretation]:
+def _interpretations(data: Any, axis: DataAxis) -> Iterator[Interpretation]:
     """The ways to understand `data`, the likeliest first. A stated `axis` leaves one."""
     leaves = jax.tree.leaves(data)
     if not leaves or not all(np.size(leaf) for leaf in leaves):

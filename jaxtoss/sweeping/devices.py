@@ -20,6 +20,7 @@ from jaxtoss._host import blas
 from jaxtoss._host.memory import free_memory
 from jaxtoss._host.threads import cores
 from jaxtoss._numerics.arrays import is_traced
+from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.programs import Program
 
 _SPLIT, _WHOLE = PartitionSpec("members"), PartitionSpec()
@@ -36,9 +37,10 @@ class Batch(NamedTuple):
 
     program: Program
     """A member is `program(constants, its data set, its row of the points)`."""
-    constants: list[Any]
-    sets: Sequence[Any]
-    points: list[Any]
+    constants: list[Tensor]
+    sets: Sequence[tuple]
+    """Each data set with its reference."""
+    points: list[Tensor]
     members: np.ndarray
     """(count, 3): each one's data set, its row of the points, and its place in the sweep."""
 
@@ -190,7 +192,7 @@ def _take(batch: Batch, first: int, size: int) -> tuple[np.ndarray, Any]:
 
 def _stack(sets: list[Any]) -> Any:
     """Data that is on a device stays there."""
-    xp = jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(sets)) else np
+    xp = namespace(*jax.tree.leaves(sets))
     return jax.tree.map(lambda *parts: xp.stack(parts), *sets)
 
 

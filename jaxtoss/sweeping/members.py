@@ -9,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtoss import admm
 from jaxtoss._numerics.arrays import float_type, is_traced
+from jaxtoss._numerics.namespace import Tensor
 from jaxtoss._numerics.programs import Program
 from jaxtoss.results import Background
 from jaxtoss.sweeping.calls import Arguments, Named
@@ -20,9 +22,9 @@ from jaxtoss.sweeping.scores import Judge
 
 
 class MemberResult(NamedTuple):
-    scores: Any
-    status: Any
-    steps: Any
+    scores: PyTree[Tensor]
+    status: Tensor
+    steps: Tensor
 
 
 def batches(

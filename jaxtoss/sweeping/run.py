@@ -78,10 +78,10 @@ def sweep(
     if "data" in axes:
         raise ValueError("no weight can be named 'data', which is the axis of the data sets")
     trace = functools.partial(members.batches, solver, judge, points)
-    reading, _, batches = datasets.read(data, data_axis, reference, trace)
+    understood, _, batches = datasets.read(data, data_axis, reference, trace)
     outputs = batches[0].program.outputs
     lower = scores.directions(score, outputs.scores, minimize)
-    axes = axes if reading.names is None else {"data": reading.names, **axes}
+    axes = axes if understood.names is None else {"data": understood.names, **axes}
     shape = tuple(map(len, axes.values()))
     wanted = _wanted(where, shape)
 

@@ -17,6 +17,7 @@ Score = Callable[..., Any] | Mapping[str, Callable[..., Any]]
 Takes = Sequence[str] | Mapping[str, Sequence[str]]
 
 _ARGUMENTS = ("result", "estimate", "reference", "data")
+_RESULT_NAMES = ("result", "estimate")
 _REFERENCE_NAMES = ("reference", "ref", "truth")
 _ERRORS = {*metrics.LOWER_IS_BETTER, "loss", "error", "mse", "rmse", "mae"}
 
@@ -90,13 +91,9 @@ def _from_names(score: Callable[..., Any], has_reference: bool) -> tuple[str, ..
     if len(names) < 2 or not (has_reference or wanted[1].default is wanted[1].empty):
         return (judged,)
     other = "reference" if has_reference or {*_REFERENCE_NAMES, "clean"} & {*names} else "data"
-    if names[0] in _REFERENCE_NAMES or names[1] in ("result", "estimate"):
+    if names[0] in _REFERENCE_NAMES or names[1] in _RESULT_NAMES:
         return other, judged
-    if names[0] not in ("result", "estimate") and names[1] not in (
-        *_REFERENCE_NAMES,
-        "clean",
-        "data",
-    ):
+    if names[0] not in _RESULT_NAMES and names[1] not in (*_REFERENCE_NAMES, "clean", "data"):
         warn_of_guess(
             f"the score's ({', '.join(names)}) are ({judged}, {other})", "score_arguments="
         )

@@ -16,7 +16,7 @@ import optax
 from jaxtoss._numerics.arrays import matmul
 
 # Distances are in natural logarithms of the weights.
-_SCOUTS = (1.6, -1.6, 3.2, -3.2)
+_FIRST_PROBES = (1.6, -1.6, 3.2, -3.2)
 _FIRST_STEP, _FIRST_RADIUS, _LONGEST_PROBE = 1.1, 0.3, 5.0
 _FINAL_SHARE = 0.2  # of the first step and of the first radius
 _LAST_SCAN = (-0.12, -0.08, -0.05, -0.025, 0.025, 0.05, 0.08, 0.12)
@@ -24,9 +24,9 @@ _MOMENTUM, _MEMORY = 0.3, 0.65
 
 
 class _Moments(NamedTuple):
-    count: Any
-    mean: Any
-    covariance: Any
+    count: jax.Array
+    mean: jax.Array
+    covariance: jax.Array
 
 
 def whitened_momentum(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
@@ -72,8 +72,8 @@ def climb_smoothed(
     decay = optax.exponential_decay(_FIRST_STEP, steps, _FINAL_SHARE)
     optimizer = optimizer or whitened_momentum(decay)
     # Far from its optimum a weight may have no effect at all, and so no gradient.
-    scouts = np.concatenate([np.zeros((1, size)), *(far * np.eye(size) for far in _SCOUTS)])
-    evaluate(scouts)
+    first = np.concatenate([np.zeros((1, size)), *(far * np.eye(size) for far in _FIRST_PROBES)])
+    evaluate(first)
     position = best()
     state, update = optimizer.init(jnp.asarray(position)), jax.jit(optimizer.update)
     steepest = np.eye(size)[0]

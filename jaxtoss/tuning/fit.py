@@ -18,6 +18,9 @@ from jaxtoss.tuning.space import Space
 
 # A smoothed gradient takes two solves a weight; an exact one about five in all.
 _MOST_TO_PROBE = 12
+_SMOOTHED_STEPS, _EXACT_STEPS = 10, 50
+# Adam's first rate. A logarithm has far to go; a signed number, such as a network's, has not.
+_RATE_OF_FACTORS, _RATE_OF_SUMS, _LAST_RATE_SHARE = 0.3, 0.01, 0.05
 
 
 class Tuned(NamedTuple):
@@ -105,30 +108,17 @@ def tune(
     shapes = batches[0].program.outputs.scores
     name, pick = _objective(shapes, score)
     sign = -1 if scores.is_minimized(name, scores.directions(score, shapes, minimize)) else 1
-    trials: list[tuple[np.ndarray, float]] = []
 
-    def leader() -> int:
-        if all(np.isnan(value) for _, value in trials):
-            raise ValueError("the solve or its score is not finite at or near the starting weights")
-        return int(np.nanargmax([sign * value for _, value in trials]))
-
-    def best() -> Tuned:
-        history, index = np.array([value for _, value in trials]), leader()
-        found = space.weights_at(trials[index][0])
+    def as_given(position: np.ndarray) -> Any:
+        found = space.weights_at(position)
         call = arguments(found)
-        return Tuned(found if call.keywords else call.weights, float(history[index]), history)
+        return found if call.keywords else call.weights
 
-    def record(positions: np.ndarray, values: np.ndarray, status: np.ndarray) -> np.ndarray:
-        means = np.where(status == admm.Status.NON_FINITE, np.nan, values).mean(0, dtype=float)
-        trials.extend(zip(positions, means, strict=True))
-        so_far = best()
-        if report is not None:
-            report(so_far)
-        return sign * means
+    trials = _Trials(sign, as_given, report)
 
     def evaluate(positions: np.ndarray) -> np.ndarray:
         table = over_sets(solver, sets, [space.weights_at(p) for p in positions], score)
-        return record(positions, pick(table.scores), table.status)
+        return trials.record(positions, pick(table.scores), table.status)
 
     @jax.jit
     @functools.partial(jax.value_and_grad, has_aux=True)
@@ -140,17 +130,57 @@ def tune(
     def gradient_at(position: np.ndarray) -> np.ndarray:
         table = sweep(lambda pair, at: differentiate(at, *pair), pairs, [position])
         (values, status), gradients = table.scores
-        failed = np.isnan(record(position[None], values, status))
+        failed = np.isnan(trials.record(position[None], values, status))
         return np.where(failed, np.nan, sign * gradients[:, 0].mean(axis=0))
 
     if gradient == "smoothed" or (gradient is None and space.size <= _MOST_TO_PROBE):
         ascent.climb_smoothed(
-            evaluate, lambda: trials[leader()][0], space.size, steps or 10, optimizer
+            evaluate, trials.best_position, space.size, steps or _SMOOTHED_STEPS, optimizer
         )
     else:
-        rate = optax.cosine_decay_schedule(0.3 if space.by_factors else 0.01, steps or 50, 0.05)
-        ascent.climb_exactly(gradient_at, space.size, steps or 50, optimizer or optax.adam(rate))
-    return best()
+        steps, first = (
+            steps or _EXACT_STEPS,
+            _RATE_OF_FACTORS if space.by_factors else _RATE_OF_SUMS,
+        )
+        adam = optax.adam(optax.cosine_decay_schedule(first, steps, _LAST_RATE_SHARE))
+        ascent.climb_exactly(gradient_at, space.size, steps, optimizer or adam)
+    return trials.best()
+
+
+class _Trials:
+    """Every position that was tried, with its mean score. `sign` times a score is maximised."""
+
+    def __init__(
+        self,
+        sign: int,
+        weights_at: Callable[[np.ndarray], Any],
+        report: Callable[[Tuned], object] | None,
+    ) -> None:
+        self._sign, self._weights_at, self._report = sign, weights_at, report
+        self._positions: list[np.ndarray] = []
+        self._scores = np.zeros(0)
+
+    def record(self, positions: np.ndarray, values: np.ndarray, status: np.ndarray) -> np.ndarray:
+        """Keep scores of (data sets, positions), and return what is maximised at each position."""
+        means = np.where(status == admm.Status.NON_FINITE, np.nan, values).mean(0, dtype=float)
+        self._positions.extend(positions)
+        self._scores = np.concatenate([self._scores, means])
+        if np.isnan(self._scores).all():
+            raise ValueError("the solve or its score is not finite at or near the starting weights")
+        if self._report is not None:
+            self._report(self.best())
+        return self._sign * means
+
+    def best_position(self) -> np.ndarray:
+        return self._positions[self._leader]
+
+    def best(self) -> Tuned:
+        score = float(self._scores[self._leader])
+        return Tuned(self._weights_at(self.best_position()), score, self._scores.copy())
+
+    @property
+    def _leader(self) -> int:
+        return int(np.nanargmax(self._sign * self._scores))
 
 
 def _start(signature: Signature, weights: Any) -> Any:

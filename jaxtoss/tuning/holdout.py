@@ -13,6 +13,10 @@ from jaxtoss.results import Background
 from jaxtoss.sweeping.calls import parameters
 from jaxtoss.sweeping.scores import estimate_of
 
+_CUBES_ONLY = (
+    "only cubes of (height, width, bands) can be tuned on hidden entries; pass reference= or score="
+)
+
 
 def hide(solver: Callable[..., Any], share: float, seed: int) -> tuple[Callable, Callable]:
     """A solver that never sees `share` of the entries, and its score on them, in dB.
@@ -53,11 +57,6 @@ def hide(solver: Callable[..., Any], share: float, seed: int) -> tuple[Callable,
         return -20 * jnp.log10(jnp.abs(errors).sum() / scored.sum())
 
     return blinded, score
-
-
-_CUBES_ONLY = (
-    "only cubes of (height, width, bands) can be tuned on hidden entries; pass reference= or score="
-)
 
 
 def _from_neighbours(cube: Array, hidden: np.ndarray) -> Array:

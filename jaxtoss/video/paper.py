@@ -12,8 +12,16 @@ from jax.typing import ArrayLike
 
 from jaxtoss import admm, differences, prox, toss
 from jaxtoss._numerics import subspace
-from jaxtoss._numerics.arrays import as_float, check_video, einsum, float_type, is_traced, matmul
-from jaxtoss._numerics.elimination import solve_positive
+from jaxtoss._numerics.arrays import (
+    as_float,
+    check_video,
+    einsum,
+    float_type,
+    is_traced,
+    matmul,
+    white_of,
+)
+from jaxtoss._numerics.elimination import identity_like, invert_positive
 from jaxtoss._numerics.platforms import computed_once, each, is_on_cpu
 from jaxtoss.models.refit import turn_towards
 from jaxtoss.results import Background
@@ -95,14 +103,14 @@ def objective(
     """The value of the model that `solve` minimises, at its result, on the scale [0, 1].
 
     >>> video = jnp.full((9, 6, 6), 0.5)
-    >>> bool(objective(video, solve(video)) < 1e-3)
+    >>> bool(jax.jit(objective)(video, solve(video)) < 1e-3)
     True
     """
     video = check_video(video)
     weights = admm.weights_or_default(weights, Weights)
     if result.foreground is None or result.coefficients is None:
         raise ValueError("expected a result of video.solve")
-    white = _white(video)
+    white = white_of(video)
     background_tv = differences.total_variation(result.coefficients, _SPACE, periodic=periodic)
     foreground_tv = differences.spatial_temporal_tv(result.foreground, periodic=periodic)
     penalties = (
@@ -114,15 +122,11 @@ def objective(
     return jnp.sum(misfit**2) / 2 + penalties / white
 
 
-def _white(video: Any) -> int:
-    return np.iinfo(video.dtype).max if video.dtype in (np.uint8, np.uint16) else 1
-
-
 @functools.partial(jax.jit, static_argnums=2)
 def _prepare(channel: Array, basis: Array, turned: bool) -> tuple[Array, Array, Array]:
     """The channel in its own type, its white, and the orthonormal basis."""
     dtype = float_type(channel)
-    white = jnp.asarray(_white(channel), dtype)
+    white = jnp.asarray(white_of(channel), dtype)
     return channel.mT if turned else channel, white, toss.orthonormalize(basis, dtype)
 
 
@@ -166,7 +170,7 @@ class _State(NamedTuple):
     # ∇A (two), R and ∇R (three), each as the argument v of its proximal map. The split variable
     # is soft(v) and its multiplier clip(v), so one array serves for both.
     splits: tuple[Array, ...]
-    subspace: "_Basis"
+    subspace: _Basis
 
 
 class _VideoProblem(admm.Problem[_State, Background]):
@@ -298,9 +302,6 @@ class _VideoProblem(admm.Problem[_State, Background]):
         rank = basis.shape[1]
         products = (basis[:, :, None] * basis[:, None, :]).reshape(-1, rank * rank)
         system = toss.mode_product(1 / k, products.T, 0).reshape(rank, rank, *d.shape[1:])
-        identity = jnp.eye(rank, dtype=d.dtype)[..., None, None]
-        if not self.orthogonal:
-            system = identity * d[None] - system
-        if rank == 1:
-            return 1 / system
-        return solve_positive(system, jnp.broadcast_to(identity, system.shape))
+        return invert_positive(
+            system if self.orthogonal else identity_like(system) * d[None] - system
+        )
