@@ -221,8 +221,8 @@ def _named_tv(x: ArrayLike, orders: Sequence[int], layout: str, axes: int, perio
 def spatial_tv(image: ArrayLike, *, periodic: bool = True) -> Array:
     """The paper's two forms of TVₛ: of a matrix (height, width), and of a colour image.
 
-    >>> spatial_tv(jnp.eye(2)).item()
-    8.0
+    >>> spatial_tv(jnp.array([[[0.0, 1.0]], [[2.0, 1.0]]])).item()
+    4.0
     """
     return _named_tv(image, (2, 3), "an image of (height, width[, channels])", 2, periodic)
 
@@ -230,8 +230,8 @@ def spatial_tv(image: ArrayLike, *, periodic: bool = True) -> Array:
 def spatial_spectral_tv(cube: ArrayLike, *, periodic: bool = True) -> Array:
     """TVₛ,ₛ of a cube: along height, width and bands.
 
-    >>> spatial_spectral_tv(jnp.array([[[0.0, 1.0]]])).item()
-    2.0
+    >>> spatial_spectral_tv(jnp.array([[[0.0, 1.0]], [[2.0, 1.0]]])).item()
+    8.0
     """
     return _named_tv(cube, (3,), "a cube of (height, width, bands)", 3, periodic)
 

@@ -1,8 +1,11 @@
 """Every solver and metric as a function of one small array, for the tests that cover them all."""
 
+import contextlib
 import functools
 
+import jax
 import numpy as np
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 import jaxtoss
 from jaxtoss import baselines, hsi, metrics, prox, video
@@ -11,6 +14,7 @@ from jaxtoss.models import Blur, Component, Data, Gradient, Model, Patches, Pena
 # Wide enough for the tracked singular vectors, whose program holds the dense path too.
 CUBE = np.random.default_rng(0).random((40, 36, 8), np.float32)
 CLIP = np.random.default_rng(0).integers(0, 256, (19, 24, 32, 3), np.uint8)
+MANY_BANDS = jax.ShapeDtypeStruct((100, 90, 224), np.float32)
 RAMP = np.vander(np.linspace(0, 1, len(CLIP), dtype=np.float32), 2)
 
 
@@ -41,7 +45,7 @@ CALLS = {
     "hsi.model": (lambda x: hsi.model(x).solve(), CUBE),
     "split": (lambda x: jaxtoss.split(x, jaxtoss.principal_subspace(x, 2, center=True)), CUBE),
     "hsi.solve": (lambda x: hsi.solve(x, mask=x > 0.1, rank=2, refit=True), CUBE),
-    "restore": (functools.partial(jaxtoss.restore, uncertainty=True), np.tile(CUBE, 3)),
+    "restore": (functools.partial(jaxtoss.restore, uncertainty=True), MANY_BANDS),
     "restore with a variance": (
         lambda x: jaxtoss.restore(x, band_axis=1, variance=x),
         CUBE[:20, :12].reshape(2, 10, 12, 8),
@@ -57,3 +61,22 @@ CALLS = {
         if name not in ("tlr-sstv", "tctv", "ssctv-rpca")  # They share LRTV's way onto video.
     },
 }
+
+
+@contextlib.contextmanager
+def strictly():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@functools.cache
+def sharded(name):
+    """The call in a checked `shard_map`, and its argument. Tests share its trace, which is slow."""
+    function, data = CALLS[name]
+    mesh, spec = AbstractMesh((2, 2), ("data", "unused")), PartitionSpec("data")
+
+    def on_device(x):
+        return [leaf[None] for leaf in jax.tree.leaves(function(x[0]))]
+
+    stack = jax.ShapeDtypeStruct((2, *data.shape), data.dtype, sharding=NamedSharding(mesh, spec))
+    return jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec)), stack

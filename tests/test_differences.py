@@ -39,7 +39,7 @@ def test_solve_matches_a_dense_solve(shape, axes, periodic, x64):
     matrices = [difference_matrix(shape, axis, periodic) for axis in axes]
     system = 0.5 * np.eye(rhs.size) + 3 * sum(d.T @ d for d in matrices)
     solve = jax.jit(lambda b: differences.solve(b, axes, shift=0.5, scale=3.0, periodic=periodic))
-    assert_allclose(solve(rhs).ravel(), np.linalg.solve(system, rhs.ravel()), atol=1e-11)
+    assert_allclose(solve(rhs).ravel(), np.linalg.solve(system, rhs.ravel()), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("shape", [(2, 90, 4), (1, 1, 3), (3, 2, 2)])

@@ -23,7 +23,7 @@ def block_circulant(faces, stack=np.block):
 def test_l1_against_a_grid():
     y, grid = np.linspace(-2, 2, 41), np.linspace(-2, 2, 4001)[:, None]
     best = grid[np.argmin((grid - y) ** 2 / 2 + 0.7 * np.abs(grid), axis=0), 0]
-    assert_allclose(prox.prox_l1(y, 0.7), best, atol=1e-3)
+    assert_allclose(prox.prox_l1(y, 0.7), best, atol=1e-5)
 
 
 @pytest.mark.parametrize("depth", [3, 4])
@@ -36,9 +36,9 @@ def test_tnn_against_cvxpy(depth):
     best = np.stack([face.value for face in faces], axis=2)
     for gram in (False, True):
         assert_allclose(
-            jax.jit(prox.prox_tnn, static_argnames="gram")(y, 1.5, gram=gram), best, atol=1e-3
+            jax.jit(prox.prox_tnn, static_argnames="gram")(y, 1.5, gram=gram), best, atol=1e-4
         )
-    assert_allclose(jax.jit(prox.tnn)(best), norm.value, rtol=1e-4)
+    assert_allclose(jax.jit(prox.tnn)(best), norm.value, rtol=1e-5)
 
 
 @pytest.mark.parametrize("p", [0.01, 0.1, 0.5, 0.9, 0.999, 1.0])

@@ -37,8 +37,8 @@ def test_derivative_is_right_at_distinct_tied_and_zero_values(values, gram, x64)
     m, dm, h = planted(np.array(values)), np.exp(1j * np.arange(15.0) ** 2).reshape(5, 3), 1e-6
     value, derivative, cotangents = value_and_derivative(m, dm, gram)
     expected = numpy_threshold(m + h * dm, 1 + 0.3 * h) - numpy_threshold(m - h * dm, 1 - 0.3 * h)
-    assert_allclose(value, numpy_threshold(m, 1), atol=1e-12)
-    assert_allclose(derivative, expected / (2 * h), atol=1e-6)
+    assert_allclose(value, numpy_threshold(m, 1), rtol=0, atol=1e-12)
+    assert_allclose(derivative, expected / (2 * h), atol=1e-7)
     assert all(np.isfinite(c).all() for c in cotangents)
 
 
@@ -73,4 +73,4 @@ def test_a_second_derivative_in_the_threshold_alone_is_right(x64):
     m = planted(np.array([4, 2, 0.5])).real
     slope = jax.jit(jax.grad(lambda tau: jnp.sum(prox.prox_log_schatten(m[..., None], tau) ** 3)))
     expected = (slope(0.5 + 1e-6) - slope(0.5 - 1e-6)) / 2e-6
-    assert_allclose(jax.jit(jax.grad(slope))(0.5), expected, rtol=1e-5)
+    assert_allclose(jax.jit(jax.grad(slope))(0.5), expected, rtol=1e-7)

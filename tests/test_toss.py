@@ -130,13 +130,13 @@ def test_uniform_subspace_gives_the_mean_of_integers():
 def test_principal_subspace_matches_an_svd(shape, center):
     x = np.random.default_rng(3).normal(size=shape) * np.arange(1, shape[1] + 1) + 2
     leading = np.linalg.svd(x - center * x.mean(axis=0))[2][:2]
-    basis = toss.principal_subspace(x.T, 2, axis=0, center=center)
-    close(np.abs(leading @ basis), np.eye(2))
+    basis = jax.jit(lambda x: toss.principal_subspace(x, 2, axis=0, center=center))(x.T)
+    close(np.abs(leading @ np.asarray(basis)), np.eye(2))
 
 
 def test_principal_subspace_has_a_finite_gradient_on_rank_deficient_data():
-    x = jnp.outer(jnp.arange(9.0), jnp.ones(4))
-    assert np.isfinite(jax.grad(lambda x: toss.principal_subspace(x)[0, 0])(x)).all()
+    x = np.outer(np.arange(9.0), np.ones(4))
+    assert np.isfinite(jax.jit(jax.grad(lambda x: toss.principal_subspace(x)[0, 0]))(x)).all()
 
 
 def test_a_long_mode_needs_no_square_matrix():

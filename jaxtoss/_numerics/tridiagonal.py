@@ -12,7 +12,9 @@ def solve_along(rhs: Array, axis: int, shift: Array, scale: Array) -> Array:
     On the signal mirrored at both ends, the matrix is gain · (1 − decay · S)(1 − decay · S⁻¹) for
     the shift S by one place. Each factor is undone by one sweep, in place. It has no derivative.
 
-    >>> solve_along(jnp.array([3.0, 0.0]), 0, jnp.ones(1), jnp.ones(())).round(4).tolist()
+    >>> from jax import jit
+    >>> solve = jit(solve_along, static_argnames="axis")
+    >>> solve(jnp.array([3.0, 0.0]), 0, jnp.ones(1), jnp.ones(())).round(4).tolist()
     [2.0, 1.0]
     """
     count, rhs = rhs.shape[axis], varying_like(rhs, shift, scale)

@@ -46,7 +46,7 @@ def corrupt(
     The paper states neither the order nor the clipping. The defaults, impulses, then Gaussian
     noise, then a clip to [0, 1], fit the one noisy score that it prints.
 
-    >>> noisy = corrupt(jax.random.key(0), jnp.full((8, 8, 4), 0.5), case=2)
+    >>> noisy = corrupt(jax.random.key(0), jnp.full((20, 20, 10), 0.5), case=2)
     >>> float(noisy.min()), float(noisy.max())
     (0.0, 1.0)
     """

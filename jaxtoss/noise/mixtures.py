@@ -25,7 +25,8 @@ def unclipped(key: Array, cube: ArrayLike, case: str) -> Array:
     what they are named for; "mixture" adds impulses, dead lines and stripes, in that order. Under
     one key, the cases share the draws of what they have in common.
 
-    >>> noisy = unclipped(jax.random.key(0), jnp.ones((8, 50, 20)), "dead-lines")
+    >>> draw = jax.jit(unclipped, static_argnames="case")
+    >>> noisy = draw(jax.random.key(0), jnp.ones((8, 50, 20)), "dead-lines")
     >>> jnp.flatnonzero((noisy == 0).any(axis=(0, 1))).tolist()
     [8, 9, 10]
     """

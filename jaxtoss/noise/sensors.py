@@ -77,7 +77,7 @@ def partial_stripes(
 ) -> Array:
     """As `stripes`, but each runs over only a quarter to a half of its column.
 
-    >>> hit = partial_stripes(jax.random.key(0), jnp.zeros((40, 16, 3))) != 0
+    >>> hit = jax.jit(partial_stripes)(jax.random.key(0), jnp.zeros((40, 16, 3))) != 0
     >>> int(hit.any(axis=0).sum()), bool(hit.sum(axis=0).max() <= 20)
     (2, True)
     """
@@ -96,7 +96,7 @@ def spikes(
 ) -> Array:
     """Cosmic rays: in about `pixel_share` of the pixels, (½, 1, ½) times ⅙ to 1 of `height`.
 
-    >>> int((spikes(jax.random.key(0), jnp.zeros((1, 1, 9)), pixel_share=1) > 0).sum())
+    >>> int((jax.jit(spikes)(jax.random.key(0), jnp.zeros((1, 1, 9)), pixel_share=1) > 0).sum())
     3
     """
     cube = as_cube(cube)

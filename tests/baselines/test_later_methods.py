@@ -40,7 +40,8 @@ def decibels(clean, estimate):
 
 
 @pytest.fixture(scope="module")
-def jasper(data):
+def jasper(request):
+    data = request.getfixturevalue("data")  # As an argument it would turn LLVM's optimisations on.
     clean = np.load(data / "cubes/jasper.npy")[30:62, 40:64, ::4] / 65535
     return clean, formula_noise(clean)
 

@@ -20,4 +20,4 @@ def test_they_agree_with_spectral_python(rank):
 def test_a_constant_band_does_not_break_mnf():
     cube = NOISY.copy()
     cube[..., 2] = 0.5
-    np.testing.assert_allclose(mnf.solve(cube, mnf.Weights(8)).clean, cube, atol=1e-3)
+    np.testing.assert_allclose(mnf.solve(cube, mnf.Weights(8)).clean, cube, atol=1e-4)

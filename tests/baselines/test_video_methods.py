@@ -34,7 +34,7 @@ def test_grey_floats_give_what_bytes_give():
     in_bytes = lrtv.solve_video(CLIP)
     in_floats = lrtv.solve_video(CLIP[..., 1] / 255, reduction=-1)
     last_frame = CLIP[-1, ..., 1] - in_bytes.foreground[-1, ..., 1]
-    np.testing.assert_allclose(255 * in_floats.background, last_frame, atol=0.2)
+    np.testing.assert_allclose(255 * in_floats.background, last_frame, atol=0.005)
 
 
 def test_p_trpca_with_convex_exponents_is_tnn_on_pixels_by_colours():
@@ -72,7 +72,7 @@ def test_q_dmd_agrees_with_pydmd_on_the_full_complex_form(rank):
     still = pydmd_still_part(complex_form(GRAINY[:-1]), complex_form(GRAINY[1:]), 2 * rank, 2)
     top, bottom = still.reshape(2, 12, 14)
     found = q_dmd.solve(GRAINY, q_dmd.Weights(rank)).background
-    np.testing.assert_allclose(found, np.dstack([top.imag, -bottom.real, bottom.imag]), atol=0.05)
+    np.testing.assert_allclose(found, np.dstack([top.imag, -bottom.real, bottom.imag]), atol=0.005)
 
 
 @pytest.mark.parametrize("method", [dmd, q_dmd])

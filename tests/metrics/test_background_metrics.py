@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -17,9 +18,12 @@ FLAT = np.full((20, 20, 3), 100.0)
 
 
 @pytest.mark.parametrize("name", MATLAB)
-def test_matches_the_sbmnet_code(data, name):
+def test_matches_the_sbmnet_code(request, name):
+    data = request.getfixturevalue("data")  # As an argument it would turn LLVM's optimisations on.
     pair = [Image.open(data / "metric_pairs" / f"{name}_{kind}.png") for kind in ("gt", "est")]
-    scores = metrics.score_background(*(np.asarray(image.convert("RGB")) for image in pair))
+    scores = jax.jit(metrics.score_background)(
+        *(np.asarray(image.convert("RGB")) for image in pair)
+    )
     errors = np.abs(np.array([scores[key] for key in NAMES]) - MATLAB[name])
     np.testing.assert_array_less(errors, [1e-3, 2e-5, 2e-5, 1e-5, 1e-4, 1e-4])
 

@@ -3,6 +3,8 @@
 from functools import partial
 
 import cvxpy as cp
+import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -191,11 +193,11 @@ def test_the_objective_is_cvxpys_optimum(case, x64):
     best = cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
     result = model.solve(options=TIGHT)
     assert result.status == Status.CONVERGED
-    assert_allclose(model.objective(result), best, rtol=1e-5)
+    assert_allclose(jax.jit(lambda found: model.objective(found))(result), best, rtol=1e-5)
 
-    problem = model.problem()
-    frame = Frame(
-        problem.bases, problem.modes.axes, problem.orthogonal, model.data[0].observed.shape
-    )
-    gains = np.ones(len(problem.terms))
-    assert LinearStep.of(problem.terms, frame, problem.start, gains).exact == diagonal
+    def is_exact(problem):
+        shape, gains = model.data[0].observed.shape, np.ones(len(problem.terms))
+        frame = Frame(problem.bases, problem.modes.axes, problem.orthogonal, shape)
+        return LinearStep.of(problem.terms, frame, problem.start, gains).exact
+
+    assert eqx.filter_eval_shape(is_exact, model.problem()) == diagonal

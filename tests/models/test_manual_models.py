@@ -10,15 +10,8 @@ _random = np.random.default_rng(0)
 _BLOCKS = np.kron(_random.random((2, 2, 2)), np.ones((4, 4, 1))) @ _random.random((2, 5)) / 2
 
 
-@pytest.mark.parametrize(
-    ("name", "truth", "settings"),
-    [
-        ("rctv", _BLOCKS, {"rank": 2}),
-        ("destripe", _BLOCKS, {}),
-        ("series", np.stack([_BLOCKS, 0.8 * _BLOCKS, 0.6 * _BLOCKS]), {"rank": (1, 2)}),
-    ],
-)
-def test_tuning_by_the_gradient_improves_on_a_sweep(name, truth, settings):
+def swept(name, truth, **settings):
+    """The model's solver, its data, and the best point of a sweep under `vmap`."""
     noisy = np.float32(truth + 0.05 * np.random.default_rng(1).normal(size=truth.shape))
 
     def solve(cube, weights):
@@ -26,7 +19,20 @@ def test_tuning_by_the_gradient_improves_on_a_sweep(name, truth, settings):
         return model.solve(options=jaxtoss.Options(max_steps=12))
 
     table = jaxtoss.sweep(solve, [noisy], {"tv": [0.001, 0.004]}, reference=truth, chunk=2)
-    assert table.best().point == {"tv": 0.004}
-    start = table.best().weights
-    tuned = jaxtoss.tune(solve, [noisy], start, reference=truth, gradient="exact", steps=5)
-    assert tuned.weights["tv"] > start["tv"] and tuned.score > table.best().score + 0.05
+    return solve, [noisy], table.best()
+
+
+@pytest.mark.parametrize(
+    ("name", "truth", "rank"),
+    [("rctv", _BLOCKS, 2), ("series", np.stack([_BLOCKS, 0.8 * _BLOCKS, 0.6 * _BLOCKS]), (1, 2))],
+)
+def test_a_sweep_finds_the_better_weight(name, truth, rank):
+    """`test_model.py` checks the gradient through a refit and through a split along two axes."""
+    assert swept(name, truth, rank=rank)[2].point == {"tv": 0.004}
+
+
+def test_tuning_by_the_gradient_improves_on_a_sweep():
+    solve, data, best = swept("destripe", _BLOCKS)
+    assert best.point == {"tv": 0.004}
+    tuned = jaxtoss.tune(solve, data, best.weights, reference=_BLOCKS, gradient="exact", steps=5)
+    assert tuned.weights["tv"] > 0.004 and tuned.score > best.score + 0.05

@@ -50,14 +50,14 @@ def test_new_numbers_and_new_lambdas_do_not_recompile(compilations):
 def test_the_units_do_not_matter(unit):
     plain, scaled = flatten(Y), flatten(unit * Y, unit * 0.1)
     assert (scaled.status, scaled.steps) == (Status.CONVERGED, plain.steps)
-    assert_allclose(scaled.clean, unit * plain.clean, rtol=1e-3)
+    assert_allclose(scaled.clean, unit * plain.clean, rtol=2e-5)
 
 
 @pytest.mark.parametrize(("y", "weight"), [(Y, 0.0), (0 * Y, 0.1), (Y[:1].repeat(6, 0), 0.1)])
 def test_it_converges_where_a_split_or_its_multiplier_vanishes(y, weight):
     result = flatten(y, weight)
     assert result.status == Status.CONVERGED
-    assert_allclose(result.removed, 0, atol=1e-3)
+    assert_allclose(result.removed, 0, atol=1e-4)
 
 
 def test_the_penalty_adapts_from_a_bad_start_and_is_held_by_a_growth_of_one():
@@ -67,7 +67,7 @@ def test_the_penalty_adapts_from_a_bad_start_and_is_held_by_a_growth_of_one():
         assert adapted.status == Status.CONVERGED
         assert_allclose(adapted.clean, best, atol=2e-3)
         assert_allclose(adapted.history, np.maximum(adapted.primal, adapted.dual))
-        held = flatten(Y, options=Options(penalty=penalty, growth=1))
+        held = flatten(Y, options=Options(penalty=penalty, growth=1, max_penalty=1e9))
         assert held.status == Status.STEP_LIMIT, "a stalled solve must not pass for a converged one"
         assert_allclose(held.penalties, [1, penalty])
         assert (held.primal[-1] > held.dual[-1]) == (penalty < 1)
@@ -91,20 +91,21 @@ def test_each_member_of_a_vmap_in_a_shard_map_has_its_own_result():
         jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=spec, out_specs=spec)
     )(gains)
     assert status.tolist() == [Status.CONVERGED, Status.NON_FINITE]
-    assert_allclose(clean[0], flatten(Y).clean, atol=1e-4)
+    assert_allclose(clean[0], flatten(Y).clean, atol=1e-5)
 
 
 def test_gradients_in_weight_data_subspace_and_operator_match_finite_differences(x64):
     @jax.jit
     def loss(y, weight, basis, gain):
         penalties = [
-            Penalty(weight, prox_l1, Gradient(0), "coefficients"),
+            Penalty(weight, prox_l1, Gradient(1), "coefficients"),
             Penalty(0.2, lambda v, tau: prox_l1(v, gain * tau), on="residual"),
         ]
-        model = Model(y, penalties, Split(basis, refit=True), options=Options(6, 0.0))
-        return jnp.sum(model.solve().clean ** 3)
+        data = Data(y, prox=partial(prox.prox_huber, bound=0.3))
+        split = Split((None, basis), axis=(0, 2), refit=(False, True))
+        return jnp.sum(Model(data, penalties, split, options=Options(6, 0.0)).solve().clean ** 3)
 
-    arguments = (np.float64(Y), 0.1, np.linspace(1, 2, 5), 0.9)
+    arguments = (np.float64(Y).reshape(2, 3, 5), 0.1, np.vander(np.linspace(1, 2, 5), 2), 0.9)
     assert_gradient_matches_differences(loss, arguments, rtol=1e-4)
 
 
@@ -157,7 +158,7 @@ def test_an_indexed_denoiser_gets_the_number_of_the_step():
     for z in (1, 2, 3, 4):
         u += x - z
         x = (z - u) / 2
-    assert_allclose(Model(0 * Y, [prior]).solve(options=Options(4, 0.0)).clean, x, rtol=1e-4)
+    assert_allclose(Model(0 * Y, [prior]).solve(options=Options(4, 0.0)).clean, x, rtol=1e-5)
 
 
 def test_a_network_stands_in_for_a_prox_and_trains():
@@ -174,7 +175,7 @@ def test_a_network_stands_in_for_a_prox_and_trains():
         return jnp.linalg.solve(stiffness, y).sum()
 
     found, expected = (jax.jit(jax.value_and_grad(f))(layer) for f in (declared, direct))
-    assert_allclose(found[0], expected[0], rtol=1e-4)
+    assert_allclose(found[0], expected[0], rtol=1e-5)
     assert_allclose(found[1].weight, expected[1].weight, rtol=1e-3)
 
 
@@ -183,7 +184,7 @@ def test_a_refitted_subspace_completes_a_planted_tensor():
     hidden = np.ma.array(planted, mask=RNG.random(planted.shape) < 0.3)
     split = Split(rank=2, axis=1, residual=False, refit=True)
     result = Model(hidden, split=split).solve(driver=admm.run_in_chunks)
-    assert_allclose(result.clean, planted, atol=0.01)
+    assert_allclose(result.clean, planted, atol=2e-3)
     assert_allclose(result.dominant, result.clean, atol=1e-5)
 
 
@@ -253,4 +254,4 @@ def test_a_likely_slip_warns(penalty, settings, message):
 @pytest.mark.filterwarnings("error")
 def test_a_slip_that_is_spelled_out_does_not_warn():
     stack, groups = partial(prox.prox_nuclear, axis=None), partial(prox.prox_l21, axis=0)
-    assert Model(CUBE, [Penalty(1, stack), Penalty(1, groups, Gradient(1))]).problem().terms
+    Model(CUBE, [Penalty(1, stack), Penalty(1, groups, Gradient(1))]).problem()

@@ -70,12 +70,17 @@ def test_rctv_converges_to_no_more_than_its_published_iteration(data):
     def last_state(problem):
         return admm.advance(problem, admm.start(problem), 100).state
 
-    for scene, case, tv in itertools.product(("reno", "jasper", "urban"), *settings):
-        cube = noise.corrupt(jax.random.key(0), load_cube(data, scene)[30:62, 30:62, ::4], case)
-        ours, objective = rctv(cube, tv, 0.1, 4), declared.rctv(cube, tv, 0.1, 4).objective
+    @jax.jit
+    def objective(cube, tv, result):
+        return declared.rctv(cube, tv, 0.1, 4).objective(result)
+
+    crops = {name: load_cube(data, name)[30:62, 30:62, ::4] for name in ("reno", "jasper", "urban")}
+    for scene, case, tv in itertools.product(crops, *settings):
+        cube = noise.corrupt(jax.random.key(0), crops[scene], case)
+        ours = rctv(cube, tv, 0.1, 4)
         state = method.solve(cube, method.Weights(tv, 0.5, 0.1, 4), driver=last_state)
         _, images, basis, *_ = state.splits
         theirs = dataclasses.replace(ours, clean=state.low_rank, coefficients=images, basis=basis)
         assert ours.status == Status.CONVERGED, (scene, case, tv)
-        assert objective(ours) <= objective(theirs), (scene, case, tv)
+        assert objective(cube, tv, ours) <= objective(cube, tv, theirs), (scene, case, tv)
         assert_allclose(ours.basis.T @ ours.basis, np.eye(4), atol=1e-5)

@@ -35,4 +35,4 @@ def test_four_corners_give_the_homography_and_cofactors_its_inverse():
         return warping.invert(warping.through_corners(corners, (20, 30)))
 
     product = np.asarray(rebuilt(HOMOGRAPHY)) @ HOMOGRAPHY
-    np.testing.assert_allclose(product / product[2, 2], np.eye(3), atol=1e-3)
+    np.testing.assert_allclose(product / product[2, 2], np.eye(3), atol=1e-4)

@@ -46,10 +46,10 @@ print(json.dumps([cubes.scores.tolist(), stacks["trace"].tolist(), len(rounds)])
     scores, steps = cases.loop_over_cubes()
     assert np.ptp(scores) > 1
     table = cases.sweep_cubes()
-    np.testing.assert_allclose(table.scores, scores, atol=1e-3)
+    np.testing.assert_allclose(table.scores, scores, atol=1e-4)
     np.testing.assert_array_equal(table.steps, steps)
-    np.testing.assert_allclose(on_four, scores, atol=1e-3)
-    np.testing.assert_allclose(stacks, cases.loop_over_stacks(), rtol=1e-4)
+    np.testing.assert_allclose(on_four, scores, atol=1e-4)
+    np.testing.assert_allclose(stacks, cases.loop_over_stacks(), rtol=1e-5)
     assert rounds == 3
 
 
@@ -72,7 +72,7 @@ print(json.dumps([jax.device_count(), table["trace"].tolist(), refusal]))
     hosts = [launch(1, program.format(address=address, rank=rank)) for rank in (0, 1)]
     for count, traces, refusal in answers(*hosts):
         assert count == 2
-        np.testing.assert_allclose(traces, cases.loop_over_stacks(), rtol=1e-4)
+        np.testing.assert_allclose(traces, cases.loop_over_stacks(), rtol=1e-5)
         assert "same grid" in refusal
 
 
@@ -80,7 +80,7 @@ print(json.dumps([jax.device_count(), table["trace"].tolist(), refusal]))
 @pytest.mark.parametrize("resources", [{"threads": 8}, {"threads": 1, "chunk": 4}])
 def test_threads_and_chunks_change_nothing_and_do_not_hang(resources):
     table = cases.sweep_stacks(**resources)
-    np.testing.assert_allclose(table["trace"], cases.loop_over_stacks(), rtol=1e-4)
+    np.testing.assert_allclose(table["trace"], cases.loop_over_stacks(), rtol=1e-5)
     assert len(np.unique(table["count"])) > 3
 
 
@@ -97,7 +97,7 @@ def test_only_solves_that_decompose_one_matrix_at_a_time_run_side_by_side(monkey
 def test_blas_has_one_thread_during_a_sweep_and_its_own_back_after_ctrl_c():
     def most_threads():
         pools = threadpoolctl.threadpool_info()
-        return max((p["num_threads"] for p in pools if "scipy." in p["filepath"]), default=1)
+        return max(p["num_threads"] for p in pools if "scipy." in p["filepath"])
 
     def interrupt(table):
         assert most_threads() == 1
@@ -105,10 +105,9 @@ def test_blas_has_one_thread_during_a_sweep_and_its_own_back_after_ctrl_c():
 
     cases.sweep_cubes(threads=8)
     with threadpoolctl.threadpool_limits(2, user_api="blas"):
-        before = most_threads()
         with pytest.raises(KeyboardInterrupt):
             cases.sweep_cubes(threads=8, report=interrupt)
-        assert most_threads() == before
+        assert most_threads() == 2
 
 
 def test_the_budget_narrows_the_chunk_and_refuses_what_cannot_fit():

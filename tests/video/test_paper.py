@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from experiments.datasets import load_clip
 from jaxtoss import Options, Status, admm, video
+from jaxtoss.video import paper
 from tests import numpy_admm
 from tests.checks import assert_gradient_matches_differences, cvxpy_tv
 
@@ -40,7 +41,7 @@ def optimum(x, weights, u):
 def test_objective_reaches_the_cvxpy_optimum(weights, rank, x64):
     x, u = clip(), np.linalg.qr(np.vander(np.arange(7.0), rank, increasing=True))[0]
     result = video.solve(x, weights, basis=None if rank == 1 else u, options=TIGHT)
-    assert_allclose(jax.jit(video.objective)(x, result, weights), optimum(x, weights, u), rtol=1e-4)
+    assert_allclose(jax.jit(video.objective)(x, result, weights), optimum(x, weights, u), rtol=1e-6)
 
 
 def test_it_ends_where_the_declared_model_does():
@@ -48,7 +49,7 @@ def test_it_ends_where_the_declared_model_does():
     model, options = video.model(x, **form), Options(max_steps=2000, tolerance=1e-6)
     tuned, declared = video.solve(x, **form, options=options), model.solve(options=options)
     values = jax.jit(lambda: (video.objective(x, tuned), model.objective(declared)))()
-    assert_allclose(*values, rtol=1e-4)
+    assert_allclose(*values, rtol=2e-5)
     assert_allclose(tuned.frames(), declared.dominant, atol=5e-3)
 
 
@@ -80,7 +81,7 @@ def test_colour_is_three_grey_solves_in_the_units_of_the_input():
 def test_forcing_orthogonality_leaves_the_mean():
     weights = video.Weights(background_tv=0)
     result = video.solve(clip(), weights, orthogonal=True, driver=admm.run_in_chunks)
-    assert_allclose(result.background, clip().mean(axis=0), atol=1e-4)
+    assert_allclose(result.background, clip().mean(axis=0), atol=1e-5)
     assert_allclose(result.foreground.sum(axis=0), 0, atol=1e-4)
 
 
@@ -132,5 +133,10 @@ def test_bad_arguments_are_refused(frames, arguments, message):
 @pytest.mark.parametrize("name", ["Board", "HighwayI", "Foliage"])
 def test_default_tolerance_is_close_to_a_long_run_on_real_clips(data, name):
     frames = load_clip(data, name)[0][:110, 60:108, 80:128, 1]
-    long = video.solve(frames, options=Options(max_steps=400, tolerance=0))
-    assert np.abs(video.solve(frames).background - long.background).mean() < 0.5
+    # One cap for both, so that they share a program.
+    usual, long = (
+        video.solve(frames, options=Options(max_steps=400, tolerance=tolerance))
+        for tolerance in (paper.DEFAULTS.tolerance, 0.0)
+    )
+    assert usual.steps <= paper.DEFAULTS.max_steps
+    assert np.abs(usual.background - long.background).mean() < 0.5
