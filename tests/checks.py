@@ -5,11 +5,13 @@ import jax
 import numpy as np
 
 
-def cvxpy_tv(variable, shape, axes):
-    """The non-wrapping TV of a matrix variable that holds a tensor of `shape`, row by row."""
+def cvxpy_tv(variable, shape, axes, periodic=False):
+    """The TV of a matrix variable that holds a tensor of `shape`, row by row."""
     index, flat = np.arange(np.prod(shape)).reshape(shape), cp.vec(variable, order="C")
-    pairs = [(np.delete(index, 0, k).ravel(), np.delete(index, -1, k).ravel()) for k in axes]
-    return sum(cp.norm1(flat[after] - flat[before]) for after, before in pairs)
+    pairs = [(np.roll(index, -1, k), index) for k in axes]
+    if not periodic:
+        pairs = [(np.delete(index, 0, k), np.delete(index, -1, k)) for k in axes]
+    return sum(cp.norm1(flat[after.ravel()] - flat[before.ravel()]) for after, before in pairs)
 
 
 def assert_gradient_matches_differences(loss, arguments, rtol, h=1e-7):

@@ -21,3 +21,10 @@ def test_a_constant_band_does_not_break_mnf():
     cube = NOISY.copy()
     cube[..., 2] = 0.5
     np.testing.assert_allclose(mnf.solve(cube, mnf.Weights(8)).clean, cube, atol=1e-4)
+
+
+def test_a_masked_array_is_refused_only_if_it_hides_an_entry():
+    whole = np.ma.array(NOISY, mask=False)
+    np.testing.assert_array_equal(pca.solve(whole).clean, pca.solve(NOISY).clean)
+    with pytest.raises(ValueError, match="need every entry"):
+        pca.solve(np.ma.masked_equal(NOISY, 0))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from jaxtoss import Options, Status, prox
 from jaxtoss.models import Blur, Component, Data, Gradient, Model, Patches, Penalty, Poisson, Split
@@ -17,6 +17,7 @@ from jaxtoss.models.unknowns import Frame
 from jaxtoss.prox import prox_l1
 from tests.checks import cvxpy_tv
 from tests.models.manual import declared
+from tests.numpy_admm import soft
 
 RNG = np.random.default_rng(0)
 SHAPE = (6, 4, 5)
@@ -201,3 +202,41 @@ def test_the_objective_is_cvxpys_optimum(case, x64):
         return LinearStep.of(problem.terms, frame, problem.start, gains).exact
 
     assert eqx.filter_eval_shape(is_exact, model.problem()) == diagonal
+
+
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_it_takes_the_steps_of_a_textbook_admm(orthogonal):
+    """A wrong linear step, relaxation or multiplier would still end at the optimum, but later."""
+    u, weights, alpha, rho, growth, steps = basis(5, 2), (0.05, 0.02, 0.1), 1.6, 0.5, 1.3, 4
+    penalties = [
+        Penalty(weights[0], prox_l1, Gradient(0), "coefficients"),
+        Penalty(weights[1], prox_l1, Gradient(2), "residual"),
+        Penalty(weights[2], prox_l1, on="stripes"),
+    ]
+    split, components = Split(u, orthogonal=orthogonal), [Component("stripes", constant=0)]
+    model = Model(Y, penalties, split, components=components, relaxation=alpha)
+    result = model.solve(options=Options(steps, 0.0, rho, growth))
+
+    # x holds A, R in a basis of what it may be, and the stripes.
+    expand = np.kron(np.eye(24), u)
+    free = linalg.null_space(expand.T) if orthogonal else np.eye(Y.size)
+    synthesis, y = np.hstack([expand, free, down_the_columns()]), Y.ravel()
+    blocks = [
+        matrix(partial(np.diff, axis=0), (6, 4, 2)),
+        matrix(partial(np.diff, axis=2)) @ free,
+        np.eye(Y[0].size),
+    ]
+    b, bounds = linalg.block_diag(*blocks), np.repeat(weights, [*map(len, blocks)])
+    x = np.concatenate([expand.T @ y, free.T @ (y - expand @ expand.T @ y), np.zeros(Y[0].size)])
+    z, multiplier = b @ x, 0
+    for _ in range(steps):
+        v = alpha * b @ x + (1 - alpha) * z + multiplier / rho
+        z = soft(v, bounds / rho)
+        multiplier, rho = rho * (v - z), growth * rho
+        right = synthesis.T @ y + b.T @ (rho * z - multiplier)
+        x = np.linalg.lstsq(synthesis.T @ synthesis + rho * b.T @ b, right)[0]
+    stripes = x[-Y[0].size :]
+    clean = synthesis @ x - down_the_columns() @ stripes
+    # The linear step is damped, which moves a component by about 10⁻⁴.
+    assert_allclose(np.ravel(result.components["stripes"]), stripes, atol=3e-4)
+    assert_allclose(np.ravel(result.clean), clean, atol=3e-4)

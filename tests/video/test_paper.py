@@ -24,14 +24,17 @@ def clip(seed=0):
     return frames
 
 
-def optimum(x, weights, u):
+def optimum(x, weights, u, periodic=False):
     a, r = cp.Variable((u.shape[1], x[0].size)), cp.Variable((len(x), x[0].size))
-    cost = cp.sum_squares(u @ a + r - x.reshape(len(x), -1)) / 2 + weights.sparse * cp.sum(
-        cp.abs(r)
-    )
-    cost += weights.background_tv * cvxpy_tv(a, (u.shape[1], *x.shape[1:]), (1, 2))
-    cost += weights.foreground_tv * cvxpy_tv(r, x.shape, (0, 1, 2))
+    cost = cp.sum_squares(u @ a + r - x.reshape(len(x), -1)) / 2
+    cost += weights.sparse * cp.sum(cp.abs(r))
+    cost += weights.background_tv * cvxpy_tv(a, (u.shape[1], *x.shape[1:]), (1, 2), periodic)
+    cost += weights.foreground_tv * cvxpy_tv(r, x.shape, (0, 1, 2), periodic)
     return cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+
+
+def trend(rank):
+    return np.linalg.qr(np.vander(np.arange(7.0), rank, increasing=True))[0]
 
 
 @pytest.mark.parametrize("rank", [1, 2])
@@ -39,13 +42,22 @@ def optimum(x, weights, u):
     "weights", [video.Weights(), video.Weights(0.02, 0.03, 0.01)], ids=["paper", "other"]
 )
 def test_objective_reaches_the_cvxpy_optimum(weights, rank, x64):
-    x, u = clip(), np.linalg.qr(np.vander(np.arange(7.0), rank, increasing=True))[0]
+    x, u = clip(), trend(rank)
     result = video.solve(x, weights, basis=None if rank == 1 else u, options=TIGHT)
     assert_allclose(jax.jit(video.objective)(x, result, weights), optimum(x, weights, u), rtol=1e-6)
 
 
-def test_it_ends_where_the_declared_model_does():
-    x, form = clip() * np.linspace(0.7, 1, 7)[:, None, None], {"refit": True}
+def test_a_wide_clip_with_wrapping_differences_reaches_it_too(x64):
+    x, weights = clip().mT, video.Weights(0.02, 0.03, 0.01)
+    result = video.solve(x, weights, basis=trend(2), periodic=True, options=TIGHT)
+    found = jax.jit(lambda result: video.objective(x, result, weights, periodic=True))(result)
+    assert_allclose(found, optimum(x, weights, trend(2), periodic=True), rtol=1e-6)
+
+
+@pytest.mark.parametrize("orthogonal", [False, True])
+def test_it_ends_where_the_declared_model_does(orthogonal):
+    x = clip() * np.linspace(0.7, 1, 7)[:, None, None]
+    form = {"refit": True, "orthogonal": orthogonal}
     model, options = video.model(x, **form), Options(max_steps=2000, tolerance=1e-6)
     tuned, declared = video.solve(x, **form, options=options), model.solve(options=options)
     values = jax.jit(lambda: (video.objective(x, tuned), model.objective(declared)))()
@@ -76,6 +88,13 @@ def test_colour_is_three_grey_solves_in_the_units_of_the_input():
         assert result.foreground.shape == frames.shape
         assert_allclose(result.background, 255 * grey, atol=0.05)
         assert_allclose(result.frames(2), result.background, atol=1e-3)
+
+
+def test_the_diagnostics_are_those_of_the_worst_channel():
+    frames = np.uint8(255 * clip()[..., None] * [0, 1, 0])
+    result = video.solve(frames, options=Options(tolerance=0.0))
+    assert (result.status, result.steps) == (Status.STEP_LIMIT, paper.DEFAULTS.max_steps)
+    assert np.all(result.history)
 
 
 def test_forcing_orthogonality_leaves_the_mean():
