@@ -4,6 +4,8 @@ Images are (height, width, 3) RGB or (height, width) grey in 0..255. They are ro
 to 8 bits first. All scores but CQM compare grey = 0.299 R + 0.587 G + 0.114 B.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -97,7 +99,7 @@ def score_background(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Arr
     >>> float(score_background(jnp.eye(2), jnp.eye(2))["psnr"])
     99.0
     """
-    metrics = (age, peps, pceps, psnr, ms_ssim, cqm)
+    metrics: tuple[Callable[..., Array], ...] = (age, peps, pceps, psnr, ms_ssim, cqm)
     return {metric.__name__: metric(reference, estimate) for metric in metrics}
 
 

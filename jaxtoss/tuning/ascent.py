@@ -24,7 +24,7 @@ _MOMENTUM, _MEMORY = 0.3, 0.65
 
 
 class _Moments(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     mean: jax.Array
     covariance: jax.Array
 
@@ -41,12 +41,12 @@ def whitened_momentum(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTr
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[jax.Array, _Moments]:
         new = _Moments(
-            state.count + 1,
+            state.steps + 1,
             optax.tree.update_moment(updates, state.mean, _MOMENTUM, 1),
             optax.tree.update_moment(jnp.outer(updates, updates), state.covariance, _MEMORY, 1),
         )
-        spreads, axes = _spreads(optax.tree.bias_correction(new.covariance, _MEMORY, new.count))
-        mean = optax.tree.bias_correction(new.mean, _MOMENTUM, new.count)
+        spreads, axes = _spreads(optax.tree.bias_correction(new.covariance, _MEMORY, new.steps))
+        mean = optax.tree.bias_correction(new.mean, _MOMENTUM, new.steps)
         return matmul(axes, matmul(mean, axes) / spreads), new
 
     whiten = optax.GradientTransformation(init, update)

@@ -54,13 +54,16 @@ def test_a_wide_clip_with_wrapping_differences_reaches_it_too(x64):
     assert_allclose(found, optimum(x, weights, trend(2), periodic=True), rtol=1e-6)
 
 
-@pytest.mark.parametrize("orthogonal", [False, True])
-def test_it_ends_where_the_declared_model_does(orthogonal):
+# At the paper's weights R is too small for the multiplier of R ⟂ U to matter.
+@pytest.mark.parametrize(
+    ("orthogonal", "weights"), [(False, video.Weights()), (True, video.Weights(0.001, 0.05, 0.02))]
+)
+def test_it_ends_where_the_declared_model_does(orthogonal, weights):
     x = clip() * np.linspace(0.7, 1, 7)[:, None, None]
     form = {"refit": True, "orthogonal": orthogonal}
-    model, options = video.model(x, **form), Options(max_steps=2000, tolerance=1e-6)
-    tuned, declared = video.solve(x, **form, options=options), model.solve(options=options)
-    values = jax.jit(lambda: (video.objective(x, tuned), model.objective(declared)))()
+    model, options = video.model(x, weights, **form), Options(max_steps=2000, tolerance=1e-6)
+    tuned, declared = video.solve(x, weights, **form, options=options), model.solve(options=options)
+    values = jax.jit(lambda: (video.objective(x, tuned, weights), model.objective(declared)))()
     assert_allclose(*values, rtol=2e-5)
     assert_allclose(tuned.frames(), declared.dominant, atol=5e-3)
 
