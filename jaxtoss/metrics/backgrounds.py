@@ -4,8 +4,6 @@ Images are (height, width, 3) RGB or (height, width) grey in 0..255. They are ro
 to 8 bits first. All scores but CQM compare grey = 0.299 R + 0.587 G + 0.114 B.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -99,8 +97,15 @@ def score_background(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Arr
     >>> float(score_background(jnp.eye(2), jnp.eye(2))["psnr"])
     99.0
     """
-    metrics: tuple[Callable[..., Array], ...] = (age, peps, pceps, psnr, ms_ssim, cqm)
-    return {metric.__name__: metric(reference, estimate) for metric in metrics}
+    metrics = {
+        "age": age,
+        "peps": peps,
+        "pceps": pceps,
+        "psnr": psnr,
+        "ms_ssim": ms_ssim,
+        "cqm": cqm,
+    }
+    return {name: metric(reference, estimate) for name, metric in metrics.items()}
 
 
 def _rgb(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:

@@ -111,8 +111,15 @@ def score_cube(reference: ArrayLike, estimate: ArrayLike) -> dict[str, Array]:
     >>> float(score_cube(cube, cube)["ergas"])
     0.0
     """
-    metrics = (mpsnr, mssim, fsim, ergas, ergas_textbook, sam)
-    return {metric.__name__: metric(reference, estimate) for metric in metrics}
+    metrics = {
+        "mpsnr": mpsnr,
+        "mssim": mssim,
+        "fsim": fsim,
+        "ergas": ergas,
+        "ergas_textbook": ergas_textbook,
+        "sam": sam,
+    }
+    return {name: metric(reference, estimate) for name, metric in metrics.items()}
 
 
 def _cubes(reference: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
