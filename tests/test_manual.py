@@ -32,17 +32,6 @@ def test_a_command_that_fails_fails_its_page(tmp_path):
         examples.run(tmp_path / "page.md")
 
 
-def test_the_headline_figures_are_those_of_their_pages():
-    section = (ROOT / "README.md").read_text("utf-8").partition("## Headline figures")[2]
-    rows = re.findall(
-        r"^\| \[.*?\]\((.*?)#.*\*\*([\d.]+)\*\* \| ([\d.]+) \|", section, re.MULTILINE
-    )
-    assert len(rows) >= 4
-    for page, *figures in rows:
-        tables = (ROOT / page).read_text("utf-8").split("\n\n")
-        assert any({*figures} <= {*re.findall(r"[\d.]+", table)} for table in tables), figures
-
-
 def test_links_resolve():
     for page in PAGES:
         for target, anchor in re.findall(

@@ -6,6 +6,7 @@ python -m docs.site.pictures [NAME ...]
 import argparse
 import contextlib
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +29,9 @@ def indian_pines() -> str:
     return "demo/indian_pines.png"
 
 
-def report() -> str:
-    examples.run(DOCS / "first-cube.md")
-    return "report/before_after.png"
-
-
-def sweep() -> str:
-    examples.run(DOCS / "first-model.md")
-    return "sweep.png"
+def walk(page: str, picture: str) -> str:
+    examples.run(DOCS / page)
+    return picture
 
 
 def video() -> str:
@@ -87,8 +83,10 @@ def rendered_clip(frames: int = 60) -> np.ndarray:
 PICTURES = {
     "indian-pines.jpg": indian_pines,
     "video.jpg": video,
-    "report.jpg": report,
-    "sweep.png": sweep,
+    "report.jpg": partial(walk, "first-cube.md", "report/before_after.png"),
+    "microscopy.png": partial(walk, "microscopy.md", "cells.png"),
+    "paths.png": partial(walk, "tracking.md", "report/paths.png"),
+    "sweep.png": partial(walk, "first-model.md", "sweep.png"),
 }
 
 

@@ -1,6 +1,8 @@
-"""A MkDocs hook: a reference page for each public module, from the list of promised names."""
+"""A MkDocs hook: a reference page for each module of promised names, and one of the flags."""
 
+import contextlib
 import inspect
+import io
 import pkgutil
 import re
 from collections import defaultdict
@@ -10,16 +12,27 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 from jaxtoss import baselines
+from jaxtoss.cli import parser
 
 PROMISED = Path(__file__).parents[2] / "tests" / "public_api.txt"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     entries = []
-    for module, text in _pages().items():
+    for module, text in ({"Flags": _flags()} | _pages()).items():
         files.append(File.generated(config, f"reference/{module}.md", content=text))
         entries.append({module: f"reference/{module}.md"})
     config.nav = [*(config.nav or []), {"Reference": entries}]
+
+
+def _flags() -> str:
+    """Each command's help."""
+    sections = ["# Flags"]
+    for command in ("restore", "background", "sweep", "split", "score", "demo"):
+        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+            parser.build().parse_args([command, "--help"])
+        sections += [f"## {command}", f"```text\n{text.getvalue()}```"]
+    return "\n\n".join(sections)
 
 
 def _pages() -> dict[str, str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.pipe_tables import table, table_in
-from jaxtoss import cli
+from jaxtoss.cli import main
 
 HERE = Path(__file__).parent
 FIRST = "rank-one"
@@ -26,9 +26,7 @@ CHANGES = {
 
 def splits(data: Path, scratch: Path) -> dict[str, str]:
     """The summary, and what each model gains over the one before it."""
-    if cli.main(
-        ["sweep", str(HERE / "splits.toml"), "--data", str(data), "-o", str(scratch), "-q"]
-    ):
+    if main(["sweep", str(HERE / "splits.toml"), "--data", str(data), "-o", str(scratch), "-q"]):
         raise RuntimeError("the sweep failed")
     shutil.copy(scratch / "summary.md", HERE / "measured/splits.md")
     return {"splits": table_in(scratch / "summary.md"), "gains": gains(scratch / "summary.csv")}
