@@ -71,12 +71,14 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
 def pytest_runtest_setup(item: pytest.Item) -> None:
     """Skip LLVM's optimisations, except on real data and in tests that are marked `optimised`.
 
-    A program then compiles about three times faster, and runs about five times slower.
+    A program then compiles about three times faster, and runs about five times slower. The mark
+    `unoptimised` skips them on real data too.
     """
     import jax
 
     parameters = getattr(getattr(item, "callspec", None), "params", ())
     on_real_data = "data" in getattr(item, "fixturenames", ()) and "data" not in parameters
-    quick = not (on_real_data or item.get_closest_marker("optimised"))
+    slow = on_real_data or item.get_closest_marker("optimised")
+    quick = not slow or bool(item.get_closest_marker("unoptimised"))
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)

@@ -61,6 +61,7 @@ def recovery(
     cube: np.ndarray, plain: jaxtoss.Restoration, strength: float, seed: int = 0
 ) -> list[Kept]:
     """Things of `strength` noise levels in a `cube` whose result without them is `plain`."""
+    assert plain.noise is not None
     random, found = np.random.default_rng(seed), []
     level = strength * np.asarray(plain.noise.sigma)
     for spectrum in ("line", "doublet", "edge"):

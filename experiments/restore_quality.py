@@ -81,6 +81,7 @@ def on_sensor(cube: np.ndarray, kind: str, strength: float = 1.0) -> list[float]
     """The input, PCA and MNF at the rank that the truth likes best, `restore`, and its alarms."""
     truth, noisy = noise.sensor(KEYS[0], cube, kind, strength)
     result = jaxtoss.restore(np.asarray(noisy))
+    assert result.check is not None
     scores = [metrics.mpsnr(truth, noisy), *(_projections(m)(truth, noisy) for m in ("pca", "mnf"))]
     return [
         *map(float, [*scores, metrics.mpsnr(truth, result.clean)]),

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -50,8 +51,10 @@ PURE_SOURCES = [path for path in SOURCES if 0 <= LEVEL[layer(path)] < len(PURE)]
 
 
 def imports(path):
-    """The dotted names that a file imports, wherever in the file."""
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+    """The dotted names that a file imports, wherever in the file, but for annotations alone."""
+    body = ast.parse(path.read_text("utf-8")).body
+    run = (top for top in body if not ast.unparse(top).startswith("if TYPE_CHECKING:"))
+    for node in (node for top in run for node in ast.walk(top)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -119,3 +122,10 @@ def test_only_public_jax_and_equinox_names_are_imported():
 )
 def test_importing_the_package(program):
     subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent, check=True, timeout=120)
+
+
+def test_a_class_name_has_one_meaning():
+    """Every method has its `Weights`, and every loop its `State`."""
+    nodes = (node for path in SOURCES for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert {name for name, count in names.items() if count > 1} == {"Weights", "State"}

@@ -6,7 +6,7 @@ Under `jit` or `vmap` the same code becomes branches and loops of one program.
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.namespace import Tensor, namespace
-from jaxtoss._numerics.platforms import in_any_member
+from jaxtoss._numerics.platforms import blank, in_any_member
 from jaxtoss._numerics.sharding import varying_like
 
 Tree = TypeVar("Tree")
@@ -37,15 +37,18 @@ def if_needed(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
     return lax.cond(in_any_member(needed), chosen, lambda: otherwise)
 
 
-def either(flag: Array, if_set: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
-    """The result of one of two computations.
+def either(
+    flag: Tensor, if_set: Callable[[], Tree], otherwise: Callable[[], Tree], data: Any = ()
+) -> Tree:
+    """The result of one of two computations on `data`. Each is skipped when no member needs it.
 
     >>> either(jnp.array(False), lambda: 1, lambda: 2)
     2
     """
-    if is_traced(flag):
-        return lax.cond(flag, if_set, otherwise)
-    return if_set() if flag else otherwise()
+    if not is_traced(flag):
+        return if_set() if flag else otherwise()
+    unset = if_needed(~flag, otherwise, varying_like(blank(otherwise), data))
+    return if_needed(flag, if_set, unset)
 
 
 def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -62,12 +65,12 @@ def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: T
     return lax.while_loop(again, lambda last: varying_like(step(last), last), state)
 
 
-def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree) -> Tree:
-    """`lax.fori_loop` from 0."""
-    if namespace(*jax.tree.leaves(state)) is np:
+def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree, data: Any = ()) -> Tree:
+    """`lax.fori_loop` from 0, in which the state comes to depend on `data`."""
+    if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves((state, data))):
         return functools.reduce(lambda last, k: step(np.int32(k), last), range(count), state)
     # A fixed count makes it a scan, which has a reverse-mode derivative.
-    state = varying_like(jax.tree.map(jnp.asarray, state), state)
+    state = varying_like(jax.tree.map(jnp.asarray, state), state, data)
     return lax.fori_loop(0, count, lambda k, last: varying_like(step(k, last), last), state)
 
 

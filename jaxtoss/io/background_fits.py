@@ -101,7 +101,7 @@ def _assembled(arrays: dict[str, Any]) -> "BackgroundModel":
         return kind(**{name: arrays.get(f"{prefix}.{name}") for name in kind._fields} | given)
 
     lengths = _lengths(arrays)
-    own = {"view": scenes.Viewport, "subspace": subspace.Subspace, "picture": picture.Picture}
+    own = {"view": scenes.Viewport, "subspace": subspace.Subspace, "picture": picture.Canvas}
     whole = model.BackgroundModel(
         levels=part(levels.Levels, "levels"),
         scenes=part(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtoss._numerics.folding import Folding
 from jaxtoss.io.stored import Transposed
-from jaxtoss.io.windows import Stored, Window, bounded, extent, load
+from jaxtoss.io.windows import Slices, Stored, bounded, extent, load
 
 
 class Stacked:
@@ -17,17 +17,17 @@ class Stacked:
         self.array, self.folding = array, folding
         self.shape, self.dtype = folding.cube_shape, array.dtype
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         block = np.empty(extent(window := bounded(window, self.shape)), self.dtype)
         for frame, inside, rows in self._frames(window):
             block[rows] = frame[inside]
         return block
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         for frame, inside, rows in self._frames(bounded(window, self.shape)):
             frame[inside] = block[rows]
 
-    def _frames(self, window: Window) -> Iterator[tuple[Transposed, Window, slice]]:
+    def _frames(self, window: Slices) -> Iterator[tuple[Transposed, Slices, slice]]:
         """Each image that a window meets, the window in it, and which of its rows those are."""
         folding, rows = self.folding, window[0]
         height = self.shape[0] // folding.frames
@@ -51,7 +51,7 @@ class Repeated:
         self.array, self.dtype = array, array.dtype
         self.shape = (frames * array.shape[0], *array.shape[1:])
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         rows, *rest = bounded(window, self.shape)
         own = np.arange(rows.start, rows.stop) % self.array.shape[0]
         return load(self.array, (slice(own.min(), own.max() + 1), *rest))[own - own.min()]

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from jaxtoss.io.errors import TRUNCATED
 from jaxtoss.io.values import cast, fits, holds
-from jaxtoss.io.windows import Stored, Window, blocks, bounded, chunks_of, extent, load, strips
+from jaxtoss.io.windows import Slices, Stored, blocks, bounded, chunks_of, extent, load, strips
 
 _COPIED = 1 << 23
 # In bytes. Reading past less than this between two rows of a window is quicker than seeking.
@@ -43,7 +43,7 @@ class RawArray:
         self.file, self.shape, self.dtype, self.offset = file, shape, np.dtype(dtype), offset
         self.end = offset + math.prod(shape) * self.dtype.itemsize
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         window = bounded(window, self.shape)
         block = np.empty(extent(window), self.dtype)
         for index, position, run, part in self._runs(window):
@@ -53,7 +53,7 @@ class RawArray:
                 block[index] = run[part]
         return block
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         block = _in_file_order(block)
         for index, position, run, part in self._runs(bounded(window, self.shape)):
             if run.shape != block[index].shape:
@@ -67,7 +67,7 @@ class RawArray:
         self.file.truncate(self.end)
         return self
 
-    def _runs(self, window: Window) -> Iterator[tuple[tuple, int, np.ndarray, Window]]:
+    def _runs(self, window: Slices) -> Iterator[tuple[tuple, int, np.ndarray, Slices]]:
         """Stretches of the file: their index in the window, position, buffer and wanted part."""
         size, rank = extent(window), len(self.shape)
         cut = max((axis for axis in range(rank) if size[axis] < self.shape[axis]), default=0)
@@ -106,16 +106,16 @@ class Transposed:
         self.chunks = tuple(1 if axis is None else chunks_of(array)[axis] for axis in self.axes)
         self._order = [axis for axis in dict.fromkeys((*self.axes, *stored)) if axis is not None]
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         block = np.flip(self.array[self._stored(window)], self.flipped).transpose(self._order)
         return block.reshape(extent(bounded(window, self.shape)))
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         stored = self._stored(window)
         block = block.reshape([extent(stored)[axis] for axis in self._order])
         self.array[stored] = np.flip(block.transpose(np.argsort(self._order)), self.flipped)
 
-    def _stored(self, window: Window) -> Window:
+    def _stored(self, window: Slices) -> Slices:
         given, parts = dict(zip(self.axes, bounded(window, self.shape), strict=True)), []
         for axis, n in enumerate(self.array.shape):
             part = given.get(axis) or slice(index := self.at.get(axis, 0), index + 1)
@@ -126,11 +126,11 @@ class Transposed:
 class Cropped:
     """A window of an array, without reading it."""
 
-    def __init__(self, array: Stored, window: Window) -> None:
+    def __init__(self, array: Stored, window: Slices) -> None:
         self.array, self.dtype, self._window = array, array.dtype, bounded(window, array.shape)
         self.shape = extent(self._window)
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         parts = zip(bounded(window, self.shape), self._window, strict=True)
         return self.array[tuple(slice(a.start + b.start, a.stop + b.start) for a, b in parts)]
 
@@ -142,17 +142,17 @@ class Folded:
         self.matrix, self.dtype = matrix, matrix.dtype
         self.shape = (height, width, matrix.shape[1])
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         window = bounded(window, self.shape)
         return np.concatenate([lines[:, window[1]].copy() for _, _, lines in self._lines(window)])
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         window = bounded(window, self.shape)
         for done, pixels, lines in self._lines(window):
             lines[:, window[1]] = block[done : done + len(lines)]
             self.matrix[pixels, window[2]] = lines.reshape(-1, lines.shape[2])
 
-    def _lines(self, window: Window) -> Iterator[tuple[int, slice, np.ndarray]]:
+    def _lines(self, window: Slices) -> Iterator[tuple[int, slice, np.ndarray]]:
         (rows, _, bands), width = window, self.shape[1]
         for top in range(rows.start, rows.stop, 16):
             pixels = slice(top * width, min(top + 16, rows.stop) * width)
@@ -168,12 +168,12 @@ class Joined:
         self._starts = np.cumsum([part.shape[2] for part in parts])
         self.shape = (*parts[0].shape[:2], int(self._starts[-1]))
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         rows, columns, bands = bounded(window, self.shape)
         blocks = [load(part, (rows, columns)) for part in self.parts]
         return np.concatenate(blocks, axis=2, dtype=self.dtype)[..., bands]
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         for part, bands in zip(self.parts, self.split(block), strict=True):
             part[window[:2]] = cast(bands, part.dtype)
 
@@ -182,7 +182,7 @@ class Joined:
         return np.split(block, self._starts[:-1], axis=2)
 
 
-Hidden = Callable[[np.ndarray, Window], np.ndarray]
+Hidden = Callable[[np.ndarray, Slices], np.ndarray]
 """From a block and its window to True at the entries that are no data."""
 
 
@@ -194,12 +194,12 @@ class Marked:
         own = array.dtype.newbyteorder("=")
         self.dtype = own if fits(nodata or 0, own) else np.promote_types(own, np.float32)
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         block = load(self.array, window := bounded(window, self.shape))
         hidden = self.hidden(block, window)
         return np.where(hidden, self.dtype.type(self.nodata), block) if hidden.any() else block
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         """Entries that stay hidden keep the file's own marks."""
         marks, old = holds(block, self.nodata), load(self.array, window)
         self.array[window] = np.where(marks, old, cast(np.where(marks, 0, block), old.dtype))

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from jaxtoss.io.stored import RawArray, scratch
-from jaxtoss.io.windows import Stored, Window, bounded, chunks_of, extent, load
+from jaxtoss.io.windows import Slices, Stored, bounded, chunks_of, extent, load
 
 # Below this many times the window's size, unpacking anew costs less than a temporary file.
 _WASTEFUL = 8
@@ -30,7 +30,7 @@ class Unpacked:
         self._held: set[tuple[int, ...]] = set()
         self._file: RawArray | None = None
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         window = bounded(window, self.shape)
         sides = zip(window, self.chunks, strict=True)
         spans = [range(part.start // side, -(-part.stop // side)) for part, side in sides]
@@ -62,7 +62,7 @@ class Unpacked:
         return self._file
 
 
-def _within(part: Window, whole: Window) -> Window:
+def _within(part: Slices, whole: Slices) -> Slices:
     """What two windows share, counted from the corner of the second."""
     pairs = zip(part, whole, strict=True)
     return tuple(slice(max(a.start - b.start, 0), min(a.stop, b.stop) - b.start) for a, b in pairs)

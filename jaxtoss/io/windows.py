@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-Window = tuple[slice, ...]
+Slices = tuple[slice, ...]
 ALL = slice(None)
 
 
@@ -20,7 +20,7 @@ class Stored(Protocol):
     def __getitem__(self, window: Any, /) -> Any: ...
 
 
-def bounded(window: Window, shape: tuple[int, ...]) -> Window:
+def bounded(window: Slices, shape: tuple[int, ...]) -> Slices:
     """One slice an axis, each with a start and a stop inside the array."""
     spans = [range(n)[part] for part, n in zip((*window, *[ALL] * len(shape)), shape, strict=False)]
     if any(span.step != 1 for span in spans):
@@ -28,12 +28,12 @@ def bounded(window: Window, shape: tuple[int, ...]) -> Window:
     return tuple(slice(span.start, span.start + len(span)) for span in spans)
 
 
-def extent(window: Window) -> tuple[int, ...]:
+def extent(window: Slices) -> tuple[int, ...]:
     """The shape of a bounded window."""
     return tuple(part.stop - part.start for part in window)
 
 
-def strips(shape: tuple[int, ...], entries: int = 1 << 23, whole: int = 0) -> Iterator[Window]:
+def strips(shape: tuple[int, ...], entries: int = 1 << 23, whole: int = 0) -> Iterator[Slices]:
     """Windows of about `entries` that cover an array in C order; the last `whole` axes stay so."""
     fitting = (i for i in range(len(shape)) if math.prod(shape[i + 1 :]) <= entries)
     axis = min(next(fitting), max(0, len(shape) - whole - 1))
@@ -51,7 +51,7 @@ def chunks_of(array: Any) -> tuple[int, ...]:
     return tuple(max(min(side, n), 1) for side, n in zip(sides, array.shape, strict=True))
 
 
-def blocks(shape: tuple[int, ...], chunks: tuple[int, ...], entries: int) -> Iterator[Window]:
+def blocks(shape: tuple[int, ...], chunks: tuple[int, ...], entries: int) -> Iterator[Slices]:
     """Windows of whole `chunks` that cover an array, each of one chunk or about `entries`.
 
     >>> [window[1] for window in blocks((4, 5), (4, 2), 16)]
@@ -63,7 +63,7 @@ def blocks(shape: tuple[int, ...], chunks: tuple[int, ...], entries: int) -> Ite
         yield bounded(tuple(slice(s.start * side, s.stop * side) for s, side in sides), shape)
 
 
-def load(array: Stored, window: Window = ()) -> np.ndarray:
+def load(array: Stored, window: Slices = ()) -> np.ndarray:
     """A window as a C-ordered array in this machine's byte order."""
     block = array[bounded(window, array.shape)]
     return np.asarray(block, array.dtype.newbyteorder("="), order="C")

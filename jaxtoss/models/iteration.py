@@ -30,7 +30,7 @@ from jaxtoss.models.structure import InnerBases, Modes, modes_of
 from jaxtoss.models.terms import Data, Denoiser, Term
 from jaxtoss.models.unknowns import (
     Frame,
-    Parts,
+    NamedParts,
     Point,
     add,
     arguments,
@@ -117,7 +117,7 @@ class Iteration(admm.Problem[_State, Estimate]):
         balance = jnp.where(due, residuals.balance(sizes, scale, gains, index), 1)
         rho = self._next_rho(state, balance)
 
-        def forces(parts: Parts) -> list[Any]:
+        def forces(parts: NamedParts) -> list[Any]:
             return list(map(_force, arguments(self.terms, parts), splits, rho, state.rho))
 
         def pull() -> Point:
@@ -177,7 +177,7 @@ class Iteration(admm.Problem[_State, Estimate]):
         return jnp.stack([*map(one, self.terms, rho)])
 
     def _shrink(
-        self, state: _State, parts: Parts, index: Array, pace: refit.Pace
+        self, state: _State, parts: NamedParts, index: Array, pace: refit.Pace
     ) -> tuple[tuple, tuple, Array]:
         """Each term's new (z, v) and inner bases, and the decrement of moving those."""
         alpha = jnp.asarray(self.relaxation, pace.damping.dtype)
@@ -205,7 +205,7 @@ class Iteration(admm.Problem[_State, Estimate]):
         return splits, inside, add(*decrements)
 
     def _measure(
-        self, state: _State, parts: Parts, splits: tuple
+        self, state: _State, parts: NamedParts, splits: tuple
     ) -> tuple[residuals.Sizes, residuals.Scale]:
         first = state.constants.scale
         travel = energy(parts["whole"] - self._frame(self.bases).parts(self.start)["whole"])

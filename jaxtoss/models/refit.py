@@ -29,7 +29,16 @@ from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.orthonormal import orthonormal
 from jaxtoss.models.structure import Modes
 from jaxtoss.models.terms import Term
-from jaxtoss.models.unknowns import Frame, Parts, Point, add, energy, inner, positive, pull_back
+from jaxtoss.models.unknowns import (
+    Frame,
+    NamedParts,
+    Point,
+    add,
+    energy,
+    inner,
+    positive,
+    pull_back,
+)
 
 # The damping is _FIRST_DAMPING · (1 + (k / _DOUBLING_STEPS)²) in step k, up to _MOST_DAMPING. The
 # early steps find a good minimum, and the later ones settle in it. With no growth, half of the
@@ -44,14 +53,14 @@ class Quadratic(NamedTuple):
 
     terms: Sequence[Term]
     rho: Array
-    forces: Callable[[Parts], list[Any]]
+    forces: Callable[[NamedParts], list[Any]]
     """Minus its gradient in each term's argument."""
 
     def on(self, names: Any) -> list[int]:
         """The terms on these parts."""
         return [j for j, term in enumerate(self.terms) if term.on in names]
 
-    def curvature(self, change: Parts) -> Array:
+    def curvature(self, change: NamedParts) -> Array:
         """Its second derivative along a change of some parts."""
         moved = {j: self.terms[j].tangent(change[self.terms[j].on]) for j in self.on(change)}
         return add(*(self.rho[j] * energy(image) for j, image in moved.items()))
@@ -96,13 +105,13 @@ def refitted(
 
 
 def _tilt(
-    quadratic: Quadratic, frame: Frame, point: Point, pulls: Parts, mode: int, damping: Array
+    quadratic: Quadratic, frame: Frame, point: Point, pulls: NamedParts, mode: int, damping: Array
 ) -> tuple[Array, Array]:
     """Δ and its decrement. A residual that must stay orthogonal to U tilts along."""
     moving = {"whole", "dominant", "residual"} if frame.orthogonal else {"whole", "dominant"}
     moving, basis = sorted(moving & set(pulls)), frame.bases[mode]
 
-    def parts(u: Array) -> Parts:
+    def parts(u: Array) -> NamedParts:
         tilted = frame.with_basis(mode, u)
         return {name: tilted.parts(tilted.allowed(point))[name] for name in moving}
 

@@ -17,7 +17,7 @@ from jaxtoss._numerics.namespace import Tensor
 from jaxtoss.models.operators import Gradient
 from jaxtoss.models.terms import Term
 
-Parts = dict[str, Any]
+NamedParts = dict[str, Any]
 """Each part that the model has by name, and under `ADDED` the sum of its components."""
 ADDED = ""
 
@@ -71,7 +71,7 @@ class Frame(NamedTuple):
         is_component = name in point.components
         return math.prod(self.observed) // point.components[name].size if is_component else 1
 
-    def parts(self, point: Point) -> Parts:
+    def parts(self, point: Point) -> NamedParts:
         a, r, _ = point
         dominant = None if a is None else self.expand(a)
         parts = {"coefficients": a, "dominant": dominant, "residual": r, "whole": add(dominant, r)}
@@ -79,7 +79,7 @@ class Frame(NamedTuple):
         parts |= components | {ADDED: add(*components.values())}
         return {name: part for name, part in parts.items() if part is not None}
 
-    def gather(self, pulls: Parts, like: Point) -> Point:
+    def gather(self, pulls: NamedParts, like: Point) -> Point:
         """The adjoint of `parts`."""
 
         def on_component(name: str) -> Array:
@@ -102,19 +102,19 @@ class Frame(NamedTuple):
         )
 
 
-def images(terms: Sequence[Term], parts: Parts) -> list[Any]:
+def images(terms: Sequence[Term], parts: NamedParts) -> list[Any]:
     """Bⱼx of each term."""
     first, *rest = (term.linear(parts[term.on]) for term in terms)
     return [add(first, parts.get(ADDED)), *rest]
 
 
-def arguments(terms: Sequence[Term], parts: Parts) -> list[Any]:
+def arguments(terms: Sequence[Term], parts: NamedParts) -> list[Any]:
     """Bⱼx − bⱼ of each term."""
     first, *rest = (term.argument(parts[term.on]) for term in terms)
     return [add(first, parts.get(ADDED)), *rest]
 
 
-def pull_back(terms: Sequence[Term], forces: Sequence[Any], parts: Parts) -> Parts:
+def pull_back(terms: Sequence[Term], forces: Sequence[Any], parts: NamedParts) -> NamedParts:
     """Σ Lᵀ force over the terms on each part."""
     pulls = {ADDED: forces[0]} if ADDED in parts else {}
     for term, force in zip(terms, forces, strict=True):

@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from jaxtoss import noise
 from jaxtoss.plans import datasets
-from jaxtoss.plans.plan import Case, Plan
+from jaxtoss.plans.plan import CaseName, Plan
 
 
 class Dataset(NamedTuple):
@@ -42,7 +42,7 @@ def load(plan: Plan, folder: Path, given: str) -> Dataset:
     return Dataset(name, *(shrunk(video, truth, *plan.size) if plan.size else (video, truth)))
 
 
-def draw(scene: Dataset, case: Case, seed: int | None) -> tuple[np.ndarray, np.ndarray]:
+def draw(scene: Dataset, case: CaseName, seed: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The input and its truth. A clip has no case and no seed, and stays as it is."""
     if case is None or seed is None:
         return scene.data, scene.truth
@@ -66,7 +66,7 @@ def paper_noise(
     return np.asarray(noise.corrupt(key, clean, case, order=order, clip=clip))
 
 
-def identity(scene: str, case: Case, data: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
+def identity(scene: str, case: CaseName, data: np.ndarray, truth: np.ndarray) -> dict[str, Any]:
     """All that tells this input from another, for the record of a run."""
     digest = hashlib.sha256(data.tobytes() + truth.tobytes()).hexdigest()[:16]
     return {"scene": scene, "case": case, "shape": list(data.shape), "digest": digest}

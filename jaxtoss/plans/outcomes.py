@@ -8,7 +8,7 @@ import numpy as np
 from jaxtoss.admm import Status
 from jaxtoss.plans.journal import Record
 from jaxtoss.plans.methods import Contender
-from jaxtoss.plans.plan import Case, Plan
+from jaxtoss.plans.plan import CaseName, Plan
 from jaxtoss.sweeping import NOT_RUN, Sweep
 from jaxtoss.sweeping.scores import lower_is_better
 
@@ -79,7 +79,7 @@ class ScoreGrid(NamedTuple):
             }
 
 
-def case_name(case: Case) -> str:
+def case_name(case: CaseName) -> str:
     """For people to read; empty for a clip."""
     return f"case {case}" if isinstance(case, int) else case or ""
 

@@ -13,10 +13,10 @@ from typing import Any
 from jaxtoss import io, noise
 from jaxtoss.plans import values
 
-Case = int | str | None
+CaseName = int | str | None
 """One of the paper's cases, an unclipped one, or a kind of sensor; None for a clip."""
 GridValues = dict[str, list[Any]]
-Settings = dict[str, Any]
+PlanFields = dict[str, Any]
 
 VERSION = 1
 _CUBE_METRICS = ("mpsnr", "mssim", "fsim", "ergas", "ergas_textbook", "sam")
@@ -37,7 +37,7 @@ class Plan:
     grid: GridValues = dataclasses.field(default_factory=dict)
     """A name is "weight", for every method that has it, or "label.weight"."""
     metrics: tuple[str, ...] = ()
-    cases: tuple[Case, ...] = tuple(noise.CASES)
+    cases: tuple[CaseName, ...] = tuple(noise.CASES)
     seeds: tuple[int | None, ...] = (0,)
     crop: int | None = None
     frames: int = 60
@@ -53,7 +53,7 @@ def folded(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
-def read_file(path: Path) -> Settings:
+def read_file(path: Path) -> PlanFields:
     """The settings in a plan's file. Its paths are relative to it."""
     text = io.read_text(path)
     try:
@@ -69,7 +69,7 @@ def read_file(path: Path) -> Settings:
     return settings | {key: _from_folder(path.parent, settings[key]) for key in paths}
 
 
-def make_plan(settings: Settings, flags: Settings | None = None) -> Plan:
+def make_plan(settings: PlanFields, flags: PlanFields | None = None) -> Plan:
     """A plan from settings that are named like its fields, under `flags` of the same form.
 
     The flags' grid adds to the settings', and their methods may pick among those by label.
@@ -95,11 +95,11 @@ def make_plan(settings: Settings, flags: Settings | None = None) -> Plan:
         grid = {k: v for k, v in grid.items() if folded(k.rpartition(".")[0]) not in dropped}
     axes = {folded(name): (name, axis) for name, axis in (grid | typed.get("grid", {})).items()}
     defaults = {"metrics": offered[:1]} | ({} if cubes else {"cases": (None,), "seeds": (None,)})
-    fields: Settings = defaults | stored | typed | {"grid": dict(axes.values())}
+    fields: PlanFields = defaults | stored | typed | {"grid": dict(axes.values())}
     return Plan(**fields)
 
 
-def _read(settings: Settings, metrics: tuple[str, ...]) -> Settings:
+def _read(settings: PlanFields, metrics: tuple[str, ...]) -> PlanFields:
     cases = (*noise.CASES, *noise.UNCLIPPED, *noise.SENSORS)
     readers: dict[str, Callable[[Any], Any]] = {
         "scenes": lambda given: values.each(given, values.text),

@@ -17,7 +17,7 @@ from jaxtoss.plans.outcomes import ScoreGrid
 from jaxtoss.plans.plan import Plan
 from jaxtoss.sweeping import NOT_RUN, Sweep
 
-Report = Callable[[int, int], object]
+OnProgress = Callable[[int, int], object]
 """Takes how many members have been solved, and how many the journal had."""
 
 
@@ -43,7 +43,7 @@ class Bench:
             for (case, seed), pair in zip(draws, self._pairs, strict=True)
         ]
 
-    def run(self, method: Contender, wanted: np.ndarray, report: Report) -> ScoreGrid:
+    def run(self, method: Contender, wanted: np.ndarray, report: OnProgress) -> ScoreGrid:
         """The members that are `wanted` of (cases, seeds, points), from the journal or solved."""
         names, members = self._plan.metrics, list(self._members(method))
 

@@ -11,7 +11,7 @@ from jaxtoss.admm import Status
 from jaxtoss.plans import formats
 from jaxtoss.plans.formats import METRICS, Cell, Number, Table
 from jaxtoss.plans.outcomes import Choice, ScoreGrid, case_name
-from jaxtoss.plans.plan import Case, Plan
+from jaxtoss.plans.plan import CaseName, Plan
 from jaxtoss.sweeping.scores import lower_is_better
 from jaxtoss.sweeping.table import csv_text
 
@@ -21,7 +21,7 @@ class Entry(NamedTuple):
 
     method: str
     scene: str
-    case: Case
+    case: CaseName
     weights: str
     scores: dict[str, np.ndarray]
     """One for each seed; NaN where the solve failed."""

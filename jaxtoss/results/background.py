@@ -1,6 +1,6 @@
 """The result of extracting a background."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxtoss._numerics.arrays import einsum, is_traced
 from jaxtoss.admm import Solution
+
+if TYPE_CHECKING:
+    from jaxtoss.video.auto.model import BackgroundModel
 
 
 class Panorama(NamedTuple):
@@ -41,7 +44,7 @@ class Background(Solution):
     """The share of the frames that are over 3% of the width out of place, from 0 to 1."""
     camera_moved: Array | None = None
     """Whether that share is above 0.1."""
-    scene: Any = None
+    scene: "BackgroundModel | None" = None
     """What `frames`, `panorama` and `jaxtoss.video.auto.follow` need of the fit."""
     transforms: Float[Array, "frames 3 3"] | None = None
     """From each frame's pixels (x, y, 1) to those of its scene's background."""
@@ -75,7 +78,7 @@ class Background(Solution):
         whole = Panorama(*model.panorama(model.lengths.argmax() if scene is None else scene))
         return whole if is_traced(*whole) else Panorama(*map(jnp.asarray, whole.trimmed()))
 
-    def _model(self, scene: int | None) -> Any:
+    def _model(self, scene: int | None) -> "BackgroundModel":
         if self.scene is None:
             raise ValueError("only a result of jaxtoss.background has scenes")
         if self.status.ndim:

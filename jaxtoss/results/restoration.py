@@ -1,6 +1,6 @@
 """The result of restoring a cube."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jaxtyping import Bool, Float, UInt8
 
 from jaxtoss._numerics.arrays import einsum
 from jaxtoss.admm import Solution
+
+if TYPE_CHECKING:
+    from jaxtoss.hsi.auto import Check, Noise
 
 
 class Restoration(Solution):
@@ -24,13 +27,13 @@ class Restoration(Solution):
     """The share of `removed` put down to impulses and other outliers."""
     basis: Float[Array, "bands rank"] | None = None
     coefficients: Float[Array, "height width rank"] | None = None
-    noise: Any = None
+    noise: "Noise | None" = None
     """The noise model that `jaxtoss.restore` estimated."""
     rank: Array | None = None
     """How many directions `jaxtoss.restore` found above the noise."""
     uncertainty: Float[Array, "height width bands"] | None = None
     """Each entry's standard error, if `jaxtoss.restore` was asked for it."""
-    check: Any = None
+    check: "Check | None" = None
     """The `Check` of what `jaxtoss.restore` removed."""
     constant: Bool[Array, "height width bands"] | None = None
     """The entries in regions of one value, which `jaxtoss.restore` left as they were."""

@@ -91,6 +91,7 @@ class Engine:
         assert self.model is not None
         values, errors = _with_errors(window, self.dtype)
         result = self._job.restore(values, self.model, errors)
+        assert result.noise is not None
         findings = Findings.of(result, tile, with_model=False)
         findings.arrays[RANK] = np.asarray(result.rank)
         findings.arrays[SCREE] = np.append(

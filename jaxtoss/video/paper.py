@@ -156,7 +156,7 @@ def _stack(channels: list[Background], refit: bool) -> Background:
     return _merge(jax.tree.map(lambda *parts: jnp.stack(parts), *channels), refit)
 
 
-class _Basis(NamedTuple):
+class _TimeBasis(NamedTuple):
     """U, and what the linear step needs of it."""
 
     basis: Array
@@ -170,7 +170,7 @@ class _State(NamedTuple):
     # ∇A (two), R and ∇R (three), each as the argument v of its proximal map. The split variable
     # is soft(v) and its multiplier clip(v), so one array serves for both.
     splits: tuple[Array, ...]
-    subspace: _Basis
+    subspace: _TimeBasis
 
 
 class _VideoProblem(admm.Problem[_State, Background]):
@@ -260,7 +260,7 @@ class _VideoProblem(admm.Problem[_State, Background]):
         gradient = functools.partial(differences.gradient, periodic=self.periodic)
         return (*gradient(coefficients, _SPACE), foreground, *gradient(foreground, _ALL))
 
-    def _solve_together(self, a_rhs: Array, r_rhs: Array, fitted: _Basis) -> tuple[Array, ...]:
+    def _solve_together(self, a_rhs: Array, r_rhs: Array, fitted: _TimeBasis) -> tuple[Array, ...]:
         """A and R from their joint normal equations, and the multiplier of any R ⟂ U.
 
         Taken in turn they would hardly move. The equations read d a + Uᵀr = a_rhs and
@@ -286,9 +286,9 @@ class _VideoProblem(admm.Problem[_State, Background]):
             a = differences.solve(a_rhs, _SPACE, scale=penalty, periodic=self.periodic)
         return a, solve_k(r_rhs - toss.mode_product(pull, basis, 0), _ALL), pull - a
 
-    def _subspace(self, basis: Array) -> _Basis:
+    def _subspace(self, basis: Array) -> _TimeBasis:
         x = self._scaled()
-        return _Basis(basis, toss.mode_product(x, basis.T, 0), self._reduced_inverse(x, basis))
+        return _TimeBasis(basis, toss.mode_product(x, basis.T, 0), self._reduced_inverse(x, basis))
 
     def _reduced_inverse(self, like: Array, basis: Array) -> Array:
         """The inverse of that small system at each frequency, as (rank, rank, height, width)."""

@@ -35,13 +35,15 @@ RELEASED = {
 NAMES = ("rctv", "ctv-rpca", "e3dtv", "lrtdtv")
 
 
+pytestmark = pytest.mark.unoptimised
+
+
 def decibels(clean, estimate):
     return -10 * np.log10(np.mean((np.asarray(estimate) - clean) ** 2, axis=(0, 1))).mean()
 
 
 @pytest.fixture(scope="module")
-def jasper(request):
-    data = request.getfixturevalue("data")  # As an argument it would turn LLVM's optimisations on.
+def jasper(data):
     clean = np.load(data / "cubes/jasper.npy")[30:62, 40:64, ::4] / 65535
     return clean, formula_noise(clean)
 

@@ -18,8 +18,8 @@ FLAT = np.full((20, 20, 3), 100.0)
 
 
 @pytest.mark.parametrize("name", MATLAB)
-def test_matches_the_sbmnet_code(request, name):
-    data = request.getfixturevalue("data")  # As an argument it would turn LLVM's optimisations on.
+@pytest.mark.unoptimised
+def test_matches_the_sbmnet_code(data, name):
     pair = [Image.open(data / "metric_pairs" / f"{name}_{kind}.png") for kind in ("gt", "est")]
     scores = jax.jit(metrics.score_background)(
         *(np.asarray(image.convert("RGB")) for image in pair)

@@ -19,7 +19,7 @@ import tifffile
 
 from jaxtoss.io.errors import check_shape, check_size
 from jaxtoss.io.stored import RawArray, Transposed, copy
-from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent, load
+from jaxtoss.io.windows import ALL, Slices, Stored, bounded, extent, load
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
 """None, LZW, Deflate, PackBits, Deflate again, LZMA and Zstandard."""
@@ -97,7 +97,7 @@ class Stack:
         notes += ["leaving out its thumbnails"] * (len(rest) < len(found))
         return rest
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         if self._raw:
             return self._raw[window]
         window = bounded(window, self.shape)
@@ -191,7 +191,7 @@ def _segment(page: Any) -> tuple[int, int, int, int]:
     return 1, page.rowsperstrip, width, samples
 
 
-def _part_of(page: Any, shape: tuple[int, ...], window: Window) -> np.ndarray:
+def _part_of(page: Any, shape: tuple[int, ...], window: Slices) -> np.ndarray:
     """A window of a page of this `shape`, from only the strips or tiles that it touches."""
     key, file = page.keyframe, page.parent.filehandle
     if file.closed or len(page.dataoffsets) == 1 or key.imagedepth > 1 or shape != key.shape:

@@ -17,7 +17,7 @@ from jaxtoss.io.formats import siblings
 from jaxtoss.io.images import TIFF_SUFFIXES, read_image
 from jaxtoss.io.stored import Joined, Marked, Transposed, copy, free_value, scratch
 from jaxtoss.io.values import holds
-from jaxtoss.io.windows import Stored, Window
+from jaxtoss.io.windows import Slices, Stored
 
 _CHOOSE = "choose the bands with --variable 'PATTERN'"
 _NEUTRAL = {"scales": 1.0, "offsets": 0.0, "good_bands": True, "band_tags": {}, "band_names": ""}
@@ -111,7 +111,7 @@ def joined(
         return Joined, Metadata(**fields)
     whole = Joined([part.array for part in parts])
 
-    def hidden(block: np.ndarray, window: Window) -> np.ndarray:
+    def hidden(block: np.ndarray, window: Slices) -> np.ndarray:
         return np.dstack([
             holds(values.astype(part.dtype), own.nodata)
             | (False if own.footprint is None else ~own.footprint[*window[:2], None])

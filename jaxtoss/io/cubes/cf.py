@@ -11,7 +11,7 @@ from jaxtoss.io.arrays.contents import Contents, Variable, in_memory, text
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.stored import Marked, free_value
 from jaxtoss.io.values import cast, fits, holds
-from jaxtoss.io.windows import Stored, Window, load
+from jaxtoss.io.windows import Slices, Stored, load
 
 RULES = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "_Unsigned")
 
@@ -37,10 +37,10 @@ class _Coded:
             if value.size:  # netCDF4 ignores a rule that is not in the variable's own type.
                 self.rules[name] = value.astype(self.dtype) if wraps else cast(value, self.dtype)
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         return load(self.array, window).view(self.dtype)
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         old, limits = self[window], (self.rules.get(f"valid_{end}") for end in ("min", "max"))
         low, high = self.rules.get("valid_range", limits)
         new = block if low is None and high is None else np.clip(block, low, high)
@@ -49,7 +49,7 @@ class _Coded:
         kept = (block == old) | self.missing(new)
         self.array[window] = np.where(kept, old, new).view(self.stored)
 
-    def missing(self, block: np.ndarray, window: Window = ()) -> np.ndarray:
+    def missing(self, block: np.ndarray, window: Slices = ()) -> np.ndarray:
         """What netCDF4 masks in a variable of these values and rules."""
         import netCDF4
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtoss.io.cubes import georeference, raster_writing, rasters
 from jaxtoss.io.cubes.cube import Metadata
 from jaxtoss.io.cubes.reading import open_cube
-from jaxtoss.io.windows import Stored, Window
+from jaxtoss.io.windows import Slices, Stored
 
 NAMES = {
     "nodata": "nodata value", "footprint": "mask", "transform": "map position (transform)",
@@ -32,7 +32,7 @@ def check(
     cube: Stored,
     meant: Metadata,
     choice: dict[str, Any],
-    sums: Iterable[tuple[Window, int]],
+    sums: Iterable[tuple[Slices, int]],
     by_gdal: bool,
 ) -> list[str]:
     """The names of what `draft` has lost. With `by_gdal`, side files take what they can first.
@@ -69,7 +69,7 @@ def checksum(block: np.ndarray) -> int:
 
 
 def _lost(
-    draft: Path, cube: Stored, meant: Metadata, choice: dict, sums: Iterable[tuple[Window, int]]
+    draft: Path, cube: Stored, meant: Metadata, choice: dict, sums: Iterable[tuple[Slices, int]]
 ) -> list[str]:
     try:
         with open_cube(draft, **choice) as found:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtoss.io.arrays.contents import Contents, Variable, simplified, text
 from jaxtoss.io.values import holds
-from jaxtoss.io.windows import Stored, Window, load
+from jaxtoss.io.windows import Slices, Stored, load
 
 # The power of the standard deviation that an array of each name holds.
 _POWERS = {
@@ -96,7 +96,7 @@ class _Deviations:
         self.array, self.shape, self._power = array, array.shape, power
         self._stated = variable.attributes
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         stored, stated = load(self.array, window), self._stated
         values = stored * np.float64(stated.get("scale_factor", 1)) + stated.get("add_offset", 0)
         known = values >= 0
@@ -112,5 +112,5 @@ class _Flagged:
     def __init__(self, array: Stored, bits: int) -> None:
         self.array, self.shape, self._bits = array, array.shape, bits
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         return np.nan_to_num(load(self.array, window)).astype(np.int64) & self._bits != 0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtoss.io.cubes.gdal import gdal
-from jaxtoss.io.windows import Window, bounded
+from jaxtoss.io.windows import Slices, bounded
 
 # The tags that may hold each field, by lower-case name. The first is the one written.
 BAND_NUMBERS = {
@@ -24,7 +24,7 @@ class Raster:
         self.dataset, self.dtype = dataset, np.result_type(*types)
         self.shape = (dataset.height, dataset.width, dataset.count)
 
-    def __getitem__(self, window: Window) -> np.ndarray:
+    def __getitem__(self, window: Slices) -> np.ndarray:
         with gdal():
             place = self._place(window)
             if len(set(self.dataset.dtypes)) == 1:
@@ -32,16 +32,16 @@ class Raster:
             bands = [self.dataset.read(band, window=place["window"]) for band in place["indexes"]]
             return np.stack(bands, axis=2, dtype=self.dtype)
 
-    def hidden(self, block: np.ndarray, window: Window) -> np.ndarray:
+    def hidden(self, block: np.ndarray, window: Slices) -> np.ndarray:
         """True where GDAL's mask of each band hides an entry."""
         with gdal():
             return self.dataset.read_masks(**self._place(window)).transpose(1, 2, 0) == 0
 
-    def __setitem__(self, window: Window, block: np.ndarray) -> None:
+    def __setitem__(self, window: Slices, block: np.ndarray) -> None:
         with gdal():
             self.dataset.write(block.transpose(2, 0, 1), **self._place(window))
 
-    def _place(self, window: Window) -> dict[str, Any]:
+    def _place(self, window: Slices) -> dict[str, Any]:
         *area, bands = ((part.start, part.stop) for part in bounded(window, self.shape))
         return {"indexes": [band + 1 for band in range(*bands)], "window": tuple(area)}
 

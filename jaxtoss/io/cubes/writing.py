@@ -24,7 +24,7 @@ from jaxtoss.io.series import Stacked, dimension_names
 from jaxtoss.io.staging import PathLike, atomic, check_room
 from jaxtoss.io.stored import RawArray, Transposed
 from jaxtoss.io.values import cast, fits, holds, recast
-from jaxtoss.io.windows import ALL, Stored, Window, bounded, extent
+from jaxtoss.io.windows import ALL, Slices, Stored, bounded, extent
 
 FORMATS = {
     **dict.fromkeys((".hdr", *DATA_SUFFIXES), "envi"),
@@ -58,7 +58,7 @@ class CubeWriter:
         self._array, self.shape, self.dtype = array, cube.shape, cube.dtype
         self._target = array.array if isinstance(array, Transposed) else array
         self._nodata, self._valid = nodata, valid
-        self.sums: collections.deque[tuple[Window, int]] = collections.deque(maxlen=64)
+        self.sums: collections.deque[tuple[Slices, int]] = collections.deque(maxlen=64)
         """The checksums of the last windows, which a library may still hold when the disk fills."""
 
     def write(self, block: ArrayLike, rows: slice = ALL, columns: slice = ALL) -> None:

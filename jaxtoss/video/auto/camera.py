@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics import warping
-from jaxtoss._numerics.branches import choose, loop
+from jaxtoss._numerics.branches import choose, either, loop
 from jaxtoss._numerics.namespace import Tensor, dot, namespace
 from jaxtoss._numerics.sharding import varying_like
 from jaxtoss._numerics.warping import Homography, compose, invert
 from jaxtoss.video.auto import grid, registration
 from jaxtoss.video.auto.levels import Levels
 from jaxtoss.video.auto.registration import Grey
-from jaxtoss.video.auto.stages import each_frame, either, in_turn, stage
+from jaxtoss.video.auto.stages import each_frame, in_turn, stage
 
 ANCHORS = 12
 """The frames that all others are compared with."""
@@ -117,7 +117,7 @@ def track(video: grid.Video, levels: Levels, home: Home, side: int) -> Tensor:
     at_root = varying_like(_CameraState(root, identity, xp.array(False)), video)
     shape = root.grey.shape
 
-    def locate(tracker: _CameraState, index: Tensor) -> _CameraState:
+    def locate(camera: _CameraState, index: Tensor) -> _CameraState:
         grey = registration.in_grey(video[index], levels)
 
         def in_reach(key_pose: Homography, pose: Homography) -> Tensor:
@@ -125,25 +125,23 @@ def track(video: grid.Video, levels: Levels, home: Home, side: int) -> Tensor:
 
         def try_key(carry: tuple) -> tuple:
             turn = carry[0]
-            key = choose(turn == 0, root, tracker.key)
-            match = registration.register(key.grey, grey, compose(invert(key.pose), tracker.pose))
+            key = choose(turn == 0, root, camera.key)
+            match = registration.register(key.grey, grey, compose(invert(key.pose), camera.pose))
             unmoved = (turn == 0) & (match.support > 0) & (match.shift < least_shift(side))
             pose = xp.where(unmoved, identity, compose(key.pose, match.homography))
             return turn + 1, pose / pose[2, 2], match.support
 
-        first = (~in_reach(identity, tracker.pose) & ~tracker.adrift).astype(np.int32)
-        start = varying_like((first, tracker.pose, xp.zeros((), dtype)), video)
+        first = (~in_reach(identity, camera.pose) & ~camera.adrift).astype(np.int32)
+        start = varying_like((first, camera.pose, xp.zeros((), dtype)), video)
         turns, pose, support = loop(lambda c: (c[0] < 2) & (c[2] == 0), try_key, start)
         by_root = turns == 1
-        renew = by_root | (support == 0) | ~in_reach(tracker.key.pose, pose)
-        key = choose(renew, _Key(grey, pose), tracker.key)
-        return _CameraState(key, pose, ~by_root & (tracker.adrift | (support < SURE)))
+        renew = by_root | (support == 0) | ~in_reach(camera.key.pose, pose)
+        key = choose(renew, _Key(grey, pose), camera.key)
+        return _CameraState(key, pose, ~by_root & (camera.adrift | (support < SURE)))
 
-    def visit(tracker: _CameraState, index: Tensor) -> tuple[_CameraState, tuple[Tensor, Tensor]]:
-        tracker = either(
-            ~home.frames[index], lambda: locate(tracker, index), lambda: at_root, video
-        )
-        return tracker, (tracker.pose, tracker.adrift)
+    def visit(camera: _CameraState, index: Tensor) -> tuple[_CameraState, tuple[Tensor, Tensor]]:
+        camera = either(~home.frames[index], lambda: locate(camera, index), lambda: at_root, video)
+        return camera, (camera.pose, camera.adrift)
 
     # To the last frame, then the root again, and back to the first.
     turns = xp.arange(count, dtype=np.int32)

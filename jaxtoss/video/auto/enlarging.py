@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtoss._numerics import warping
 from jaxtoss._numerics.arrays import is_traced
+from jaxtoss._numerics.branches import repeat
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.warping import compose, invert
 from jaxtoss.video.auto import grid, picture, subspace
@@ -17,7 +18,7 @@ from jaxtoss.video.auto.levels import DARK
 from jaxtoss.video.auto.model import BackgroundModel
 from jaxtoss.video.auto.picture import Sightings
 from jaxtoss.video.auto.sampling import FrameSource
-from jaxtoss.video.auto.stages import each, placed, repeat, stage, take
+from jaxtoss.video.auto.stages import each, placed, stage, take
 
 FEWEST = 16
 """A smaller part of the scene has more frames that show all of it, so fewer do, down to these."""

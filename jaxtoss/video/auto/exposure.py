@@ -7,10 +7,10 @@ the votes' weights w, log g minimises Σ w · (log gₜ − log gₐ − vote)²
 
 import numpy as np
 
+from jaxtoss._numerics.branches import repeat
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.video.auto import grid
-from jaxtoss.video.auto.stages import repeat
 
 ANCHORS = 12
 """The frames that all others are compared with."""
@@ -24,7 +24,7 @@ BANDED, FLICKER = 0.35, 0.01
 """Bands must leave under the first share of a typical cell's change, which is over the second."""
 
 
-def bands(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
+def bands(clip: grid.Thumbnails, covered: grid.Shown) -> Tensor:
     """(frames, rows): the light of a flickering lamp under a rolling shutter, or else ones."""
     xp, frames = namespace(clip), grid.spaced_among(covered.any((1, 2)), 32)
     grey = at_least(grid.channel_mean(clip), 0) + NOISE
@@ -38,7 +38,7 @@ def bands(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
     return xp.where(found, rows[..., 0] / rows.mean(1), 1)
 
 
-def exposures(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
+def exposures(clip: grid.Thumbnails, covered: grid.Shown) -> Tensor:
     """(frames, channels): gains with a mean of 1 over the scene's frames.
 
     Every frame is compared with a few anchor frames and not with the one before it, so errors do
@@ -77,7 +77,7 @@ def exposures_against(clip: grid.Thumbnails, covered: Tensor, picture: grid.Pict
     return xp.exp(repeat(5, refit, xp.zeros_like(votes[:, 0]), clip))
 
 
-def response(clip: grid.Thumbnails, covered: grid.Coverage, gains: Tensor) -> Tensor:
+def response(clip: grid.Thumbnails, covered: grid.Shown, gains: Tensor) -> Tensor:
     """β, such that a cell's light is 1 + β·(gₜ − 1): the one that keeps it the steadiest."""
     xp, frames = namespace(clip), grid.spaced_among(covered.any((1, 2)), 32)
     frames = frames[xp.argsort(gains[frames], stable=True)]
@@ -98,7 +98,7 @@ def light(gains: Tensor, response: Tensor) -> Tensor:
     return namespace(gains).maximum(1 + response * (gains - 1), 0.5 * gains)
 
 
-def _compare(clip: grid.Thumbnails, covered: grid.Coverage, anchors: Tensor) -> tuple:
+def _compare(clip: grid.Thumbnails, covered: grid.Shown, anchors: Tensor) -> tuple:
     """How alike each patch's texture is to the anchors', and its log brightness.
 
     They are (frames, anchors, blocks) and (frames, channels, blocks).

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxtoss._numerics import warping
 from jaxtoss._numerics.arrays import check_video, is_traced
+from jaxtoss._numerics.branches import either
 from jaxtoss._numerics.namespace import Tensor, dot, namespace
 from jaxtoss._numerics.warping import compose
 from jaxtoss.results import Background
@@ -26,7 +27,6 @@ from jaxtoss.video.auto.stages import (
     constant,
     each,
     each_frame,
-    either,
     in_turn,
     indices,
     placed,

@@ -33,7 +33,7 @@ Picture = Tensor
 """(channels, rows, columns), in shares of white."""
 Thumbnails = Tensor
 """(frames, channels, rows, columns), in shares of white."""
-Coverage = Tensor
+Shown = Tensor
 """(frames, rows, columns): which cells each frame shows. A frame of another scene shows none."""
 
 

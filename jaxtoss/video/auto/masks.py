@@ -19,10 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.branches import either
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.levels import DARK, GLARE
-from jaxtoss.video.auto.stages import either
 
 SPREADS, SLIP = 1.75, 0.17
 """k and e: how many of its mean deviations a pixel may stray, and by how many pixels an edge."""

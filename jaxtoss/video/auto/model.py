@@ -13,14 +13,15 @@ import equinox as eqx
 import numpy as np
 
 from jaxtoss._numerics import warping
+from jaxtoss._numerics.branches import either
 from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss._numerics.warping import Homography, compose, invert
 from jaxtoss.video.auto import grid, masks, registration, sampling, subspace
 from jaxtoss.video.auto.levels import DARK, GLARE, Levels
-from jaxtoss.video.auto.picture import Picture
+from jaxtoss.video.auto.picture import Canvas
 from jaxtoss.video.auto.resting import Resting
 from jaxtoss.video.auto.scenes import Viewport
-from jaxtoss.video.auto.stages import each_frame, either, placed, stage, take, updated
+from jaxtoss.video.auto.stages import each_frame, placed, stage, take, updated
 
 RIM = 2
 """The pixels at a frame's edge, which often hold a dark line that does not move with the view."""
@@ -31,7 +32,7 @@ class SceneModel(NamedTuple):
 
     view: Viewport
     subspace: subspace.Subspace
-    picture: Picture
+    picture: Canvas
     overlay: grid.Picture | None
     """What stays put in the frame as the view moves, such as a logo; elsewhere NaN."""
 
@@ -201,7 +202,7 @@ def on_grid(
     return either(may_move and view.moving, aligned, unmoved, shares)
 
 
-def scene_in_grey(picture: Picture) -> registration.Grey:
+def scene_in_grey(picture: Canvas) -> registration.Grey:
     """A scene's background as registration sees it."""
     return grid.channel_mean(picture.images[0]).clip(-1, GLARE)
 

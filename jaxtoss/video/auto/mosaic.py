@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxtoss._numerics.branches import repeat
 from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.levels import DARK
-from jaxtoss.video.auto.stages import each, indices, repeat
+from jaxtoss.video.auto.stages import each, indices
 
 CANDIDATES = 32
 """For each block: its stillest moment in each of this many stretches of the clip."""
@@ -31,13 +32,13 @@ CALM = 0.1
 UNKNOWN = 0.5
 """The motion of a block that the frames before and after do not show."""
 
-Patches = Tensor
+CandidatePatches = Tensor
 """(channels, candidates, down, across, sides, blocks): each candidate's patch four times, turned so
 that its top, right, bottom or left side is up."""
 
 
 def mosaic(
-    clip: grid.Thumbnails, covered: grid.Coverage, moving: Tensor
+    clip: grid.Thumbnails, covered: grid.Shown, moving: Tensor
 ) -> tuple[grid.Picture, Tensor]:
     """The background of a clip whose exposure is even and whose white is 1, and its stillness.
 
@@ -100,7 +101,7 @@ def _motion(clip: grid.Thumbnails, shown: Tensor) -> Tensor:
     return (xp.minimum(before, after) / 2 + (before + after) / 4).mean(0)
 
 
-def _appearance_cost(patches: Patches, rarity: Tensor) -> Tensor:
+def _appearance_cost(patches: CandidatePatches, rarity: Tensor) -> Tensor:
     """The price of outlines and of rarity, against all other candidates.
 
     Where two candidates agree on two cells in a row and differ beyond them, something ends there.
@@ -138,7 +139,7 @@ def _neighbours(rows: int, columns: int) -> np.ndarray:
     return np.stack(facing).reshape(4, -1)
 
 
-def _seam_cost(patches: Patches, neighbours: np.ndarray) -> Tensor:
+def _seam_cost(patches: CandidatePatches, neighbours: np.ndarray) -> Tensor:
     """How much two candidates of adjacent blocks differ on the cells that their patches share."""
     xp, own = namespace(patches), patches[:, :, :2]
     other = xp.take(own.reshape(*own.shape[:4], -1)[:, :, ::-1, ::-1], neighbours, -1, mode="clip")

@@ -22,12 +22,13 @@ import jax
 import numpy as np
 
 from jaxtoss._numerics import warping
+from jaxtoss._numerics.branches import either, repeat
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.namespace import Tensor, at_least, namespace
 from jaxtoss._numerics.warping import Homography, compose
 from jaxtoss.video.auto import grid, subspace
 from jaxtoss.video.auto.levels import DARK, Levels
-from jaxtoss.video.auto.stages import each, each_frame, either, repeat
+from jaxtoss.video.auto.stages import each, each_frame
 
 TILE = 64
 """In pixels: the largest side of a tile, whose frames then stay in a CPU's cache."""
@@ -48,7 +49,7 @@ LOST_DETAIL = 1.3
 resampling here. The rest undoes the frames' own blur by a pixel's area or an earlier resampling."""
 
 
-class Picture(NamedTuple):
+class Canvas(NamedTuple):
     """A scene on its canvas, as shares of white."""
 
     images: subspace.Images
@@ -140,7 +141,7 @@ def develop(
     images: subspace.Images,
     shape: tuple[int, int],
     known: tuple[Tensor, Homography] | None,
-) -> Picture:
+) -> Canvas:
     """The picture on a canvas of `shape`, given the grid's `images`.
 
     `known` is a background to keep, and the map to its pixels.
@@ -148,7 +149,7 @@ def develop(
     size, factors = tile_size(sightings.video.shape[2:]), subspace.relative_patterns(images)
     strengths = (grid.blur(grid.channel_mean(images[1:] ** 2), 2) + 1e-8) ** 0.5
 
-    def solve_tile(corner: Tensor) -> Picture:
+    def solve_tile(corner: Tensor) -> Canvas:
         basis, frames, weights, coverage = sightings.of_tile(corner, size, levels, SAMPLES)
         shift, given = warping.scaling(1, corner, images.dtype), None
         if known is not None:
@@ -156,7 +157,7 @@ def develop(
             given = subspace.Known(levels.shares(image), within)
         cells = compose(sightings.to_cells, shift)
         patterns, sizes = (grid.interpolate(x, cells, size) for x in (factors, strengths))
-        return Picture(*_regress(basis, frames, weights, patterns, sizes, given), coverage)
+        return Canvas(*_regress(basis, frames, weights, patterns, sizes, given), coverage)
 
     return by_tiles(solve_tile, shape, size, images)
 

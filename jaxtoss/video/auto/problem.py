@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxtoss import admm
+from jaxtoss._numerics.branches import either, repeat
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.platforms import blank
 from jaxtoss._numerics.warping import Homography, compose, invert
@@ -26,22 +27,20 @@ from jaxtoss.video.auto import (
     subspace,
 )
 from jaxtoss.video.auto.levels import Levels
-from jaxtoss.video.auto.picture import Picture
+from jaxtoss.video.auto.picture import Canvas
 from jaxtoss.video.auto.sampling import FrameSource
 from jaxtoss.video.auto.stages import (
     constant,
     each,
     each_frame,
-    either,
     in_numpy,
     indices,
-    repeat,
     stage,
     take,
     updated,
 )
 
-WITNESSES = 32
+EXAMPLES = 32
 """The frames from which a clip's overlay and its habits are learnt."""
 STEADY = 0.13
 """The range of an overlay's pixel over them, as a share of white."""
@@ -161,7 +160,7 @@ class BackgroundProblem(admm.Problem[_State, Any]):
                 shares, *constant(whole).behind(take(whole.fitted, index), shares)
             )
 
-        witnesses = namespace(video).asarray(grid.spaced(len(video), WITNESSES))
+        witnesses = namespace(video).asarray(grid.spaced(len(video), EXAMPLES))
         return whole.replace(habits=masks.habits(constant(each_frame(evidence, witnesses))))
 
     def _each_scene(self, work: Callable[..., tuple], stack: Any) -> tuple[Any, Any]:
@@ -196,14 +195,14 @@ class BackgroundProblem(admm.Problem[_State, Any]):
 
     def _develop(
         self, view: scenes.Viewport, fit: subspace.Subspace, weights: Tensor, members: Tensor
-    ) -> tuple[Picture, Homography]:
+    ) -> tuple[Canvas, Homography]:
         video, levels, canvas = self.video, self.levels, self.layout.canvas
         from_canvas, moving = view.from_canvas(canvas), self.layout.may_move and view.moving
         to_cells = compose(view.to_cells(fit.spread.shape), from_canvas)
         known = None if self.known is None else (self.known, from_canvas)
         visible = picture.visibility(weights, fit.basis)
 
-        def picture_at(poses: Homography) -> Picture:
+        def picture_at(poses: Homography) -> Canvas:
             maps = compose(invert(poses), from_canvas)
             seen = picture.Sightings(video, fit.basis, visible, maps, to_cells, moving)
             found = picture.develop(seen, levels, fit.images, canvas, known)
@@ -212,7 +211,7 @@ class BackgroundProblem(admm.Problem[_State, Any]):
             sharp = picture.with_lost_detail(found.images[0], found.coverage > 0, maps, members)
             return found._replace(images=updated(found.images, 0, sharp))
 
-        def poses_against(found: Picture, poses: Homography) -> Homography:
+        def poses_against(found: Canvas, poses: Homography) -> Homography:
             """The background has no foreground to mislead a match, and it cannot drift."""
             key, frames = constant((model.scene_in_grey(found), video))
 
@@ -229,8 +228,8 @@ class BackgroundProblem(admm.Problem[_State, Any]):
                 indices(len(video), video),
             )
 
-        def improve(index: Tensor, old: tuple[Picture, Homography]) -> tuple[Picture, Homography]:
-            def anew() -> tuple[Picture, Homography]:
+        def improve(index: Tensor, old: tuple[Canvas, Homography]) -> tuple[Canvas, Homography]:
+            def anew() -> tuple[Canvas, Homography]:
                 poses = either(index > 0, lambda: poses_against(*old), lambda: old[1], self)
                 return picture_at(poses), poses
 
@@ -241,6 +240,6 @@ class BackgroundProblem(admm.Problem[_State, Any]):
         return repeat(1 + self.layout.may_move, improve, (nothing, poses), self)
 
     def _overlay(self, members: Tensor) -> grid.Picture:
-        frames = self.levels.tamed(constant(self.video)[grid.spaced_among(members, WITNESSES)])
+        frames = self.levels.tamed(constant(self.video)[grid.spaced_among(members, EXAMPLES)])
         steady = grid.distance(frames.max(0), frames.min(0)) < STEADY
         return namespace(frames).where(steady, frames.mean(0), np.nan)

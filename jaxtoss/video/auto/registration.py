@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtoss._numerics import warping
-from jaxtoss._numerics.branches import choose
+from jaxtoss._numerics.branches import choose, repeat
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.namespace import Tensor, dot, gram, last_sum, namespace
 from jaxtoss._numerics.warping import Homography, compose
 from jaxtoss.video.auto import grid
 from jaxtoss.video.auto.levels import Levels
 from jaxtoss.video.auto.sampling import side_for
-from jaxtoss.video.auto.stages import each, repeat
+from jaxtoss.video.auto.stages import each
 
 COARSE_PIXELS = 20_000
 """The most pixels of the pictures that the coarse step sees."""

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxtoss._host.blas import one_thread
 from jaxtoss._host.threads import side_by_side
-from jaxtoss._numerics import branches, platforms
+from jaxtoss._numerics import platforms
 from jaxtoss._numerics.arrays import is_traced
 from jaxtoss._numerics.namespace import Tensor, namespace
 from jaxtoss._numerics.sharding import varying_like
@@ -102,24 +102,6 @@ def stacked(trees: Any, count: int) -> Any:
         for into, part in zip(jax.tree.leaves(whole), jax.tree.leaves(tree), strict=True):
             into[index] = part
     return whole
-
-
-def repeat(count: int, improve: Callable[[Tensor, Tree], Tree], start: Tree, data: Any) -> Tree:
-    """`count` rounds of `improve(round, value)`, in which the value comes to depend on `data`."""
-    if in_numpy((start, data)):
-        return branches.repeat(count, improve, start)
-    return lax.fori_loop(0, count, improve, varying_like(start, start, data))
-
-
-def either(flag: Tensor, yes: Callable[[], Tree], no: Callable[[], Tree], data: Any) -> Tree:
-    """The costly `yes()` or the cheap `no()`, of `data`. A known flag runs only its own."""
-    if not is_traced(flag):
-        return yes() if flag else no()
-
-    def chosen() -> Tree:
-        return varying_like(branches.choose(flag, yes(), no()), data)
-
-    return lax.cond(platforms.in_any_member(flag), chosen, lambda: varying_like(no(), data))
 
 
 def take(stack: Tree, index: Tensor) -> Tree:

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtoss._numerics.branches import repeat
 from jaxtoss._numerics.elimination import solve_positive
 from jaxtoss._numerics.linalg import inverse_root
 from jaxtoss._numerics.namespace import Tensor, at_least, dot, namespace
 from jaxtoss.video.auto import exposure, grid
 from jaxtoss.video.auto.levels import DARK
 from jaxtoss.video.auto.mosaic import mosaic
-from jaxtoss.video.auto.stages import repeat, updated
+from jaxtoss.video.auto.stages import updated
 
 FLOOR = 0.025
 """The least difference that matters at mid grey, as a share of white."""
@@ -60,7 +61,7 @@ class Known(NamedTuple):
 
 def start(
     clip: grid.Thumbnails,
-    covered: grid.Coverage,
+    covered: grid.Shown,
     known: Known | None,
     adaptation: int,
     moving: Tensor,
@@ -187,7 +188,7 @@ def _first_factors(
     return xp.stack(columns[:rank], 1), xp.stack(images[:rank])
 
 
-def _first_spread(clip: grid.Thumbnails, covered: grid.Coverage) -> Tensor:
+def _first_spread(clip: grid.Thumbnails, covered: grid.Shown) -> Tensor:
     """The noise of single frames. Were the spread to start below it, none would ever agree."""
     xp = namespace(clip)
     now = grid.spaced_among(updated(covered.any((1, 2)), -1, False), 32)

@@ -17,7 +17,7 @@ from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.law.units import Units, relative
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.settings import Settings
-from jaxtoss.hsi.auto.solve.split import LEADING, Images
+from jaxtoss.hsi.auto.solve.split import LEADING, CoefficientImages
 from jaxtoss.hsi.auto.solve.subspace import Directions, project
 
 
@@ -35,7 +35,7 @@ class LowRankEstimate(NamedTuple):
 
 def estimate_of(
     denoised: Tensor,
-    images: Images,
+    images: CoefficientImages,
     encoded: Encoded,
     found: Directions,
     noise: Noise,

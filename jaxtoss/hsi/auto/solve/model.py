@@ -43,7 +43,7 @@ class _State(NamedTuple):
     """Of A, as (copies, height, width, r): error bars need a second that has a probe added."""
     # No step changes the rest.
     first: Tensor
-    images: split.Images
+    images: split.CoefficientImages
     rank: Tensor
     observed: Observed
     encoded: Encoded
@@ -150,7 +150,7 @@ class SelfTuning(admm.Problem[_State, Restoration]):
             removed=None,  # pyright: ignore[reportArgumentType]
             sparse=span * decoded.stripes if settings.with_stripes else None,
             basis=reported_basis(estimate, rank, fit.units, settings),
-            noise=all_sizes(encoded, shared, fit.units.span),
+            noise=fit.noise.replace(stripes=all_sizes(encoded, shared, fit.units.span)),
             rank=rank,
             uncertainty=error,
             check=findings,

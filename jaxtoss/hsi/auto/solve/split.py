@@ -29,7 +29,7 @@ default prior gets. Signal in further directions stays in the residual."""
 _FAINT = 8
 
 
-class Images(NamedTuple):
+class CoefficientImages(NamedTuple):
     """All that the passes of the prior need. Arrays of (height, width, r)."""
 
     basis: Tensor
@@ -73,7 +73,7 @@ def choose_basis(found: Directions, units: Units, settings: Settings) -> tuple[T
 
 def images_of(
     encoded: Encoded, found: Directions, basis: Tensor, noise: Noise, weighted: bool
-) -> Images:
+) -> CoefficientImages:
     """The working cube in the subspace."""
     xp, live = namespace(basis), encoded.coverage.live
     noisy = project(encoded.working, found, basis)
@@ -86,4 +86,4 @@ def images_of(
     guide = filled * at_least(1 - 1 / (power + 1e-30), 0.01) / deviation
     used = xp.any(basis != 0, axis=0).astype(basis.dtype)[None, None]
     faint = (power - used).sum() < _FAINT**2
-    return Images(basis, filled, guide, deviation, noise.pixel_correlation, used, faint)
+    return CoefficientImages(basis, filled, guide, deviation, noise.pixel_correlation, used, faint)

@@ -12,6 +12,7 @@ from jaxtoss.hsi.auto.defects.repeats import find_repeats
 from jaxtoss.hsi.auto.estimation.fit import Fit, by_resolution
 from jaxtoss.hsi.auto.estimation.weights import RelativeVariance
 from jaxtoss.hsi.auto.grid import Tile
+from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.absent import interpolated
 from jaxtoss.hsi.auto.solve.model import SelfTuning
 from jaxtoss.hsi.auto.solve.settings import Settings
@@ -36,7 +37,7 @@ def restore_tile(cube: Tensor, stated: Tensor | None, fit: Fit, settings: Settin
         )
         weights, own_fit = _weighted(part, errors, _of_bands(fit, own))
         result = settings.driver(SelfTuning(settings.options, part, weights, own_fit, settings))
-        noise = fit.noise.replace(stripes=result.noise, repeats=shares)
+        noise = fit.noise.replace(stripes=noise_of(result).stripes, repeats=shares)
         status = xp.maximum(xp.asarray(result.status), fit.status)
         result = jax.tree.map(xp.asarray, dataclasses.replace(result, noise=noise, status=status))
         return if_needed(repeats.any, lambda: _merged(repeats.put_back, [result]), result)
@@ -46,12 +47,18 @@ def restore_tile(cube: Tensor, stated: Tensor | None, fit: Fit, settings: Settin
             return xp.where(own[None, None], b, a) if a.ndim == 3 else xp.maximum(a, b)
 
         whole = _merged(by_band, [fine, coarse])
-        noise = whole.noise.replace(repeats=fine.noise.repeats)
+        noise = noise_of(whole).replace(repeats=noise_of(fine).repeats)
         rank = xp.add(fine.rank, coarse.rank)
         return dataclasses.replace(whole, noise=noise, rank=rank, basis=fine.basis)
 
     result = by_resolution(fit.bands.side, solve, join)
     return interpolated(result, cube, (fit.units.span == 0) & settings.repair)
+
+
+def noise_of(result: Restoration) -> Noise:
+    """That of a result of this solver, which always has one."""
+    assert result.noise is not None
+    return result.noise
 
 
 def joined(results: list[Restoration], tiles: list[Tile]) -> Restoration:
@@ -65,11 +72,11 @@ def joined(results: list[Restoration], tiles: list[Tile]) -> Restoration:
         rows = [xp.concatenate(cores[k : k + across], 1) for k in range(0, len(cores), across)]
         return xp.concatenate(rows)
 
-    own = [(r.rank, r.basis, (r.noise.stripes, r.noise.repeats)) for r in results]
+    own = [(r.rank, r.basis, (noise_of(r).stripes, noise_of(r).repeats)) for r in results]
     ranks, bases, measured = jax.tree.map(lambda *parts: xp.stack(parts), *own)
     stripes, repeats = jax.tree.map(lambda x: x.mean(axis=0), measured)
     whole = _merged(mosaic, results)
-    noise = whole.noise.replace(stripes=stripes, repeats=repeats)
+    noise = noise_of(whole).replace(stripes=stripes, repeats=repeats)
     return dataclasses.replace(whole, basis=bases[xp.argmax(ranks)], noise=noise)
 
 

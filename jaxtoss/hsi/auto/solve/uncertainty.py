@@ -22,7 +22,7 @@ from jaxtoss.hsi.auto.law.likelihood import Law
 from jaxtoss.hsi.auto.law.noise import Noise
 from jaxtoss.hsi.auto.solve.encode import Encoded
 from jaxtoss.hsi.auto.solve.estimate import LowRankEstimate
-from jaxtoss.hsi.auto.solve.split import Images
+from jaxtoss.hsi.auto.solve.split import CoefficientImages
 from jaxtoss.hsi.auto.solve.subspace import Directions
 
 # In noise levels: small beside the noise, and large beside rounding errors.
@@ -36,7 +36,7 @@ _REACH = 7
 _STRIPES_LEFT = 0.2
 
 
-def probed(images: Images) -> Tensor:
+def probed(images: CoefficientImages) -> Tensor:
     """N, and N with fixed random signs of the noise's colour added: the solve stays pure."""
     xp, (height, width, count) = namespace(images.noisy), images.noisy.shape
     signs = np.sign(np.random.default_rng(0).random((count, height, width), np.float32) - 0.5)
@@ -46,7 +46,7 @@ def probed(images: Images) -> Tensor:
 
 def variance_of(
     copies: Tensor,
-    images: Images,
+    images: CoefficientImages,
     estimate: LowRankEstimate,
     clean: Tensor,
     encoded: Encoded,
