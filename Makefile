@@ -8,6 +8,9 @@ INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
+# The tests start many processes, each of which would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest lint docs scores bench accelerator-check paper paper-full paper-fair paper-timing paper-quick
 
 demo: $(VENV)/installed

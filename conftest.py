@@ -82,3 +82,8 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
     quick = not slow or bool(item.get_closest_marker("unoptimised"))
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
+
+
+def pytest_sessionfinish() -> None:
+    """pytest ends with several full collections, each of which would take seconds."""
+    gc.freeze()

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxtoss.admm import Status
 from jaxtoss.sweeping.calls import Arguments
@@ -20,7 +21,7 @@ NOT_RUN = -1
 class Best(NamedTuple):
     """The best point of a grid."""
 
-    weights: Any
+    weights: PyTree
     """As the solver takes them; None if the grid sets keywords only."""
     score: float
     point: dict[str, Any]
@@ -35,7 +36,7 @@ class Sweep:
 
     axes: Axes
     """Each axis's name and labels, in order."""
-    scores: Any
+    scores: PyTree[np.ndarray]
     """What `score` returned, with the axes in front of each array. NaN where nothing was run."""
     status: np.ndarray
     """A `Status`, or `NOT_RUN`. A score of NaN counts as `NON_FINITE`."""

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
 from jaxtoss import admm
 from jaxtoss.sweeping import datasets, members, scores
@@ -26,7 +27,7 @@ _RATE_OF_FACTORS, _RATE_OF_SUMS, _LAST_RATE_SHARE = 0.3, 0.01, 0.05
 class Tuned(NamedTuple):
     """The best weights that were tried."""
 
-    weights: Any
+    weights: PyTree
     score: float
     """Their mean score over the data sets."""
     history: np.ndarray

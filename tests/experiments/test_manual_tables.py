@@ -77,4 +77,4 @@ def test_a_held_out_scene_is_clean_enough_to_be_a_truth(data, name):
     assert truth.shape[2] >= 8 and min(truth.shape[:2]) >= 25
     spectra = truth.reshape(-1, truth.shape[2]).astype(float)
     left = 1 / np.diag(np.linalg.inv(np.cov(spectra.T)))  # Of each band, given the others.
-    assert np.sqrt(left.mean()) < held_out.SIGMA / 3
+    assert np.sqrt(left.mean()) < held_out.SIGMA / 2

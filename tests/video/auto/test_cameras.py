@@ -25,6 +25,7 @@ from tests.video.auto.clips import (
     texture,
 )
 
+pytestmark = pytest.mark.optimised  # One program serves most of these tests.
 RAMP = TIME.ravel()
 MOTIONS = {
     "shake": shaken(0),
