@@ -31,6 +31,7 @@ MOTIONS = {
     "shake": shaken(0),
     "pan": poses_of(left=7 * RAMP),
     "zoom": poses_of(zoom=1 + 0.1 * RAMP),
+    "pan and zoom": poses_of(left=7 * RAMP, zoom=1 + 0.15 * RAMP),
 }
 CORNERS = np.array([[0, WIDTH, 0, WIDTH], [0, 0, HEIGHT, HEIGHT], [1, 1, 1, 1]])
 STILL = film()[0]
