@@ -16,7 +16,7 @@ def cubes(data: Path, scratch: Path) -> dict[str, str]:
     rivals = [name for name in methods.CUBE_KNOBS if name not in left_out]
     flags = ["--debias", "--carry", str(MEASURED / "debiased-small"), "--methods", *rivals]
     return {
-        "cubes-debiased": _run("cubes", data, scratch, "fair", flags),
+        "cubes-debiased": _unquoted(_run("cubes", data, scratch, "fair", flags)),
         "cubes": _run("cubes", data, scratch, "full", []),
     }
 
@@ -33,3 +33,10 @@ def _run(part: str, data: Path, scratch: Path, kept: str, flags: list[str]) -> s
     for path in {scratch / f"{part}.json", *scratch.glob(f"{part}-*.md")} - {summary}:
         shutil.copy(path, MEASURED / kept)
     return table_in(summary)
+
+
+def _unquoted(table: str) -> str:
+    """Without the columns of the paper's figures."""
+    rows = [line.split("|") for line in table.splitlines()]
+    kept = [k for k, title in enumerate(rows[0]) if "quoted" not in title]
+    return "\n".join("|".join(row[k] for k in kept) for row in rows)
