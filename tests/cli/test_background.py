@@ -88,12 +88,13 @@ def test_photos_with_one_image_as_output_are_one_clip_at_full_size(run, monkeypa
         photo = world[top : top + 96, left : left + 128].round().astype(np.uint8)
         photo[30:60, 25 * t : 25 * t + 18] = 250, 20, 20
         io.write_image(f"IMG_{t}.png", photo)
-    said = run(f"background {' '.join(f'IMG_{t}.png' for t in range(5))} -o out.png")
-    assert "128x96 pixels, from 5 frames" in said.out
-    assert np.abs(io.read_image("out.png") - world[8:104, 8:136]).mean() < 2
+    photos = " ".join(f"IMG_{t}.png" for t in range(5))
+    assert "128x96 pixels, from 5 frames" in run(f"background {photos} -o out.npy").out
+    assert np.abs(np.load("out.npy") - world[8:104, 8:136]).mean() < 2
     monkeypatch.setattr(videos, "rows_at_once", lambda *_: 50)
-    run(f"background {' '.join(f'IMG_{t}.png' for t in range(5))} -o strips.png")
-    np.testing.assert_array_equal(io.read_image("strips.png"), io.read_image("out.png"))
+    run(f"background {photos} -o strips.npy")
+    # A strip's poses are shifted to its first row, which rounds them anew.
+    np.testing.assert_allclose(np.load("strips.npy"), np.load("out.npy"), atol=5e-3)
 
 
 def test_the_command_gives_what_python_does_whatever_else_is_asked_for(run, clip):

@@ -189,7 +189,7 @@ def test_micro_manager_states_the_interval_in_its_summary(tmp_path):
 def test_photos_have_the_times_at_which_they_were_taken(tmp_path):
     for name, time in enumerate(["01 23:59:00", "02 00:00:00", "02 00:02:30"]):
         exif = Image.Exif()
-        exif.get_ifd(0x8769)[0x9003] = f"2024:05:{time}"
+        exif[0x8769] = {0x9003: f"2024:05:{time}"}
         Image.fromarray(STACK[0]).save(tmp_path / f"{name}.jpg", exif=exif)
     assert io.open_video(tmp_path, frames=slice(1, None)).seconds.tolist() == [60, 210]
 
