@@ -35,6 +35,9 @@ lint: $(VENV)/installed-test
 docs: $(VENV)/installed-docs
 	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build
 
+# Two measurements run at once, and the idle threads of one's BLAS would spin against the other.
+scores paper-full paper-fair: export OPENBLAS_NUM_THREADS = 1
+
 # These two write their tables into the manual, and resume. NAMES runs a part; AGAIN=1 measures anew.
 scores bench: $(VENV)/installed-bench
 	$(RUN) experiments.$@ $(NAMES) $(WITH_DATA) $(if $(AGAIN),--again)
