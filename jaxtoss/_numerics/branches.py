@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtoss._numerics.arrays import is_traced
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, in_numpy, namespace
 from jaxtoss._numerics.platforms import blank, in_any_member
 from jaxtoss._numerics.sharding import varying_like
 
@@ -47,6 +47,7 @@ def either(
     """
     if not is_traced(flag):
         return if_set() if flag else otherwise()
+    otherwise = jax.jit(otherwise)  # Traced once for both its uses.
     unset = if_needed(~flag, otherwise, varying_like(blank(otherwise), data))
     return if_needed(flag, if_set, unset)
 
@@ -67,7 +68,7 @@ def loop(again: Callable[[Tree], Tensor], step: Callable[[Tree], Tree], state: T
 
 def repeat(count: int, step: Callable[[Tensor, Tree], Tree], state: Tree, data: Any = ()) -> Tree:
     """`lax.fori_loop` from 0, in which the state comes to depend on `data`."""
-    if not any(isinstance(leaf, Array) for leaf in jax.tree.leaves((state, data))):
+    if in_numpy((state, data)):
         return functools.reduce(lambda last, k: step(np.int32(k), last), range(count), state)
     # A fixed count makes it a scan, which has a reverse-mode derivative.
     state = varying_like(jax.tree.map(jnp.asarray, state), state, data)

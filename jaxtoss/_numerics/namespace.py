@@ -7,6 +7,7 @@ JAX arrays every shape is static, and the same lines become one program.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +20,11 @@ Tensor = Any
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, and else `numpy`."""
     return np if all(isinstance(x, np.ndarray | np.generic | int | float) for x in arrays) else jnp
+
+
+def in_numpy(tree: Any) -> bool:
+    """Whether no leaf is JAX's."""
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
 
 
 def known_false(flag: Tensor) -> bool:

@@ -34,16 +34,10 @@ def model(
     """
     w = admm.weights_or_default(weights, Weights)
     y, seen = check_cube(cube, mask)
-    data = Data(
-        y,
-        mask=seen,
-        prox=partial(prox.prox_huber, bound=w.sparse),
-        value=partial(prox.huber, bound=w.sparse),
-    )
-    schatten = partial(prox.prox_log_schatten, p=p), partial(prox.log_schatten, p=p)
+    data = Data(y, mask=seen, prox=partial(prox.prox_huber, bound=w.sparse))
     penalties = [
         Penalty(w.dominant_tv, prox.prox_l1, Gradient((0, 1), periodic=periodic), "coefficients"),
-        Penalty(w.low_rank, schatten[0], on="residual", value=schatten[1]),
+        Penalty(w.low_rank, partial(prox.prox_log_schatten, p=p), on="residual"),
         Penalty(w.residual_tv, prox.prox_l1, Gradient((0, 1, 2), periodic=periodic), "residual"),
     ]
     split = Split(basis, rank=rank, orthogonal=orthogonal, refit=refit)

@@ -176,9 +176,11 @@ def _ordered(
             flipped, transform = (0,), upside_down(transform, shape[0])
         name = variable.name.rpartition("/")[2]
         metadata = dataclasses.replace(metadata, transform=transform, band_names=(name,))
-    return (
-        lambda cube: Transposed(cube, (0, 1, 2), flipped=flipped) if flipped else cube
-    ), metadata
+
+    def ordered(cube: Stored) -> Stored:
+        return Transposed(cube, (0, 1, 2), flipped=flipped) if flipped else cube
+
+    return ordered, metadata
 
 
 def open_tiff(path: Path, stack: ExitStack, **choice: Any) -> CubeReader:

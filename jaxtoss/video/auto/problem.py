@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtoss import admm
 from jaxtoss._numerics.branches import either, repeat
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, in_numpy, namespace
 from jaxtoss._numerics.platforms import blank
 from jaxtoss._numerics.warping import Homography, compose, invert
 from jaxtoss.video.auto import (
@@ -33,7 +33,6 @@ from jaxtoss.video.auto.stages import (
     constant,
     each,
     each_frame,
-    in_numpy,
     indices,
     stage,
     take,

@@ -13,7 +13,7 @@ from jaxtoss._host.blas import one_thread
 from jaxtoss._host.threads import side_by_side
 from jaxtoss._numerics import platforms
 from jaxtoss._numerics.arrays import is_traced
-from jaxtoss._numerics.namespace import Tensor, namespace
+from jaxtoss._numerics.namespace import Tensor, in_numpy, namespace
 from jaxtoss._numerics.sharding import varying_like
 
 Function = TypeVar("Function", bound=Callable)
@@ -21,11 +21,6 @@ Tree = TypeVar("Tree")
 
 BATCH = 8
 """Frames at a time on an accelerator: enough to fill it, without the whole clip as floats."""
-
-
-def in_numpy(tree: Any) -> bool:
-    """Whether no leaf is JAX's."""
-    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
 
 
 def placed(tree: Tree) -> Tree:

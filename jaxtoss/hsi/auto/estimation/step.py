@@ -197,7 +197,7 @@ def _growth(last: Round, errors: _Errors, signal: Tensor, sample: Sample) -> Gro
     xp, coverage, terms = namespace(signal), sample.coverage, sample.given.terms(sample.zero)
     at_zero, v = sample.counts | (terms > 0).any(axis=1), Law.of(last.noise).growth(signal)
     dark, typical = growth.anchors(signal, sample.seen, sample.zero, at_zero)
-    # With few bands the errors pinned scene, which is uneven, and may grow with the brightness too.
+    # With few bands the errors hold scene, which is uneven, and may grow with the brightness too.
     few_bands = 1 - redundancy(coverage.bands)
     least = xp.maximum(1.5 * levels.grain(coverage.bands), 0.7 * last.spread[0, 0] * few_bands)
     clear = ((last.noise.sigma > least).astype(v.dtype) * coverage.present[0, 0]).sum()
