@@ -6,6 +6,7 @@ RUN := $(VENV)/bin/python -m
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 # conftest.py says which tests share a worker, and in which order they are handed out.
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+MEASURED := experiments/paper/measured
 WITH_DATA = --data "$(or $(DATA),$(error name the folder of real data with DATA=... or JAXTOSS_DATA))"
 
 # The tests start many processes, each of which would compile the package anew.
@@ -35,9 +36,6 @@ lint: $(VENV)/installed-test
 docs: $(VENV)/installed-docs
 	NO_MKDOCS_2_WARNING=1 $(RUN) mkdocs build
 
-# Two measurements run at once, and the idle threads of one's BLAS would spin against the other.
-scores paper-full paper-fair: export OPENBLAS_NUM_THREADS = 1
-
 # These two write their tables into the manual, and resume. NAMES runs a part; AGAIN=1 measures anew.
 scores bench: $(VENV)/installed-bench
 	$(RUN) experiments.$@ $(NAMES) $(WITH_DATA) $(if $(AGAIN),--again)
@@ -50,13 +48,15 @@ paper: $(VENV)/installed
 	$(RUN) experiments.paper $(WITH_DATA)
 
 paper-full: $(VENV)/installed
-	$(RUN) experiments.scores cubes videos $(WITH_DATA)
+	$(RUN) experiments.paper --full --size 80 60 --effort 0 --carry $(MEASURED)/small $(WITH_DATA)
 
 paper-fair: $(VENV)/installed
-	$(RUN) experiments.scores cubes $(WITH_DATA)
+	$(RUN) experiments.paper cubes --full --debias --effort 0 --out runs/fair $(WITH_DATA) \
+	    --carry $(MEASURED)/debiased-small --carry $(MEASURED)/small \
+	    --methods pca mnf snn tnn lrtv tlr-sstv tctv ssctv-rpca lrtdtv e3dtv ctv-rpca rctv paper auto
 
 paper-timing: $(VENV)/installed
-	$(RUN) experiments.bench timing $(WITH_DATA)
+	$(RUN) experiments.paper timing --crop 64 --carry $(MEASURED)/small $(WITH_DATA)
 
 paper-quick: $(VENV)/installed
 	$(RUN) experiments.paper --quick

@@ -115,6 +115,8 @@ def main(measure: Measure, usual: Sequence[str], workers: int, others: Sequence[
     for name in set(arguments.names) - {*usual, *others}:
         parser.error(f"there is no measurement {name!r}")
     names, data = arguments.names or usual, arguments.data.resolve()
+    if workers > 1:  # The idle threads of one worker's BLAS would spin against the others.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         failed = update(measure, names, data, workers, arguments.again)
     except KeyboardInterrupt:

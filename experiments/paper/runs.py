@@ -57,8 +57,8 @@ class Store:
     tolerance: float | None = None
     redo: tuple[str, ...] = ()
     debias: bool = False
-    """Whether to undo the bias of clipped noise, as far as that raises a method's score. The run
-    without that is saved too, as it takes no other solve."""
+    """Whether to undo the bias of clipped noise, as far as that raises a method's score. A first
+    trial is saved without that too, as that takes no other solve."""
     _fresh: set[str] = dataclasses.field(default_factory=set)
 
     def run(self, method: str, task: Task, weights: dict[str, float], best: float) -> Run:
@@ -72,9 +72,10 @@ class Store:
             return saved
 
         estimate, diagnostics = _solve(method, task, weights, tolerance)
-        plain = self._save(identity, task, estimate, diagnostics, best)
         if not debiased:
-            return plain
+            return self._save(identity, task, estimate, diagnostics, best)
+        if best == math.inf:
+            self._save(identity, task, estimate, diagnostics, best)
         share, estimate = best_debiased(task, estimate)
         identity, diagnostics = identity | {"debias": True}, diagnostics | {"share": share}
         return self._save(identity, task, estimate, diagnostics, best)

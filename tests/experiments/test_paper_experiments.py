@@ -110,6 +110,10 @@ def test_a_method_gets_as_much_of_the_correction_as_helps_it(tmp_path):
     assert debiased["share"] == 1
     assert debiased["scores"]["mpsnr"] > plain["scores"]["mpsnr"] + 10
 
+    # A later trial that loses must not spoil the saved run without the correction.
+    runs.Store(tmp_path, redo=("pca",), debias=True).run("pca", dark, {"rank": 0}, -np.inf)
+    assert json.loads((tmp_path / f"{plain['id']}.json").read_text())["complete"]
+
 
 def test_carried_weights_follow_the_size():
     earlier = {"shape": [50, 50, 80], "weights": {"tv": 0.02, "sparse": 3.0, "rank": 4.0}}
