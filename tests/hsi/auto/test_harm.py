@@ -120,11 +120,14 @@ def test_the_check_gives_back_what_a_bad_prior_takes():
         keep = lambda residual, density: 0 * residual + residual_shift  # noqa: E731
         return restore(noisy, prior=flatten, residual_prior=keep, options=Options(1), **less)
 
-    less = {"stripes": False, "repeats": False, "regions": False}  # To compile.
+    less = {"stripes": False, "repeats": False, "regions": False}  # To trace.
     noisy = planted((24, 24, 4)) + np.float32(0.05) * NORMAL[:24, :24, :4]
-    results = jax.jit(jax.vmap(solve))(np.float32([0, 2]))
+    results = jax.tree.map(lambda *parts: np.stack(parts), solve(0), solve(2))
     assert results.check.passed.tolist() == [False, False]
     assert results.check.structure[0].mean() > 0.5 and not results.check.shifted[0].any()
     assert results.check.shifted[1].any()
     # The prior alone would leave the scene's whole contrast, 0.14; the input is 0.05 off.
     assert rms(results.clean[0] - planted((24, 24, 4))) < 0.06
+    # A prior may close over a swept value, though the cube itself is NumPy's.
+    swept = jax.eval_shape(jax.vmap(solve), np.float32([0, 2]))
+    assert swept.clean.shape == results.clean.shape

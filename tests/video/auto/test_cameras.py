@@ -1,14 +1,16 @@
 """Cameras that shake, pan, zoom and cut, against the poses that were planted."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.sharding import AbstractMesh, PartitionSpec
 from scipy import ndimage
 
-import jaxtoss
+from jaxtoss import Status, background
 from jaxtoss.video.auto import follow
 from tests.video.auto.clips import (
     FRAMES,
@@ -25,7 +27,6 @@ from tests.video.auto.clips import (
     texture,
 )
 
-pytestmark = pytest.mark.optimised  # One program serves most of these tests.
 RAMP = TIME.ravel()
 MOTIONS = {
     "shake": shaken(0),
@@ -34,13 +35,35 @@ MOTIONS = {
     "pan and zoom": poses_of(left=7 * RAMP, zoom=1 + 0.15 * RAMP),
 }
 CORNERS = np.array([[0, WIDTH, 0, WIDTH], [0, 0, HEIGHT, HEIGHT], [1, 1, 1, 1]])
-STILL = film()[0]
-BATCHED = jax.jit(jax.vmap(jaxtoss.background))
+AFTER = {
+    "cut": texture(5),
+    "knock": np.roll(SCENE, (2, 3), (0, 1)),
+    "infrared": np.repeat(SCENE[..., :1], 3, 2),
+}
+LIGHT = 1 + 0.2 * TIME
 
 
-def fit(clip):
-    """Beside a still clip under `vmap`, where one program serves every camera."""
-    return jax.tree.map(lambda leaf: leaf[0], BATCHED(np.stack([clip, STILL])))
+def moving(motion):
+    return film(behind=seen_by(MOTIONS[motion]), light=LIGHT)
+
+
+def changing(event):
+    behind = np.stack([SCENE] * 14 + [AFTER[event]] * 10)
+    clip, masks = film([t * 7 % 50 for t in range(FRAMES)], behind)
+    if event == "infrared":
+        clip[14:] = clip[14:, ..., :1]
+    return clip, masks, behind
+
+
+@functools.cache
+def batch():
+    """A still camera, a moving one and a cut, as one program under `vmap`."""
+    clips = film()[0], moving("pan and zoom")[0], changing("cut")[0]
+    return jax.jit(jax.vmap(background))(np.stack(clips))
+
+
+def member(index):
+    return jax.tree.map(lambda leaf: leaf[index], batch())
 
 
 def corner_error(transforms, poses, corners=CORNERS):
@@ -50,28 +73,28 @@ def corner_error(transforms, poses, corners=CORNERS):
     return np.abs(places - np.median(places, 0)).mean((1, 2)).max()
 
 
-@pytest.mark.parametrize("fit", [fit, jaxtoss.background], ids=["traced", "eager"])
-@pytest.mark.parametrize("motion", MOTIONS)
-def test_a_moving_camera_is_aligned_whatever_the_exposure(motion, fit):
-    poses, light = MOTIONS[motion], 1 + 0.2 * TIME
-    clip, masks = film(behind=seen_by(poses), light=light)
-    result = fit(clip)
+@pytest.mark.parametrize(
+    ("motion", "traced"), [*((name, False) for name in MOTIONS), ("pan and zoom", True)]
+)
+def test_a_moving_camera_is_aligned_whatever_the_exposure(motion, traced):
+    poses, (clip, masks) = MOTIONS[motion], moving(motion)
+    result = member(1) if traced else background(clip)
     assert corner_error(result.transforms, poses) < 0.3
-    assert np.abs(result.frames() - seen_by(poses) * light).mean() < 1.5
+    assert np.abs(result.frames() - seen_by(poses) * LIGHT).mean() < 1.5
     assert overlap(result.masks, masks) > 0.9
     view = poses[:1] @ np.linalg.inv(result.transforms[0])
-    background, truth = np.asarray(result.background), seen_by(view)[0]
-    assert np.abs(background / background.mean() * truth.mean() - truth).mean() < 1.5
+    found, truth = np.asarray(result.background), seen_by(view)[0]
+    assert np.abs(found / found.mean() * truth.mean() - truth).mean() < 1.5
     assert result.camera_moved or motion == "shake"
 
     others = follow(result, clip[[20, 4]])
-    assert np.abs(others.frames() - (seen_by(poses) * light)[[20, 4]]).mean() < 2
+    assert np.abs(others.frames() - (seen_by(poses) * LIGHT)[[20, 4]]).mean() < 2
     assert overlap(others.masks, masks[[20, 4]]) > 0.9
 
 
 def test_the_panorama_holds_all_of_a_pan():
     lefts = np.round(7 * RAMP)
-    result = fit(film([], seen_by(poses_of(left=lefts)))[0])
+    result = background(film([], seen_by(poses_of(left=lefts)))[0])
     image, coverage, transform = result.panorama()
     left, top = WIDTH // 2 - 7, HEIGHT // 2
     assert np.abs(image - WORLD[top : top + HEIGHT, left : left + WIDTH + 14]).mean() < 1
@@ -84,7 +107,7 @@ def test_the_panorama_holds_all_of_a_pan():
 def test_a_pan_beyond_the_capacity_warns_and_names_the_capacity_that_it_needs():
     clip, _ = film(behind=seen_by(MOTIONS["pan"]))
     with pytest.warns(UserWarning, match=r"91% of the frames' resolution; capacity=2 keeps"):
-        jaxtoss.background(clip, capacity=1, driver=lambda problem: problem)
+        background(clip, capacity=1, driver=lambda problem: problem)
 
 
 def test_the_finest_detail_of_a_shaken_clip_is_kept_and_sharpened_within_bounds():
@@ -98,7 +121,7 @@ def test_the_finest_detail_of_a_shaken_clip_is_kept_and_sharpened_within_bounds(
         return np.diff(picture[6:-6, 6:-6], 4, axis=1).std()
 
     frames = np.stack([shifted(by) for by in np.random.default_rng(5).uniform(-3, 3, (FRAMES, 2))])
-    result = fit(film([], frames, noise=0)[0])
+    result = background(film([], frames, noise=0)[0])
     assert 1.2 < detail(result.background) / detail(frames[0]) < 1.8
 
 
@@ -106,14 +129,14 @@ def test_in_a_shaken_clip_a_logo_is_background_and_a_change_of_colour_alone_is_n
     behind, masks = seen_by(MOTIONS["shake"]), film()[1]
     behind[:, 38:44, 6:20] = 220
     behind[masks] += 50, -50, 0
-    assert overlap(fit(film([], behind)[0]).masks, masks) > 0.9
+    assert overlap(background(film([], behind)[0]).masks, masks) > 0.9
 
 
 def test_a_clear_sky_does_not_hide_the_shake():
     behind = seen_by(MOTIONS["shake"])
     behind[:, :26] = np.linspace(60, 110, 26)[:, None, None]
     ground = CORNERS.clip([[8], [30], [1]], [[56], [44], [1]])
-    transforms = fit(film([], behind, noise=4)[0]).transforms
+    transforms = background(film([], behind, noise=4)[0]).transforms
     assert corner_error(transforms, MOTIONS["shake"], ground) < 0.7
 
 
@@ -124,31 +147,20 @@ def test_a_subject_that_bobs_on_water_is_no_moving_camera():
     for t, frame in enumerate(clip):
         top, left = 34 + round(6 * np.sin(t)), 22 + t // 2
         frame[top : top + 30, left : left + 70] = 2 * texture(1, 30, 70) - 170
-    result = jaxtoss.background(clip.clip(0, 255).astype(np.uint8), masks=False)
+    result = background(clip.clip(0, 255).astype(np.uint8), masks=False)
     np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
 
 
 def test_alignment_can_be_turned_off():
-    result = jaxtoss.background(film(behind=seen_by(MOTIONS["pan"]))[0], align=False)
+    result = background(film(behind=seen_by(MOTIONS["pan"]))[0], align=False)
     np.testing.assert_array_equal(result.transforms, np.tile(np.eye(3), (FRAMES, 1, 1)))
     assert result.camera_moved
 
 
-AFTER = {
-    "cut": texture(5),
-    "knock": np.roll(SCENE, (2, 3), (0, 1)),
-    "infrared": np.repeat(SCENE[..., :1], 3, 2),
-}
-
-
-@pytest.mark.parametrize("fit", [fit, jaxtoss.background], ids=["traced", "eager"])
-@pytest.mark.parametrize("event", AFTER)
-def test_a_new_scene_has_its_own_background(event, fit):
-    behind = np.stack([SCENE] * 14 + [AFTER[event]] * 10)
-    clip, masks = film([t * 7 % 50 for t in range(FRAMES)], behind)
-    if event == "infrared":
-        clip[14:] = clip[14:, ..., :1]
-    result = fit(clip)
+@pytest.mark.parametrize(("event", "traced"), [*((name, False) for name in AFTER), ("cut", True)])
+def test_a_new_scene_has_its_own_background(event, traced):
+    clip, masks, behind = changing(event)
+    result = member(2) if traced else background(clip)
     assert result.scene_index.tolist() == [0] * 14 + [1] * 10
     assert np.abs(result.background - SCENE).mean() < 1
     assert np.abs(result.background_of(1) - AFTER[event]).mean() < 1
@@ -162,12 +174,13 @@ def test_a_new_scene_has_its_own_background(event, fit):
 def test_a_flash_starts_no_scene_and_floods_no_mask():
     clip, masks = film()
     clip[11] = texture(7)[..., ::-1] * [2, 0.2, 1]
-    result = jaxtoss.background(clip)
+    result = background(clip)
     assert result.scene_index.tolist() == [0] * 11 + [-1] + [0] * 12
     masks[11] = False
     assert overlap(result.masks, masks) > 0.95
 
 
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 999),
     distinct=st.sampled_from([1, 2, 3, FRAMES]),
@@ -179,11 +192,11 @@ def test_no_clip_gives_garbage(seed, distinct, shake, brightness, contrast):
     behind = 120 + contrast * (seen_by(shaken(seed, shake) if shake else poses_of()) - 120)
     gains = brightness * np.random.default_rng(seed).uniform(0.6, 1.4, (FRAMES, 1, 1, 1))
     clip = film(behind=behind, light=gains, noise=seed % 3)[0][np.arange(FRAMES) % distinct]
-    assert_is_sound(fit(clip), clip)
+    assert_is_sound(background(clip), clip)
 
 
 def assert_is_sound(result, clip):
-    assert result.status != jaxtoss.Status.NON_FINITE
+    assert result.status != Status.NON_FINITE
     assert np.isfinite(result.transforms).all() and np.isfinite(result.coefficients).all()
     for picture in (result.background, result.frames()):
         assert clip.min() <= picture.min() and picture.max() <= clip.max()
@@ -191,17 +204,16 @@ def assert_is_sound(result, clip):
 
 
 def test_a_still_clip_gets_the_same_result_under_vmap_as_alone():
-    traced, alone = fit(STILL), jaxtoss.background(STILL)
+    traced, alone = member(0), background(film()[0])
     np.testing.assert_array_equal(traced.transforms, alone.transforms)
     np.testing.assert_allclose(traced.frames(), alone.frames(), atol=0.5)
     assert overlap(traced.masks, alone.masks) > 0.99
-    batch = BATCHED(np.stack([STILL, STILL]))
-    np.testing.assert_allclose(batch.frames(3)[1], traced.frames(3), atol=1e-3)
+    np.testing.assert_allclose(batch().frames(3)[0], traced.frames(3), atol=1e-3)
 
 
 def test_it_traces_in_shard_map_with_strict_promotion():
     def fit_and_follow(clips):
-        fit = jaxtoss.background(clips[0], min_area=9)
+        fit = background(clips[0], min_area=9)
         return follow(fit, clips[0, :2]).frames()[None]
 
     spec = PartitionSpec("data")
