@@ -62,6 +62,11 @@ def test_real_photons(data):
     assert quality.photon_gain(data / "photons/eds.npz")[0] > 11.26  # The best tuned peer
 
 
+def test_a_detector_that_counts_photons_has_a_gain_of_one(data):
+    noise = jaxtoss.fit(np.float32(np.load(data / "photons/labs1.npz")["noisy"])).noise
+    assert np.median(noise.gain) == pytest.approx(1, abs=0.05)
+
+
 def test_urban_against_the_peers(data):
     cube = quality.load_cube(data, "urban")
     assert quality.score(quality.paper_case(4))(cube) > 28.38 + 0.4

@@ -48,6 +48,20 @@ def test_counts_keep_their_total_and_their_sign(scene, mean):
     assert error(result, truth=rate) < 0.6 * projection_error(counts, rate) and result.check.passed
 
 
+@pytest.mark.parametrize(("mean", "gain"), [(0.3, 1), (1, 3.7)])
+def test_a_few_photons_show_their_gain(mean, gain):
+    counts = np.random.default_rng(9).poisson(DIM * mean / DIM.mean())
+    noise = restore(np.float32(gain * counts)).noise
+    np.testing.assert_allclose(noise.gain, gain, rtol=0.15)
+    assert noise.speckle.max() < 0.05 and noise.read_noise.max() < 0.05 * gain
+
+
+def test_counts_that_scatter_more_than_poissons_keep_their_speckle():
+    rng = np.random.default_rng(9)
+    counts = rng.poisson(3 * DIM / DIM.mean() * rng.gamma(4, 1 / 4, DIM.shape))
+    assert np.median(restore(np.float32(counts)).noise.speckle) == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.parametrize("kernel", [[1, 2, 1], [1, 1], [1, 1, 1]])
 def test_noise_shared_by_bands(kernel):
     kernel = np.array(kernel) / np.linalg.norm(kernel)

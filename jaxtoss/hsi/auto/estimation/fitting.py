@@ -108,8 +108,8 @@ def _fit_image(
     seen = (abs(values) < WILD) & (units.span > 0)[None, None]
     values, coverage = xp.where(seen, values, 0), Coverage.of(seen, dtype)
     zero = units.scaled(xp.where(found.counts, found.least, 0), dtype)
-    own = given.in_units(units, dtype)
-    sample = Sample(values, seen.astype(dtype), coverage, blocks, zero, found.counts, own)
+    own, photon = given.in_units(units, dtype), (found.photon * units.step).astype(dtype)
+    sample = Sample(values, seen.astype(dtype), coverage, blocks, zero, photon, own)
     best, history, steps, moving = fit_law(sample, units.scaled_limits(limits, dtype))
 
     noise, ones = best.noise, 1 + 0 * zero

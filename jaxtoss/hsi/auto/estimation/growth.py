@@ -3,7 +3,8 @@
     minimise  Σ w (e − k₀ − k₁ t − k₂ t²)² / v²    over k ≥ 0,    t = (m − dark) / (typical − dark)
 
 v is the last round's fit. A growth that chance or a slight misfit could explain is switched off,
-unless the data are counts, which have Poisson's.
+unless the data are counts, which have Poisson's. They also keep it if their total variance is
+Poisson's: at a few photons m is so noisy that its own error would pass for read noise and speckle.
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ Powers = tuple[Tensor, Tensor]
 _NEGLIGIBLE = 0.03
 # Errors in the darkest entries are mostly those of m, so no weight exceeds 1 / this².
 _DARKEST = 0.1
+# Counts whose index of dispersion is this far from 1 get half of the fitted growth.
+_DISPERSION = 0.2
 
 
 def anchors(
@@ -78,6 +81,13 @@ def fit_shares(
         return misfit.sum() < scatter * count.sum()
 
     return k, if_needed(votes.sum() > _NEGLIGIBLE * means[:, 0].sum(), is_noise, np.False_)
+
+
+def not_poisson(variance: Tensor, shot: Tensor) -> Tensor:
+    """From 0 to 1 by band: how far the `variance` of the counts is not that of `shot` noise."""
+    xp, counts = namespace(shot), shot > 0
+    index = xp.where(counts, variance, 0).sum() / (shot.sum() + 1e-30)
+    return xp.where(counts, 1 - 1 / (1 + ((index - 1) / _DISPERSION) ** 4), 1)
 
 
 def from_zero(growth: Growth) -> Growth:

@@ -42,8 +42,13 @@ class Sample(NamedTuple):
     blocks: int
     zero: Tensor
     """(bands,): the level of no signal."""
-    counts: Tensor
+    photon: Tensor
+    """(bands,): the size of one count, or 0 where the data are no counts."""
     given: Given
+
+    @property
+    def counts(self) -> Tensor:
+        return self.photon > 0
 
     def unstacked(self, image: Tensor) -> Tensor:
         """(blocks, height + 1, width, bands)."""
@@ -206,7 +211,9 @@ def _growth(last: Round, errors: _Errors, signal: Tensor, sample: Sample) -> Gro
     t = growth.powers(signal, dark, typical)
     shares, grows = growth.fit_shares(t, errors.squares, sample.seen, v, terms != 0, scatter)
     plain = (np.arange(3)[None] == sample.counts.astype(np.int32)[:, None]).astype(v.dtype)
-    return Growth(dark, typical, xp.where(grows, shares, plain))
+    shot = sample.photon * (last.mean[0, 0] - sample.zero)
+    fitted = xp.where(grows, growth.not_poisson(last.noise.sigma**2, shot), 0)[:, None]
+    return Growth(dark, typical, plain + fitted * (shares - plain))
 
 
 def _less_stripes(last: Round, errors: _Errors, sample: Sample) -> tuple[tuple, Tensor]:

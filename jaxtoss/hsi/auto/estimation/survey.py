@@ -28,10 +28,14 @@ class BandStatistics(NamedTuple):
     units: Units
     limits: Tensor
     """(2, bands): where the band saturates, or ∓∞."""
-    counts: Tensor
-    """Whether the band's least value is a count of zero."""
+    photon: Tensor
+    """The step from the least value to the next if that is a count of zero, and else 0."""
     least: Tensor
     non_negative: Tensor
+
+    @property
+    def counts(self) -> Tensor:
+        return self.photon > 0
 
 
 def survey(sample: Tensor) -> BandStatistics:
@@ -72,6 +76,6 @@ def survey(sample: Tensor) -> BandStatistics:
     limits = xp.where(floor & ~counts, low, -np.inf), xp.where(ceiling, high, np.inf)
     units = Units(at(count // 2)[:, 0], (high - low)[:, 0])
     negative = number((ordered < 0) & (ordered > low - WILD * (high - low))) > 0
-    return BandStatistics(
-        units, xp.stack(limits)[..., 0], counts[:, 0], low[:, 0], ~negative[:, 0] & (low[:, 0] >= 0)
-    )
+    photon, non_negative = xp.where(counts, second - low, 0), ~negative & (low >= 0)
+    by_band = (x[..., 0] for x in (xp.stack(limits), photon, low, non_negative))
+    return BandStatistics(units, *by_band)
