@@ -78,7 +78,7 @@ def background(
         rest: in frames; what has lain still for so long leaves the masks, as moved bedding should.
 
     Returns:
-        In the input's units: `background`, of the longest scene in its usual light; each frame's
+        `background`, of the longest scene in its usual light and the input's units; each frame's
         background through `frames()`; `masks` (frames, height, width), each in its own frame's
         coordinates; `transforms` (frames, 3, 3) and `scene_index` (frames,).
 
