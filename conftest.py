@@ -46,6 +46,8 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # A worker inherits them.
     os.environ["XLA_FLAGS"] = (
         f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=1"
         " --xla_llvm_disable_expensive_passes=true"
+        # These copy every nested loop to look for its trip count: a quarter of the compiling.
+        " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
     )
 
 # The workers and subprocesses of one run share what they compile. The folder goes with the run.

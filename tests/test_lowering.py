@@ -1,11 +1,14 @@
 """Everything lowers for accelerators. Nothing here runs on one."""
 
+import re
+
 import jax
+import numpy as np
 import pytest
 
 import jaxtoss
 from jaxtoss import hsi, metrics
-from tests.solvers import CLIP, CUBE, sharded, strictly
+from tests.solvers import CUBE, sharded, strictly
 
 
 def swept(cube):
@@ -21,6 +24,7 @@ def assert_it_lowers(function, data):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+    return text
 
 
 @pytest.mark.parametrize("name", ["video.solve", "restore", "restore with a variance"])
@@ -30,10 +34,14 @@ def test_it_lowers_for_cuda_and_tpu_in_a_shard_map(name):
 
 
 # JAX's own SVD for a TPU, which a refit of `hsi.solve` takes, fails in a checked `shard_map`.
-@pytest.mark.parametrize(
-    ("function", "data"),
-    [(hsi.solve, CUBE), (jaxtoss.background, CLIP[:12]), (swept, CUBE)],
-    ids=["hsi.solve", "background", "sweep"],
-)
-def test_it_lowers_for_cuda_and_tpu(function, data):
-    assert_it_lowers(jax.jit(lambda x: jax.tree.leaves(function(x))), data)
+@pytest.mark.parametrize("function", [hsi.solve, swept])
+def test_it_lowers_for_cuda_and_tpu(function):
+    assert_it_lowers(jax.jit(lambda x: jax.tree.leaves(function(x))), CUBE)
+
+
+def test_background_lowers_and_no_value_holds_the_whole_clip_as_floats():
+    clip = jax.ShapeDtypeStruct((50, 480, 640, 3), np.uint8)
+    text = assert_it_lowers(jax.jit(lambda x: jax.tree.leaves(jaxtoss.background(x))), clip)
+    assert "50x480x640x3xui8" in text
+    floats = re.findall(r"tensor<([\dx]+)xf32>", text)
+    assert max(np.prod([int(n) for n in shape.split("x")]) for shape in floats) < clip.size / 3

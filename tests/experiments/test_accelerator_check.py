@@ -8,11 +8,12 @@ from experiments import accelerator_check
 
 # Our solvers, and a comparison method of each family.
 NAMES = ["hsi.solve", "video.solve", "restore", "background", "declared", "mnf", "tnn", "median"]
-# The search for defects is half of `restore`'s program, and other tests compile it.
+# The search for defects and the alignment are half of these programs. Other tests compile them.
 SCRIPT = """
 import functools, sys, jaxtoss
 from experiments.accelerator_check import main
 jaxtoss.restore = functools.partial(jaxtoss.restore, stripes=False, repeats=False, regions=False)
+jaxtoss.background = functools.partial(jaxtoss.background, align=False)
 sys.exit(main())
 """
 

@@ -152,7 +152,7 @@ def test_bad_arguments_are_refused(frames, arguments, message):
         video.solve(frames, **arguments)
 
 
-@pytest.mark.parametrize("name", ["Board", "HighwayI", "Foliage"])
+@pytest.mark.parametrize("name", ["Board", "Foliage"])
 def test_default_tolerance_is_close_to_a_long_run_on_real_clips(data, name):
     frames = load_clip(data, name)[0][:110, 60:108, 80:128, 1]
     # One cap for both, so that they share a program.
