@@ -17,9 +17,6 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo --overwrite
 
-# XLA's compiler frees millions of small blocks, which glibc then keeps at hand.
-test test-oldest: export GLIBC_TUNABLES ?= glibc.malloc.tcache_count=4000:glibc.malloc.mxfast=0
-
 test: $(VENV)/installed-test .venv/samples
 	$(RUN) $(PYTEST) $(PYTEST_FLAGS)
 

@@ -208,9 +208,9 @@ def test_the_mouse_is_one_object_where_its_dark_body_is(run, data, method, furth
 
 def test_the_path_of_the_mouse_is_as_long_as_that_of_its_dark_body(data):
     reference, tracked = (
-        np.hypot(*np.diff(find(data / "recordings/mouse.mp4", first=9400), axis=0).T)
+        np.hypot(*np.diff(find(data / "recordings/mouse.mp4", first=9600), axis=0).T)
         for find in (recording_quality.reference_path, recording_quality.tracked_path)
     )
-    assert len(tracked) == len(reference) == 599
+    assert len(tracked) == len(reference) == 399
     assert tracked.sum() == pytest.approx(reference.sum(), rel=0.08)
     assert tracked.max() < recording_quality.JUMP

@@ -6,23 +6,15 @@ import pytest
 
 from experiments import accelerator_check
 
-# Our solvers, and a comparison method of each family.
-NAMES = ["hsi.solve", "video.solve", "restore", "background", "declared", "mnf", "tnn", "median"]
-# The search for defects and the alignment are half of these programs. Other tests compile them.
-SCRIPT = """
-import functools, sys, jaxtoss
-from experiments.accelerator_check import main
-jaxtoss.restore = functools.partial(jaxtoss.restore, stripes=False, repeats=False, regions=False)
-jaxtoss.background = functools.partial(jaxtoss.background, align=False)
-sys.exit(main())
-"""
+# `restore` and `background` would add minutes. Their tests under `vmap` compile them for less.
+NAMES = ["hsi.solve", "video.solve", "declared", "mnf", "tnn", "median"]
 
 
 @pytest.mark.optimised
 def test_the_solvers_work_under_the_default_flags_of_xla(pytestconfig):
     """The other tests compile with fewer optimisations than users get."""
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    command = [sys.executable, "-c", SCRIPT, *NAMES, "--small"]
+    command = [sys.executable, "-m", "experiments.accelerator_check", *NAMES, "--small"]
     done = subprocess.run(
         command, cwd=pytestconfig.rootpath, env=environment, capture_output=True, text=True
     )

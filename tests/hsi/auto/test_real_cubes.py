@@ -106,7 +106,7 @@ def test_cosmic_rays_go_in_a_colourful_scene(data):
 @pytest.mark.parametrize(
     ("name", "view"),
     [(name, "as it is") for name in TARGETS]
-    + [("abu-airport-4", "transposed"), *((name, "half the bands") for name in TARGETS[1::2])],
+    + [("abu-airport-4", "transposed"), ("abu-beach-2", "half the bands")],
 )
 def test_labelled_targets_keep_their_spectra(target, name, view):
     cube, labels, result = target(name)

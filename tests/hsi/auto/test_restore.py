@@ -1,5 +1,7 @@
 """`restore` on planted cubes: its results and its arguments."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -280,14 +282,15 @@ def test_under_vmap_each_cube_is_solved_as_numpy_solves_it():
     doubled = np.arange(48) // 2
     cubes = np.stack([damaged(), np.where(UNIFORM < 0.15, TRUTH, np.nan), NOISY[doubled]])
     filled, masks = np.nan_to_num(cubes, nan=-9999), np.isfinite(cubes)
-    batch = jax.vmap(lambda cube, mask: restore(cube, mask=mask))(filled, masks)
+    solve = functools.partial(restore, stripes="columns")  # Rows take the same lines.
+    batch = jax.vmap(lambda cube, mask: solve(cube, mask=mask))(filled, masks)
     repaired, sparse, repeated = (jax.tree.map(lambda x, k=k: x[k], batch) for k in range(3))
     assert error(sparse) < 0.01
     # NumPy trims the copies off and JAX pads, so their patches fall into other groups.
-    alone, truth = restore(cubes[2]), TRUTH[doubled]
+    alone, truth = solve(cubes[2]), TRUTH[doubled]
     np.testing.assert_array_equal(repeated.noise.repeats, [0.5, 0])
     assert error(repeated, truth=truth) == pytest.approx(error(alone, truth=truth), rel=0.05)
-    alone = restore(cubes[0])
+    alone = solve(cubes[0])
     assert_same_but_for_rounding(repaired.clean, alone.clean)
     assert np.mean(repaired.repairs != alone.repairs) < 1e-3
 

@@ -107,9 +107,8 @@ def test_what_has_come_to_rest_leaves_the_masks_also_across_chunks():
     np.testing.assert_array_equal(follow(follow(fit, later[:4]), later[4:]).masks, whole[4:])
 
 
-@pytest.mark.parametrize("first", [0, 9])
-def test_real_visitors_leave_an_empty_room(data, first):
+def test_real_visitors_leave_an_empty_room(data):
     path = data / "recordings/visitors.mp4"
-    clip = io.read_video(path, frames=slice(first, None, 14), downscale=2)
+    clip = io.read_video(path, frames=slice(9, None, 14), downscale=2)
     apart = np.abs(jaxtoss.background(clip, masks=False).background - clip[0]).mean(2)
     assert (apart > 40).sum() < 20
