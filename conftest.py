@@ -31,6 +31,13 @@ GROUPS = {
 # The workers fill the cores, and BLAS's own threads would only spin against them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# glibc then keeps freed memory for the next array, which spares the workers most page faults.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    f"glibc.malloc.mmap_threshold={2**25}:glibc.malloc.top_pad={2**26}"
+    f":glibc.malloc.trim_threshold={2**30}:glibc.malloc.hugetlb=1",
+)
+
 # Tracing makes millions of objects that stay alive, and collecting them is in vain.
 gc.set_threshold(200_000, 50, 50)
 
@@ -86,6 +93,11 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
     quick = not slow or bool(item.get_closest_marker("unoptimised"))
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)
+
+
+def pytest_collection_finish() -> None:
+    """What the tests imported stays alive too."""
+    gc.freeze()
 
 
 def pytest_sessionfinish() -> None:

@@ -1,6 +1,7 @@
 """Imports point down the layers only, and the solvers are pure but for what the code map lists."""
 
 import ast
+import functools
 import re
 import subprocess
 import sys
@@ -50,16 +51,22 @@ def layer(path):
 PURE_SOURCES = [path for path in SOURCES if 0 <= LEVEL[layer(path)] < len(PURE)]
 
 
+def is_for_annotations(statement):
+    return isinstance(statement, ast.If) and ast.unparse(statement.test) == "TYPE_CHECKING"
+
+
+@functools.cache
 def imports(path):
     """The dotted names that a file imports, wherever in the file, but for annotations alone."""
-    body = ast.parse(path.read_text("utf-8")).body
-    run = (top for top in body if not ast.unparse(top).startswith("if TYPE_CHECKING:"))
+    body, names = ast.parse(path.read_text("utf-8")).body, []
+    run = (top for top in body if not is_for_annotations(top))
     for node in (node for top in run for node in ast.walk(top)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
 
 
 def test_imports_point_down():

@@ -283,7 +283,7 @@ def test_under_vmap_each_cube_is_solved_as_numpy_solves_it():
     cubes = np.stack([damaged(), np.where(UNIFORM < 0.15, TRUTH, np.nan), NOISY[doubled]])
     filled, masks = np.nan_to_num(cubes, nan=-9999), np.isfinite(cubes)
     solve = functools.partial(restore, stripes="columns")  # Rows take the same lines.
-    batch = jax.vmap(lambda cube, mask: solve(cube, mask=mask))(filled, masks)
+    batch = jax.device_get(jax.vmap(lambda cube, mask: solve(cube, mask=mask))(filled, masks))
     repaired, sparse, repeated = (jax.tree.map(lambda x, k=k: x[k], batch) for k in range(3))
     assert error(sparse) < 0.01
     # NumPy trims the copies off and JAX pads, so their patches fall into other groups.
