@@ -18,7 +18,7 @@ demo: $(VENV)/installed
 	$(VENV)/bin/jaxtoss demo --overwrite
 
 test: $(VENV)/installed-test .venv/samples
-	$(RUN) $(PYTEST) $(PYTEST_FLAGS)
+	$(RUN) $(PYTEST) $(if $(JAXTOSS_DATA),,-m "not slow") $(PYTEST_FLAGS)
 
 # The tests with every dependency at the minimum that pyproject.toml declares.
 test-oldest:
@@ -75,4 +75,10 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/python
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/python
 	$(INSTALL) -e '.[$*]'
-	touch $@ $(VENV)/installed $(if $(filter test,$*),$(VENV)/installed-docs)
+	touch $@ $(VENV)/installed
+
+# uv installs in a fifth of pip's time. It does not read pip's settings, so pip remains in reserve.
+$(VENV)/installed-test: pyproject.toml | $(VENV)/bin/python
+	$(INSTALL) uv && $(RUN) uv pip install --quiet --python $(VENV) -e '.[test]' || \
+	    $(INSTALL) --no-compile -e '.[test]'
+	touch $@ $(VENV)/installed $(VENV)/installed-docs

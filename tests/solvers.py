@@ -5,6 +5,7 @@ import functools
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 import jaxtoss
@@ -61,6 +62,12 @@ CALLS = {
         if name not in ("tlr-sstv", "tctv", "ssctv-rpca")  # They share LRTV's way onto video.
     },
 }
+
+
+def cases(names):
+    """The names as parameters. Each trace of `restore` takes seconds."""
+    slow = {"restore with a variance": pytest.mark.slow}
+    return [pytest.param(name, marks=slow.get(name, ())) for name in names]
 
 
 @contextlib.contextmanager

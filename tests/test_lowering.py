@@ -8,7 +8,7 @@ import pytest
 
 import jaxtoss
 from jaxtoss import hsi, metrics
-from tests.solvers import CUBE, sharded, strictly
+from tests.solvers import CUBE, cases, sharded, strictly
 
 
 def swept(cube):
@@ -27,7 +27,7 @@ def assert_it_lowers(function, data):
     return text
 
 
-@pytest.mark.parametrize("name", ["video.solve", "restore", "restore with a variance"])
+@pytest.mark.parametrize("name", cases(["video.solve", "restore", "restore with a variance"]))
 def test_it_lowers_for_cuda_and_tpu_in_a_shard_map(name):
     with strictly():
         assert_it_lowers(*sharded(name))

@@ -9,14 +9,19 @@ from docs.site import examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# These restore the whole of Indian Pines, as the test of the demo does.
-LARGE = ("README.md", "first-cube.md")
+# Two pages restore the whole of Indian Pines, as the test of the demo does.
+MARKS = {
+    "README.md": [pytest.mark.optimised],
+    "first-cube.md": [pytest.mark.optimised, pytest.mark.slow],
+    "custom-model.md": [pytest.mark.slow],
+    "tracking.md": [pytest.mark.slow],
+}
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.optimised] * (page.name in LARGE))
+        pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
         for page in PAGES
         if examples.blocks(page)
     ],

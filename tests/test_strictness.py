@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.solvers import CALLS, sharded, strictly
+from tests.solvers import CALLS, cases, sharded, strictly
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", cases(CALLS))
 def test_it_traces_in_shard_map_with_strict_promotion(name):
     function, stack = sharded(name)
     with strictly():

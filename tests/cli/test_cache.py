@@ -38,6 +38,7 @@ def test_a_limit_without_filelock_is_reported(monkeypatch, capsys):
     assert "pip install filelock" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_and_its_workers_store_a_broken_entry_anew(tmp_path, noisy):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     options = {"cwd": tmp_path, "env": environment | {"XDG_CACHE_HOME": str(tmp_path)}}

@@ -143,6 +143,7 @@ def test_workers_give_the_result_of_one_process(run, one, solved, joined):
         assert np.array_equal(band.read(1), expected[1])
 
 
+@pytest.mark.slow
 def test_references_and_a_store_that_is_written_back(run, solved, joined):
     np.save("white.npy", np.random.default_rng(1).uniform(2000, 2200, SHAPE[1:]))
     counts = xr.DataArray(cheap.mixture(SHAPE), dims=("y", "x", "band"), attrs={"sensor": "ours"})
@@ -180,6 +181,7 @@ def test_a_batch_is_spread_and_one_bad_file_stops_no_other(run, solved, joined, 
 
 
 @pytest.mark.filterwarnings("ignore:backed off", "ignore:the fit of")
+@pytest.mark.slow
 def test_a_lazy_array_on_the_cluster(cluster, solved):
     cube = xr.DataArray(cheap.mixture(SHAPE), dims=("y", "x", "band"))
     eager, lazy = (
@@ -214,6 +216,7 @@ def test_a_killed_worker_loses_nothing(run, one, solved, joined, notes):
     assert_same(one / "one.hdr", "two.zarr")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(run, refused, one, solved, joined, notes):
     line = f"{RESTORE} -o two.zarr {EVERYTHING.format('two', '.zarr')}"
     (notes / "die-at-5").touch()
@@ -286,6 +289,7 @@ def test_an_older_store_stays_whole_until_the_new_one_is(run, refused, solved, s
     assert io.read_cube("out.zarr").data.shape == SHAPE
 
 
+@pytest.mark.slow
 def test_workers_are_started_and_stopped(run, solved):
     before = set(psutil.Process().children())
     run("restore in.hdr -o two.tif --workers 1")

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 from experiments import learned_prior
 from jaxtoss import metrics, noise
@@ -10,6 +11,7 @@ def scene(phase):
     return np.float32(0.5 + 0.3 * np.sin(rows / 4 + phase) * np.cos(columns / 5 + bands / 6))
 
 
+@pytest.mark.slow
 def test_training_moves_both_networks_and_helps_on_an_unseen_scene():
     start = learned_prior.Weights(jax.random.key(0))
     trained = learned_prior.train([scene(0), scene(1)], 3, 80, lambda step, score: None)

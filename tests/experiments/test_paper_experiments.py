@@ -32,6 +32,7 @@ def read_rows(path):
     return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 def test_quick_writes_everything_and_resumes(tmp_path, monkeypatch):
     cheap = ["--methods", "input", "pca", "median", "paper-weights", "paper"]
     main(["--quick", "--out", str(tmp_path), *cheap])

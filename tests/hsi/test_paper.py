@@ -184,6 +184,7 @@ def test_fast_path_on_a_real_cube_where_many_values_survive(data, low_rank):
 
 
 @pytest.mark.timeout(120, method="thread")
+@pytest.mark.slow
 def test_solves_from_several_threads_do_not_block_each_other():
     noisy = scene((64, 64, 40))[1]  # Enough slices for jaxlib to spread a batch over its pool.
     alone = np.asarray(hsi.solve(noisy).clean)

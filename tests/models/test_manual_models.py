@@ -31,6 +31,7 @@ def test_a_sweep_finds_the_better_weight(name, truth, rank):
     assert swept(name, truth, rank=rank)[2].point == {"tv": 0.004}
 
 
+@pytest.mark.slow
 def test_tuning_by_the_gradient_improves_on_a_sweep():
     solve, data, best = swept("destripe", _BLOCKS)
     assert best.point == {"tv": 0.004}

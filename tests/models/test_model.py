@@ -94,6 +94,7 @@ def test_each_member_of_a_vmap_in_a_shard_map_has_its_own_result():
     assert_allclose(clean[0], flatten(Y).clean, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_in_weight_data_subspace_and_operator_match_finite_differences(x64):
     @jax.jit
     def loss(y, weight, basis, gain):

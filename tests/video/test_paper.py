@@ -129,6 +129,7 @@ def test_gradients_in_weights_data_and_subspace_match_finite_differences(x64):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_holds_at_most_120_clips():
     frames = jax.ShapeDtypeStruct((60, 48, 64), np.float32)
     gradient = jax.grad(lambda x, w: video.solve(x, w).background.sum(), argnums=(0, 1))

@@ -63,7 +63,7 @@ def batch():
 
 
 def member(index):
-    return jax.tree.map(lambda leaf: leaf[index], batch())
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch())
 
 
 def corner_error(transforms, poses, corners=CORNERS):
@@ -208,9 +208,14 @@ def test_a_still_clip_gets_the_same_result_under_vmap_as_alone():
     np.testing.assert_array_equal(traced.transforms, alone.transforms)
     np.testing.assert_allclose(traced.frames(), alone.frames(), atol=0.5)
     assert overlap(traced.masks, alone.masks) > 0.99
-    np.testing.assert_allclose(batch().frames(3)[0], traced.frames(3), atol=1e-3)
 
 
+def test_a_batch_gives_the_frames_of_each_of_its_members():
+    each = [member(index).frames(20) for index in range(3)]
+    np.testing.assert_allclose(batch().frames(20), each, atol=1e-3)
+
+
+@pytest.mark.slow
 def test_it_traces_in_shard_map_with_strict_promotion():
     def fit_and_follow(clips):
         fit = background(clips[0], min_area=9)
