@@ -74,7 +74,7 @@ def test_the_gain_has_no_step_with_the_number_of_bands():
         truth = planted((48, 48, bands))
         noisy = truth + np.float32(0.03) * NORMAL[..., :bands]
         found = rms(restore(noisy).clean - truth)
-        assert found < projection_error(noisy, truth), bands
+        assert found < 0.6 * projection_error(noisy, truth), bands
         return 20 * np.log10(0.03 / found)
 
     for bands in (6, 12, 16, 24):
@@ -103,7 +103,7 @@ def test_the_covariance_is_that_of_the_planted_noise():
 def test_a_stored_fit_of_version_1_still_restores():
     stored = jaxtoss.io.read_fit(Path(__file__).with_name("fit-1.npz"))
     np.testing.assert_allclose(stored.noise.sigma, 0.05, rtol=0.1)
-    assert error(restore(NOISY, fit=stored)) < projection_error(NOISY, TRUTH)
+    assert error(restore(NOISY, fit=stored)) < 0.5 * projection_error(NOISY, TRUTH)
 
 
 def test_a_correlation_that_drifts_over_the_bands_adds_no_directions():

@@ -1,14 +1,18 @@
 """`restore` on planted cubes with the noise of real sensors."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from jaxtoss import restore
 from tests.hsi.auto.scenes import (
+    COLUMNS,
     DIM,
     NOISY,
     NORMAL,
+    ROWS,
     SHAPE,
     TRUTH,
     error,
@@ -26,7 +30,7 @@ def test_the_gain_and_the_read_noise_are_found(unit, offset):
     assert rms(np.log(variance / (DIM / 200 + 0.02**2))) < 0.15
     assert np.median(result.noise.gain) == pytest.approx(unit / 200, rel=0.25)
     assert offset or np.median(result.noise.read_noise) == pytest.approx(0.02, rel=0.25)
-    assert error(result, truth=truth) < 0.8 * projection_error(noisy - offset, truth - offset)
+    assert error(result, truth=truth) < 0.55 * projection_error(noisy - offset, truth - offset)
     assert result.check.passed
 
 
@@ -34,18 +38,40 @@ def test_speckle_is_found():
     noisy = np.float32(DIM * np.random.default_rng(8).gamma(25, 1 / 25, SHAPE))
     result = restore(noisy)
     assert np.median(result.noise.speckle) == pytest.approx(0.2, rel=0.12)
-    assert error(result, truth=DIM) < 0.7 * projection_error(noisy, DIM) and result.check.passed
+    assert error(result, truth=DIM) < 0.5 * projection_error(noisy, DIM) and result.check.passed
+
+
+SCENES = {
+    "dark to bright": DIM,
+    "even": TRUTH + 1,
+    # Between the spots, a tenth of the estimates would be negative.
+    "spots": TRUTH * ((ROWS // 6 + COLUMNS // 6) % 3 == 0)[..., None] + 0.005,
+}
+
+
+@functools.cache
+def counted(scene, mean):
+    rate = SCENES[scene] * mean / SCENES[scene].mean()
+    counts = np.float32(np.random.default_rng(9).poisson(rate))
+    return rate, counts, restore(counts)
 
 
 @pytest.mark.parametrize("mean", [0.2, 1.0, 5.0])
-@pytest.mark.parametrize("scene", [DIM, TRUTH + 1], ids=["dark to bright", "even"])
+@pytest.mark.parametrize("scene", SCENES)
 def test_counts_keep_their_total_and_their_sign(scene, mean):
-    rate = scene * mean / scene.mean()
-    counts = np.float32(np.random.default_rng(9).poisson(rate))
-    result = restore(counts)
-    assert result.clean.sum() == pytest.approx(counts.sum(), rel=0.01)
-    assert result.clean.min() >= 0 and not result.noise.saturates.any()
+    rate, counts, result = counted(scene, mean)
+    assert result.clean.sum() == pytest.approx(counts.sum(), rel=0.002)
+    assert result.clean.min() >= 0
     assert error(result, truth=rate) < 0.6 * projection_error(counts, rate) and result.check.passed
+
+
+@pytest.mark.parametrize("mean", [0.2, 1.0, 5.0])
+@pytest.mark.parametrize("scene", SCENES)
+def test_counts_are_not_taken_to_saturate(scene, mean, request):
+    if (scene, mean) == ("spots", 5):
+        reason = "five pixels share the highest count of one band"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert not counted(scene, mean)[2].noise.saturates.any()
 
 
 @pytest.mark.parametrize(("mean", "gain"), [(0.3, 1), (1, 3.7)])
@@ -69,7 +95,7 @@ def test_noise_shared_by_bands(kernel):
     result = restore(noisy)
     expected = np.pad(np.correlate(kernel, kernel, "full")[len(kernel) :], (0, 9 - len(kernel)))
     np.testing.assert_allclose(result.noise.band_correlation, expected, atol=0.06)
-    assert result.rank <= 5 and error(result) < 0.8 * projection_error(noisy, TRUTH)
+    assert result.rank <= 5 and error(result) < 0.5 * projection_error(noisy, TRUTH)
 
 
 @pytest.mark.parametrize("axes", [(0,), (1,), (0, 1)])
@@ -80,7 +106,7 @@ def test_noise_shared_by_pixels(axes):
     result = restore(TRUTH + 0.05 * noise)
     expected = [[0.5 * (axis in axes), 0, 0, 0] for axis in (0, 1)]
     np.testing.assert_allclose(result.noise.pixel_correlation, expected, atol=0.05)
-    assert result.rank <= 5 and error(result) < 0.9 * projection_error(TRUTH + 0.05 * noise, TRUTH)
+    assert result.rank <= 5 and error(result) < 0.65 * projection_error(TRUTH + 0.05 * noise, TRUTH)
 
 
 def test_repeated_pixels_count_once():
@@ -89,7 +115,7 @@ def test_repeated_pixels_count_once():
     result = restore(noisy)
     np.testing.assert_allclose(result.noise.repeats, [0.5, 0.25])
     np.testing.assert_array_equal(result.clean[::2], result.clean[1::2])
-    assert result.rank <= 5 and error(result, truth=truth) < 0.9 * projection_error(noisy, truth)
+    assert result.rank <= 5 and error(result, truth=truth) < 0.55 * projection_error(noisy, truth)
 
 
 @pytest.mark.parametrize("axis", [0, 1])
