@@ -36,7 +36,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/site/docstrings.py]
+            extensions: [docs/site/docstrings.py, docs/site/members.py]
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false

@@ -1,12 +1,15 @@
 """The site's hooks. `make docs` builds the real one, and fails on any warning."""
 
+from pathlib import Path
 from types import SimpleNamespace
 from xml.etree import ElementTree
 
+import griffe
 import markdown
 import pytest
 
-from docs.site import docstrings, formulas, offline
+from docs.site import docstrings, formulas, members, offline
+from jaxtoss.baselines import tnn
 
 PAGE = SimpleNamespace(file=SimpleNamespace(src_uri="page.md"))
 
@@ -44,6 +47,32 @@ def test_arguments_that_share_an_entry_get_one_each():
     written = docstrings.to_markdown("Args:\n    a, b: Two\n        lines.\n    c: x, y: z")
     assert (
         written == "Args:\n    a: Two\n        lines.\n    b: Two\n        lines.\n    c: x, y: z"
+    )
+
+
+def test_a_member_shows_its_default_and_not_the_line_that_made_it():
+    source = """
+        import equinox as eqx
+        class Prior:
+            size: int = eqx.field(default=4, static=True)
+            shape: tuple = eqx.field(static=True)
+            edge: float = 0.5
+            def __init__(self, x):
+                self.area = x * x
+    """
+    extensions = griffe.load_extensions(members.AsCalled())
+    with griffe.temporary_visited_package(
+        "made", {"__init__.py": source}, extensions=extensions
+    ) as package:
+        shown = {name: part.value for name, part in package["Prior"].attributes.items()}
+    assert shown == {"size": "4", "shape": None, "edge": "0.5", "area": None}
+
+
+def test_a_baselines_solve_shows_its_arguments():
+    path, extensions = Path(tnn.__file__), griffe.load_extensions(members.AsCalled())
+    module = griffe.visit(tnn.__name__, path, path.read_text("utf-8"), extensions=extensions)
+    assert module["solve"].signature() == (
+        "solve(cube, weights=None, *, options=None, driver=admm.solve) -> Restoration"
     )
 
 
